@@ -1,0 +1,1 @@
+"""Time levels, schemes, the history sum and step control, on NumPy arrays. Knows no DOLFINx."""
