@@ -1,0 +1,144 @@
+"""Values of discontinuous functions at fixed points."""
+
+import numpy as np
+from dolfinx import fem, geometry
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from dgfrac.arrays import Array, Indices
+from dgfrac.errors import InputError
+from dgfrac.parallel import collectively
+
+_REACH = 1e-9  # How far outside a cell, in reference coordinates, a point still touches it.
+_ROUNDING = 8 * np.finfo(np.float64).eps
+_NEWTON_STEPS = 30
+
+
+class Probes:
+    """Evaluates the functions of a scalar DG space at points. Making and calling are collective.
+
+    At a point on a facet or a vertex the value is the mean over the cells that touch it.
+
+    Attributes:
+        points: The points, with shape (n, dimension).
+    """
+
+    def __init__(self, space: fem.FunctionSpace, points: ArrayLike) -> None:
+        self._mesh = mesh = space.mesh
+        with collectively(mesh.comm):
+            self.points = _as_points(points, mesh.geometry.dim)
+        _require_same_everywhere(mesh.comm, self.points)
+        rows, cells = _candidates(mesh, self.points)
+        reference, touches = _pull_back(mesh, self.points[rows], cells)
+        rows, cells, reference = rows[touches], cells[touches], reference[touches]
+        sides = mesh.comm.allreduce(np.bincount(rows, minlength=len(self.points)))
+        if not sides.all():
+            raise _outside(self.points[sides == 0])
+
+        dofs = space.dofmap.list[cells]
+        basis = space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
+        self._dofs, columns = np.unique(dofs.ravel(), return_inverse=True)
+        self._matrix = sparse.csr_array(
+            ((basis / sides[rows, None]).ravel(), (np.repeat(rows, dofs.shape[1]), columns)),
+            shape=(len(self.points), len(self._dofs)),
+        )
+
+    def __call__(self, values: Array) -> Array:
+        """Replace the last axis, which holds local dofs, by the values at the points."""
+        leading = values.shape[:-1]
+        needed = values[..., self._dofs].reshape(int(np.prod(leading)), len(self._dofs))
+        result = np.ascontiguousarray((self._matrix @ needed.T).T)
+        if self._mesh.comm.size > 1:
+            self._mesh.comm.Allreduce(MPI.IN_PLACE, result)
+        return result.reshape(*leading, len(self.points))
+
+
+def _as_points(given: ArrayLike, dim: int) -> Array:
+    example = {1: "[0.1, 0.5]", 2: "[(0.1, 0.2), (0.5, 0.5)]", 3: "[(0.1, 0.2, 0.3)]"}[dim]
+    advice = f"In {dim}D, give points as in {example}."
+    try:
+        points = np.asarray(given).astype(np.float64, casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The points are not an array of real numbers. {advice}") from error
+    shape = points.shape
+    if points.ndim < 2:
+        points = points.reshape((-1, dim) if dim == 1 or points.size == 0 else (1, -1))
+    if points.ndim > 2 or points.shape[1] not in (dim, 3):
+        raise InputError(f"The points have shape {shape}. {advice}")
+    if not (finite := np.isfinite(points).all(axis=1)).all():
+        raise InputError(f"The point {_in_words(points[~finite][0])} is not finite.")
+    if (off_plane := points[:, dim:].any(axis=1)).any():
+        raise InputError(f"The point {_in_words(points[off_plane][0])} is outside. {advice}")
+    return points[:, :dim]
+
+
+def _require_same_everywhere(comm: MPI.Comm, points: Array) -> None:
+    if comm.size > 1 and comm.allreduce(not np.array_equal(comm.bcast(points), points), MPI.LOR):
+        raise InputError("The points differ between ranks. Give every rank the same points.")
+
+
+def _outside(points: Array) -> InputError:
+    others = f", and so do {len(points) - 1} more" if len(points) > 1 else ""
+    return InputError(
+        f"The point {_in_words(points[0])} lies outside the domain{others}. "
+        "Give points inside the mesh or on its boundary."
+    )
+
+
+def _in_words(point: Array) -> str:
+    return str(point.item() if len(point) == 1 else tuple(point.tolist()))
+
+
+def _candidates(mesh: Mesh, points: Array) -> tuple[NDArray[np.int64], Indices]:
+    """Pair each point with the owned cells whose bounding boxes hold it."""
+    dim = mesh.topology.dim
+    owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    mesh.topology.create_connectivity(dim, dim)
+    if len(owned) == 0 or len(points) == 0:
+        return np.zeros(0, np.int64), owned[:0]
+    # A curved cell can bulge out of the box around its nodes.
+    margin = 4 * _REACH if mesh.geometry.cmaps[0].degree == 1 else 0.25
+    padding = margin * mesh.h(dim, owned).max() + 4 * _ROUNDING * np.abs(mesh.geometry.x).max()
+    tree = geometry.bb_tree(mesh, dim, padding=padding, entities=owned)
+    in_3d = np.zeros((len(points), 3))
+    in_3d[:, :dim] = points
+    hits = geometry.compute_collisions_points(tree, in_3d)
+    return np.repeat(np.arange(len(points)), np.diff(hits.offsets)), hits.array.copy()
+
+
+def _pull_back(mesh: Mesh, points: Array, cells: Indices) -> tuple[Array, NDArray[np.bool_]]:
+    """Return each point's reference coordinates in its cell, and whether it touches the cell.
+
+    DOLFINx's own `pull_back` takes one cell at a time, and raises for some points outside it.
+    """
+    dim = mesh.topology.dim
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :dim]
+    noise = _ROUNDING * np.abs(nodes).max(axis=1)
+    targets, nodes = points - nodes[:, 0], nodes - nodes[:, :1]
+    reference = np.tile(element.points.mean(axis=0), (len(cells), 1))
+    slack = np.zeros_like(reference)
+    moving = np.arange(len(cells))
+    for _ in range(_NEWTON_STEPS):
+        if len(moving) == 0:
+            break
+        basis = element.tabulate(1, reference[moving])[..., 0]
+        mapped = np.einsum("dpn,pnx->pxd", basis, nodes[moving])
+        jacobian = mapped[:, :, 1:]
+        # Beyond its cell a map may fold. Any step will do there, if it is not taken for the last.
+        folded = np.linalg.slogdet(jacobian).sign == 0
+        jacobian[folded] = np.eye(dim)
+        inverse = np.linalg.inv(jacobian)
+        step = np.einsum("pdx,px->pd", inverse, targets[moving] - mapped[:, :, 0])
+        slack[moving] = _REACH + np.einsum("pdx,px->pd", np.abs(inverse), noise[moving])
+        reference[moving] = np.clip(reference[moving] + step, -0.25, 1.25)
+        moving = moving[folded | (np.abs(step) > slack[moving]).any(axis=1)]
+    touches = (reference >= -slack).all(axis=1)
+    if mesh.ufl_cell().is_simplex:
+        touches &= reference.sum(axis=1) <= 1 + slack.sum(axis=1)
+    else:
+        touches &= (reference <= 1 + slack).all(axis=1)
+    touches[moving] = False
+    return reference, touches
