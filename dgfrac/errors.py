@@ -6,7 +6,13 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Something that the caller gave cannot be used. The message names the cause and a remedy."""
+    """Something that the caller gave cannot be used. The message names the cause and a remedy.
+
+    Attributes:
+        solution: What `solve` had saved, if the fault showed only part of the way through.
+    """
+
+    solution: Any = None
 
 
 class SolveError(RuntimeError):

@@ -1,0 +1,79 @@
+"""Boundary conditions. Below, κ is the diffusivity, v the velocity and n the outward normal."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
+
+from dgfrac.model.coefficients import VARIABLES, Coefficient, checked
+
+
+@dataclass(frozen=True)
+class Condition:
+    """A boundary condition. Each of its fields is a scalar coefficient."""
+
+    variables: ClassVar[tuple[str, ...]] = VARIABLES
+    nonnegative: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        for name, value in self.data.items():
+            label = f"{type(self).__name__}'s {name}"
+            object.__setattr__(self, name, checked(label, value, self.variables))
+
+    @property
+    def data(self) -> dict[str, Coefficient]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+@dataclass(frozen=True)
+class Dirichlet(Condition):
+    """u = g."""
+
+    g: Coefficient = 0.0
+    variables: ClassVar[tuple[str, ...]] = ("x", "t")
+
+
+class FluxCondition(Condition, ABC):
+    """A condition that states the flux through the boundary."""
+
+    @staticmethod
+    @abstractmethod
+    def outflux(u: Any, speed: Any, *data: Any) -> Any:
+        """Return (vu − κ∇u)·n in UFL, from u, the speed v·n, and the fields in their order."""
+
+
+@dataclass(frozen=True)
+class Neumann(FluxCondition):
+    """κ∇u·n = q, so a positive q flows in. Advection passes freely."""
+
+    q: Coefficient = 0.0
+
+    @staticmethod
+    def outflux(u: Any, speed: Any, *data: Any) -> Any:
+        (q,) = data
+        return speed * u - q
+
+
+@dataclass(frozen=True)
+class Robin(FluxCondition):
+    """κ∇u·n = h(g − u). Advection passes freely."""
+
+    h: Coefficient
+    g: Coefficient
+    nonnegative: ClassVar[tuple[str, ...]] = ("h",)
+
+    @staticmethod
+    def outflux(u: Any, speed: Any, *data: Any) -> Any:
+        h, g = data
+        return speed * u + h * (u - g)
+
+
+@dataclass(frozen=True)
+class Inflow(FluxCondition):
+    """(vu − κ∇u)·n = (v·n)c: water of concentration c enters."""
+
+    c: Coefficient
+
+    @staticmethod
+    def outflux(u: Any, speed: Any, *data: Any) -> Any:
+        (c,) = data
+        return speed * c

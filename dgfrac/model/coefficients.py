@@ -1,0 +1,83 @@
+"""What counts as a coefficient, and how a user's function is called."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from numbers import Real
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dgfrac.errors import InputError, finite_number
+
+type Coefficient = Any
+"""A number, UFL, a function of any of x, t and u, or a mapping from regions to these."""
+
+VARIABLES = ("x", "t", "u")
+
+
+def checked(name: str, value: Coefficient, variables: tuple[str, ...] = VARIABLES) -> Coefficient:
+    """Return an immutable copy of a coefficient, or refuse one that no mesh could make valid."""
+    if isinstance(value, Mapping):
+        if not value or any(isinstance(part, Mapping) for part in value.values()):
+            raise InputError(f"{name} by region must map each region to one coefficient.")
+        return MappingProxyType(
+            {key: checked(f"{name}[{key!r}]", part, variables) for key, part in value.items()}
+        )
+    if isinstance(value, np.ndarray):
+        return checked(name, value.tolist(), variables)
+    if isinstance(value, list | tuple) and value:
+        if any(is_function(entry) for entry in value):
+            raise InputError(f"{name} holds a function. Write one function that returns the list.")
+        return tuple(checked(name, entry, variables) for entry in value)
+    if isinstance(value, Real):
+        finite_number(name, value)
+    elif is_function(value):
+        for parameter in _required_parameters(name, value):
+            if parameter.name not in variables:
+                raise InputError(
+                    f"{name} has a parameter {parameter.name!r}, but parameters are matched by "
+                    f"name and may only be {', '.join(variables)}. Rename it, or give it a default."
+                )
+    elif not isinstance(value, ufl.core.expr.Expr):
+        raise InputError(
+            f"{name} must be a number, a UFL expression, a function of "
+            f"{', '.join(variables)} or a mapping from regions to these, not {value!r}."
+        )
+    return value
+
+
+def is_function(value: Coefficient) -> bool:
+    """Tell a Python function from UFL, which is callable too."""
+    return callable(value) and not isinstance(value, ufl.core.expr.Expr)
+
+
+def is_zero(value: Coefficient) -> bool:
+    """Whether the coefficient is absent, or the plain number 0 in every entry."""
+    if isinstance(value, tuple):
+        return all(is_zero(entry) for entry in value)
+    return value is None or (isinstance(value, Real) and value == 0)
+
+
+def call_by_name(name: str, function: Callable[..., Any], variables: Mapping[str, Any]) -> Any:
+    """Call `function` with the variables that its parameters ask for."""
+    wanted = _required_parameters(name, function)
+    return function(
+        *(variables[p.name] for p in wanted if p.kind is p.POSITIONAL_ONLY),
+        **{p.name: variables[p.name] for p in wanted if p.kind is not p.POSITIONAL_ONLY},
+    )
+
+
+def _required_parameters(name: str, function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The parameters of {name} cannot be read. Wrap it, as in lambda x: ufl.sin(x[0])."
+        ) from None
+    return [
+        p
+        for p in parameters
+        if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+    ]

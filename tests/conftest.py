@@ -1,0 +1,94 @@
+"""Settings and fixtures for all tests, on one rank or on several."""
+
+import gc
+import json
+import os
+import shutil
+import tempfile
+import time
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+CHECKOUT = Path(__file__).resolve().parents[1]
+FORM_CACHE = CHECKOUT / ".pytest_cache" / "forms"
+LONGEST_COMPILATION = 120  # seconds
+
+# Libraries read these as they load, so MPI, NumPy and DOLFINx are imported only further down.
+os.environ.setdefault("UCX_TLS", "self,sm")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"
+
+MPI = import_module("mpi4py.MPI")
+PETSc = import_module("petsc4py.PETSc")
+WORLD = MPI.COMM_WORLD
+
+# Every rank must draw the same examples.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Compile forms quickly, into a cache of the tests' own. Subprocesses inherit both."""
+    home = Path(tempfile.mkdtemp(prefix="dgfrac-config-"))
+    config.add_cleanup(lambda: shutil.rmtree(home))
+    options = {
+        "cache_dir": str(FORM_CACHE),
+        # -O0 compiles no faster than -Og, and assembles up to six times slower.
+        "cffi_extra_compile_args": ["-Og", "-g0"],
+        "timeout": LONGEST_COMPILATION,
+    }
+    (home / "dolfinx").mkdir()
+    (home / "dolfinx" / "dolfinx_jit_options.json").write_text(json.dumps(options))
+    os.environ["XDG_CONFIG_HOME"] = str(home)
+    if WORLD.rank == 0:
+        remove_abandoned_compilations()
+
+
+def remove_abandoned_compilations():
+    """FFCx would wait in vain for a form that a killed run had begun to compile."""
+    for source in FORM_CACHE.glob("*.c"):
+        finished = source.with_suffix(".c.cached").exists()
+        if not finished and time.time() - source.stat().st_mtime > LONGEST_COMPILATION:
+            source.unlink(missing_ok=True)
+
+
+def pytest_collection_modifyitems(items):
+    if WORLD.size > 1:
+        for item in items:
+            if item.get_closest_marker("serial"):
+                item.add_marker(pytest.mark.skip(reason="runs on one rank only"))
+
+
+@pytest.fixture(autouse=True)
+def ranks_in_step():
+    """Free each test's objects on all ranks at once, since freeing them is collective."""
+    gc.freeze()  # The collection below then looks only at what the test made.
+    yield
+    gc.collect()
+    PETSc.garbage_cleanup(PETSc.COMM_WORLD)
+    WORLD.Barrier()
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of other people's data and meshes, beside the checkout."""
+    folder = CHECKOUT.parent / "shared"
+    if not folder.is_dir():
+        pytest.skip("needs the data and meshes in ../shared, which is absent")
+    return folder
+
+
+@pytest.fixture
+def shared_tmp_path(tmp_path):
+    """One temporary folder for all ranks."""
+    return WORLD.bcast(tmp_path)
