@@ -1,0 +1,116 @@
+"""The part of D u that comes from finished steps."""
+
+import numpy as np
+from scipy.linalg.blas import dgemm
+
+from dgfrac.arrays import Array
+from dgfrac.time.kernel import Kernel
+
+_BLOCK_ROWS = 16
+
+
+class History:
+    """Accumulates the slopes of finished steps.
+
+    Recent steps are kept whole and summed with exact weights. With `compress`, older ones move
+    into exponentials a block at a time; without it all are kept, which is the paper's direct sum.
+    The last step is always kept whole, so the next may be as short as it likes.
+    """
+
+    def __init__(self, kernel: Kernel, size: int, *, compress: bool) -> None:
+        self._kernel, self._compress = kernel, compress
+        self.block = max(1, _BLOCK_ROWS // kernel.degree) if compress else _BLOCK_ROWS
+        self._levels = [0.0]  # the ends of the recent steps
+        self._slopes = np.empty(((self.block + 1) * kernel.degree, size))
+        self._modes = np.empty((0, size))  # one row for each exponential
+        self._modes_time = 0.0
+
+    @property
+    def time(self) -> float:
+        return self._levels[-1]
+
+    @property
+    def last_width(self) -> float:
+        """The width of the last step, or 0 before the first."""
+        return self._levels[-1] - self._levels[-2] if len(self._levels) > 1 else 0.0
+
+    @property
+    def last_slopes(self) -> Array:
+        """The slopes of the last step, as a view that a scheme may amend."""
+        return self._slopes[self._rows - self._kernel.degree : self._rows]
+
+    @property
+    def _rows(self) -> int:
+        return (len(self._levels) - 1) * self._kernel.degree
+
+    def plan(self, levels: Array, offsets: Array) -> None:
+        """Prepare the steps between `levels`, to be evaluated at `offsets[k]` into step k."""
+        steps, points = offsets.shape
+        self._make_room(steps)
+        known = np.concatenate([self._levels, levels[1:-1]])
+        gaps = levels[:-1, None] - known[1:]
+        # Steps yet to come get a harmless lag: `value` never reads their weights.
+        gaps[gaps < 0] = levels[-1]
+        lags = (gaps[:, None, :] + offsets[:, :, None]).reshape(steps * points, -1)
+        near = self._kernel.past_weights(lags, known[1:] - known[:-1])
+        self._near = near.reshape(steps, points, -1)
+        exponentials, count = self._kernel.exponentials, len(self._modes)
+        ages = ((levels[:-1, None] - self._modes_time) + offsets).ravel()
+        far = (exponentials.decay(ages, count) * exponentials.weights[:count]) @ self._modes
+        self._far = far.reshape(steps, points, far.shape[1])
+
+    def value(self, step: int) -> Array:
+        """The sum over finished steps, at each offset of the planned step."""
+        rows = self._rows
+        total = np.dot(self._near[step, :, :rows], self._slopes[:rows])
+        total += self._far[step]
+        return total
+
+    def last_weights(self, step: int) -> Array:
+        """The weights of `last_slopes` in `value(step)`."""
+        return self._near[step, :, self._rows - self._kernel.degree : self._rows]
+
+    def push(self, end: float, slopes: Array) -> None:
+        """Add a finished step."""
+        rows = self._rows
+        self._slopes[rows : rows + len(slopes)] = slopes
+        self._levels.append(end)
+
+    def state(self) -> dict[str, Array]:
+        return {
+            "levels": np.array(self._levels),
+            "modes_time": np.array(self._modes_time),
+            "field_slopes": self._slopes[: self._rows],
+            "field_modes": self._modes,
+        }
+
+    def restore(self, state: dict[str, Array]) -> None:
+        self._levels, self._modes_time = state["levels"].tolist(), float(state["modes_time"])
+        self._modes = np.array(state["field_modes"], order="C")
+        self._slopes = np.concatenate([state["field_slopes"], self._slopes[self._rows :]])
+
+    def _make_room(self, steps: int) -> None:
+        if self._rows + steps * self._kernel.degree <= len(self._slopes):
+            return
+        if self._compress:
+            self._absorb()
+        else:
+            self._slopes = np.concatenate([self._slopes, np.empty_like(self._slopes)])
+
+    def _absorb(self) -> None:
+        """Move all recent steps but the last into the exponentials."""
+        exponentials, degree = self._kernel.exponentials, self._kernel.degree
+        count = exponentials.alive(self.last_width)
+        # An exponential that wakes up starts empty: what it would hold has died out.
+        missing = count - len(self._modes)
+        modes = np.pad(self._modes, ((0, missing), (0, 0))) if missing > 0 else self._modes[:count]
+        if modes.size:
+            levels = np.array(self._levels[:-1])
+            gains = exponentials.uptake(levels[1:] - levels[:-1], count, degree)
+            gains *= exponentials.decay(self.time - levels[1:], count)[:, :, None]
+            gains = gains.swapaxes(0, 1).reshape(count, -1)
+            modes *= exponentials.decay(np.array(self.time - self._modes_time), count)[:, None]
+            old = self._slopes[: self._rows - degree]
+            dgemm(1.0, old.T, gains.T, beta=1.0, c=modes.T, overwrite_c=True)
+        self._slopes[:degree] = self.last_slopes
+        self._modes, self._modes_time, self._levels = modes, self.time, self._levels[-2:]
