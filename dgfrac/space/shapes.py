@@ -1,7 +1,7 @@
 """Intervals, rectangles and boxes, with their sides named."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any, Literal
 
 import basix.ufl
@@ -132,7 +132,7 @@ def _cell_type(cell: str, choices: tuple[str, str]) -> CellType:
 
 def _checked_grid(p: Any, q: Any, cells: Any, dim: int, comm: MPI.Comm) -> tuple[Array, list[int]]:
     for name, value in (("The corner p", p), ("The corner q", q), ("cells", cells)):
-        if not np.iterable(value) or not hasattr(value, "__len__") or len(value) != dim:
+        if not (np.iterable(value) and isinstance(value, Sized) and len(value) == dim):
             raise InputError(f"{name} must be {dim} numbers, one for each axis, not {value!r}.")
     lower = [finite_number("Each coordinate of p", each) for each in p]
     upper = [finite_number("Each coordinate of q", each) for each in q]

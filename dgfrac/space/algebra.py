@@ -1,0 +1,97 @@
+"""NumPy arrays of owned unknowns, to and from DOLFINx and PETSc."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.fem import petsc as fem_petsc
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from dgfrac.arrays import Array
+
+
+class Workspace(ExitStack):
+    """Vectors of one function space, and the PETSc objects to destroy when a run ends.
+
+    PETSc frees a parallel object only when told to on all ranks, so none is left to the collector.
+    """
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        super().__init__()
+        self.space, self.comm = space, space.mesh.comm
+        self.size: int = space.dofmap.index_map.size_local
+        self.global_size: int = space.dofmap.index_map.size_global
+        self._parallel = self.comm.size > 1
+        self._ghosted = la.vector(space.dofmap.index_map)
+        self._in, self._out = self.vector(), self.vector()
+
+    def own[T](self, petsc_object: T) -> T:
+        self.callback(petsc_object.destroy)  # type: ignore[attr-defined]
+        return petsc_object
+
+    def vector(self, stages: int = 1) -> PETSc.Vec:
+        sizes = (stages * self.size, stages * self.global_size)
+        return self.own(PETSc.Vec().createWithArray(np.zeros(sizes[0]), sizes, comm=self.comm))
+
+    def apply(self, action: Callable[[PETSc.Vec, PETSc.Vec], Any], rows: Array) -> Array:
+        """Call `action(x, y)`, such as a matrix's `mult`, with each row as x."""
+        results = np.empty(rows.shape)
+        for i in range(len(rows)):
+            call_on_arrays(action, self._in, rows[i], self._out, results[i])
+        return results
+
+    def assemble_vector(self, form: fem.Form) -> Array:
+        """The owned entries, in an array that the next call overwrites."""
+        values = self._ghosted.array
+        values.fill(0.0)
+        fem.assemble_vector(values, form)
+        if self._parallel:
+            self._ghosted.scatter_reverse(la.InsertMode.add)
+        return values[: self.size]
+
+    def assemble_matrix(self, matrix: PETSc.Mat, form: fem.Form, rows: Array | None = None) -> None:
+        """Overwrite `matrix`, and multiply its rows by the entries of `rows`."""
+        matrix.zeroEntries()
+        fem_petsc.assemble_matrix(matrix, form)
+        matrix.assemble()
+        if rows is not None:
+            self.scale_rows(matrix, rows)
+
+    def scale_rows(self, matrix: PETSc.Mat, rows: Array) -> None:
+        self.apply(lambda factors, _: matrix.diagonalScale(factors), rows[None])
+
+    def dot(self, a: Array, b: Array) -> float:
+        local = float(np.vdot(a, b))
+        return float(self.reduce(np.array([local]), MPI.SUM)[0]) if self._parallel else local
+
+    def reduce(self, values: Array, operation: MPI.Op) -> Array:
+        if self._parallel:
+            self.comm.Allreduce(MPI.IN_PLACE, values, operation)
+        return values
+
+
+def call_on_arrays(
+    action: Callable[[PETSc.Vec, PETSc.Vec], Any],
+    x: PETSc.Vec,
+    given: Array,
+    y: PETSc.Vec,
+    result: Array,
+) -> None:
+    """Call `action(x, y)` with the vectors standing in for two arrays, which are not copied."""
+    x.placeArray(given)
+    y.placeArray(result)
+    try:
+        action(x, y)
+    finally:
+        x.resetArray()
+        y.resetArray()
+
+
+def set_owned(function: fem.Function, values: Array) -> None:
+    """Give a function these owned values, and update its ghosts. Collective."""
+    vector = function.x
+    vector.array[: len(values)] = values
+    vector.scatter_forward()

@@ -1,0 +1,141 @@
+"""Turning users' coefficients into UFL on one mesh."""
+
+import math
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from dgfrac.errors import InputError
+from dgfrac.model.coefficients import Coefficient, call_by_name, is_function
+from dgfrac.parallel import collectively
+from dgfrac.space.domain import Domain
+from dgfrac.space.symbolic.literals import Expr, Number, Time, lift_literals
+
+_UFL_SPELLING = (
+    "x, t and u are UFL symbols, not numbers: write ufl.sin(x[0]) for math.sin or numpy.sin, "
+    "ufl.conditional(ufl.lt(t, 1), a, b) for `a if t < 1 else b`, and ufl.min_value or "
+    "ufl.max_value for min or max."
+)
+
+
+class Binder:
+    """Binds coefficients to a domain, a time `t` and an unknown `u`. Collective.
+
+    Attributes:
+        bound: The UFL of each coefficient so far, by name.
+        inputs: The user's own constants and functions that these hold.
+    """
+
+    def __init__(self, domain: Domain, u: fem.Function) -> None:
+        self._domain, self._mesh = domain, domain.mesh
+        self._dim = domain.mesh.geometry.dim
+        self.t, self.u = Time(domain.mesh, 0.0), u
+        self.bound: dict[str, Expr] = {}
+        self.inputs: list[fem.Constant | fem.Function] = []
+
+    def scalar(self, name: str, value: Coefficient) -> Expr:
+        return self._bind(name, value, [()], "a scalar")
+
+    def vector(self, name: str, value: Coefficient) -> Expr:
+        shapes = [(self._dim,), ()] if self._dim == 1 else [(self._dim,)]
+        bound = self._bind(name, value, shapes, f"a vector of {self._dim} entries")
+        return bound if bound.ufl_shape else ufl.as_vector([bound])
+
+    def diffusivity(self, name: str, value: Coefficient) -> Expr:
+        shapes = [(), (self._dim, self._dim)]
+        kind = f"a scalar or a {self._dim} by {self._dim} matrix"
+        return self._bind(name, value, shapes, kind, everywhere=True)
+
+    def call(self, name: str, function: Callable[..., Any], *arguments: Any) -> Expr:
+        """Return as UFL what `function` gives, with its errors put in the user's terms."""
+        with collectively(self._domain.comm):
+            try:
+                result = function(*arguments)
+            except InputError:
+                raise
+            except Exception as error:
+                raise InputError(
+                    f"{name} could not be evaluated ({type(error).__name__}: {error}). "
+                    f"{_UFL_SPELLING} x has {self._dim} entries here."
+                ) from error
+            return self._as_ufl(name, result)
+
+    def _bind(
+        self, name: str, value: Coefficient, shapes: list[Any], kind: str, everywhere: bool = False
+    ) -> Expr:
+        pieces = []
+        for piece in value.values() if isinstance(value, Mapping) else [value]:
+            expression = self._evaluate(name, piece)
+            if isinstance(expression, classes.Zero) and not expression.ufl_shape:
+                expression = ufl.zero(*shapes[0])
+            if expression.ufl_shape not in shapes:
+                hint = " On an interval, write x[0] for x." if expression.ufl_shape == (1,) else ""
+                raise InputError(
+                    f"{name} must be {kind}, but has the shape {expression.ufl_shape}.{hint}"
+                )
+            pieces.append(expression)
+        if isinstance(value, Mapping):
+            pieces = [self._by_region(name, list(value), pieces, everywhere)]
+        self.bound[name] = pieces[0]
+        return pieces[0]
+
+    def _evaluate(self, name: str, value: Coefficient) -> Expr:
+        variables = {"x": ufl.SpatialCoordinate(self._mesh), "t": self.t, "u": self.u}
+        if is_function(value):
+            return self.call(name, call_by_name, name, value, variables)
+        return self._as_ufl(name, value)
+
+    def _as_ufl(self, name: str, value: Any) -> Expr:
+        if isinstance(value, np.ndarray):
+            value = value.tolist()
+        if isinstance(value, list | tuple) and value:
+            entries = [self._as_ufl(name, entry) for entry in value]
+            if len({entry.ufl_shape for entry in entries}) > 1:
+                raise InputError(f"The rows of {name} must be equally long.")
+            return ufl.as_tensor(entries)
+        if isinstance(value, Real):
+            if not math.isfinite(value):
+                raise InputError(f"{name} is {value} from t = 0 on, but must be finite.")
+            return Number(self._mesh, float(value)) if value else classes.Zero()
+        if isinstance(value, classes.Condition) or not isinstance(value, classes.Expr):
+            raise InputError(f"{name} must give a number or UFL, not {value}. {_UFL_SPELLING}")
+        for terminal in traverse_unique_terminals(value):
+            self._admit(name, terminal)
+        return lift_literals(value, self._mesh)
+
+    def _admit(self, name: str, terminal: Expr) -> None:
+        if isinstance(terminal, classes.ComplexValue | classes.Argument):
+            raise InputError(f"{name} must be real, and hold no test or trial function.")
+        own = self._mesh.ufl_domain()
+        if any(domain != own for domain in ufl.domain.extract_domains(terminal)):
+            raise InputError(
+                f"{name} lives on another mesh than the one given to the solver. Write it as a "
+                "function of x, or interpolate it onto this mesh."
+            )
+        is_input = isinstance(terminal, fem.Constant | fem.Function)
+        if is_input and terminal is not self.u and not isinstance(terminal, Number):
+            self.inputs.append(terminal)
+
+    def _by_region(self, name: str, keys: list[Any], pieces: list[Expr], everywhere: bool) -> Expr:
+        marker = fem.Function(self._domain.dg_space(0))
+        dofs = marker.function_space.dofmap.list[:, 0]
+        for number, cells in enumerate(self._domain.disjoint_cells(keys), start=1):
+            marker.x.array[dofs[cells]] = number
+        if everywhere and self._domain.comm.allreduce(int((marker.x.array == 0).any())):
+            raise InputError(
+                f"{name} is given for {keys}, which leave some cells out. Give it for every "
+                f"region; this domain has {list(self._domain.region_names)}."
+            )
+        shape = max(piece.ufl_shape for piece in pieces)
+        unit = ufl.Identity(self._dim) if len(shape) == 2 else ufl.as_vector([1.0])
+        result = ufl.zero(*shape)
+        for number, piece in enumerate(pieces, start=1):
+            widened = piece if piece.ufl_shape == shape else piece * unit
+            result = ufl.conditional(ufl.eq(marker, number), widened, result)
+        return result

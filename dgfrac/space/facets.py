@@ -1,0 +1,58 @@
+"""Geometry on facets, and coefficients as each side of a facet sees them."""
+
+import math
+
+import ufl
+from dolfinx.mesh import Mesh
+from ufl import classes
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
+
+from dgfrac.space.symbolic.literals import Expr
+
+_INSET = 1e-6  # of a cell's width: far above the rounding of coordinates
+
+
+def normal_width(mesh: Mesh) -> Expr:
+    """The width of a cell across the facet: a simplex's height, or a box's side."""
+    dim, domain = mesh.topology.dim, mesh.ufl_domain()
+    if domain.is_piecewise_linear_simplex_domain():
+        return dim * ufl.CellVolume(mesh) / (ufl.FacetArea(mesh) if dim > 1 else 1)
+    across = ufl.dot(ufl.FacetNormal(mesh), ufl.Jacobian(mesh))
+    return ufl.sqrt(ufl.dot(across, across)) / (math.sqrt(dim) if is_simplex(mesh) else 1)
+
+
+def is_simplex(mesh: Mesh) -> bool:
+    return bool(mesh.ufl_cell().num_vertices == mesh.topology.dim + 1)
+
+
+def trace_constant(mesh: Mesh, degree: int) -> int:
+    """C such that Σ_facets width · ‖∇u·n‖² ≤ C ‖∇u‖² on a cell, for u of this degree.
+
+    The constants for one facet are those of Warburton and Hesthaven.
+    """
+    dim = mesh.topology.dim
+    if is_simplex(mesh):
+        return (dim + 1) * degree * (degree + dim - 1)
+    return 2 * dim * (degree + 1) ** 2
+
+
+def seen_from_inside(coefficient: Expr, mesh: Mesh) -> Expr:
+    """Make conditions on x look a little way into the cell.
+
+    A layer written as `conditional(x[0] < 0.5, a, b)` then has both its values on the facet at
+    0.5, instead of whichever one rounding picks.
+    """
+    return map_expr_dag(_InsetConditions(mesh), coefficient, compress=False)
+
+
+class _InsetConditions(MultiFunction):
+    def __init__(self, mesh: Mesh) -> None:
+        super().__init__()
+        self._mesh = mesh
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def condition(self, node: classes.Condition) -> Expr:
+        x, normal = ufl.SpatialCoordinate(self._mesh), ufl.FacetNormal(self._mesh)
+        return ufl.replace(node, {x: x - _INSET * normal_width(self._mesh) * normal})

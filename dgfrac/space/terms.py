@@ -1,0 +1,71 @@
+"""The weak form of each physical term, tested with w.
+
+[·] is the jump across a facet, and {·} an average. A term on the boundary is a flux: what leaves
+there, times w.
+"""
+
+from typing import NamedTuple
+
+import ufl
+from dolfinx.mesh import Mesh
+from ufl import dot, grad, jump
+
+from dgfrac.space.facets import normal_width, seen_from_inside, trace_constant
+from dgfrac.space.symbolic.literals import Expr
+
+
+class Diffusion(NamedTuple):
+    """−div(κ∇u), by an interior penalty method."""
+
+    mesh: Mesh
+    kappa: Expr
+    weights: tuple[Expr, Expr]
+    """The shares of the two sides of a facet in {·}."""
+    adjoint_sign: int
+
+    def flux(self, u: Expr) -> Expr:
+        """κ∇u·n, on one side of a facet."""
+        return dot(seen_from_inside(self.kappa, self.mesh) * grad(u), ufl.FacetNormal(self.mesh))
+
+    def in_cells(self, u: Expr, w: Expr) -> Expr:
+        """κ∇u·∇w."""
+        return dot(self.kappa * grad(u), grad(w))
+
+    def on_facets(self, u: Expr, w: Expr, sigma: Expr) -> Expr:
+        """−{κ∇u·n}[w] ± {κ∇w·n}[u] + σ[u][w]."""
+        consistency = (sigma * jump(u) - self._average(self.flux(u))) * jump(w)
+        return consistency + self.adjoint_sign * self._average(self.flux(w)) * jump(u)
+
+    def _average(self, flux: Expr) -> Expr:
+        return self.weights[0] * flux("+") - self.weights[1] * flux("-")
+
+
+def normal_diffusivity(kappa: Expr, mesh: Mesh) -> Expr:
+    """δ = n·κn, on one side of a facet."""
+    kappa, n = seen_from_inside(kappa, mesh), ufl.FacetNormal(mesh)
+    return dot(n, kappa * n) if kappa.ufl_shape else kappa
+
+
+def harmonic_weights(delta: Expr) -> tuple[Expr, Expr]:
+    """Each side counts by the other's δ, which keeps the method robust at any contrast.
+
+    These are the weights of Ern, Stephansen and Zunino.
+    """
+    total = delta("+") + delta("-")
+    plus, minus = (ufl.conditional(ufl.gt(total, 0), delta(s) / total, 0.5) for s in "-+")
+    return plus, minus
+
+
+def stable_penalty(delta: Expr, mesh: Mesh, degree: int) -> Expr:
+    """Twice the σ that the symmetric method needs on a boundary facet."""
+    return 2 * trace_constant(mesh, degree) * delta / normal_width(mesh)
+
+
+def advection_in_cells(velocity: Expr, u: Expr, w: Expr) -> Expr:
+    """div(vu), by parts: −u v·∇w."""
+    return -u * dot(velocity, grad(w))
+
+
+def upwind(speed: Expr, inside: Expr, outside: Expr) -> Expr:
+    """The advective flux (v·n)u, with u from the side that the flow comes from."""
+    return ufl.max_value(speed, 0) * inside + ufl.min_value(speed, 0) * outside
