@@ -1,0 +1,143 @@
+"""One run: a discretisation in space joined to a scheme and a step control in time."""
+
+from array import array
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
+
+import numpy as np
+from petsc4py import PETSc
+
+from dgfrac.arrays import Array
+from dgfrac.driver.level import Level
+from dgfrac.driver.progress import progress_bar
+from dgfrac.driver.schedule import SaveAt, saved_times
+from dgfrac.errors import InputError
+from dgfrac.model.problem import Problem
+from dgfrac.solvers.level import LevelSolver
+from dgfrac.solvers.options import Options
+from dgfrac.solvers.stats import Stats
+from dgfrac.space.algebra import Workspace, set_owned
+from dgfrac.space.domain import as_domain
+from dgfrac.space.methods import InteriorPenalty
+from dgfrac.space.quantities import Quantities
+from dgfrac.space.semidiscrete import SemiDiscrete
+from dgfrac.space.symbolic.time_functions import switching_times
+from dgfrac.space.weak_form import WeakForm
+from dgfrac.time.adaptive import AdaptiveControl, stages_for
+from dgfrac.time.fixed import FixedControl
+from dgfrac.time.l1 import L1
+from dgfrac.time.levels import Adaptive, Times, fixed_levels
+from dgfrac.time.radau import Radau
+from dgfrac.time.step import SAME_TIME, Step
+from dgfrac.time.stepper import Scheme
+
+
+class Run:
+    """Use it in a `with` block, which sets up the solvers and frees them afterwards."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        domain: Any,
+        times: Times,
+        space: InteriorPenalty,
+        scheme: Scheme | None,
+        save_at: SaveAt,
+        petsc_options: Mapping[str, Any] | None,
+    ) -> None:
+        if scheme is None:
+            scheme = Radau(stages_for(times.tolerance)) if isinstance(times, Adaptive) else L1()
+        _expect("problem", problem, Problem, "a Problem")
+        _expect("space", space, InteriorPenalty, "NIPG(degree), SIPG(degree) or IIPG(degree)")
+        _expect("scheme", scheme, Scheme, "L1(), Alikhanov() or Radau(stages)")
+        self.problem, self.scheme, self.times = problem, scheme, times
+        if isinstance(times, Adaptive):
+            self._levels, self.end = None, float(times.end)
+        else:
+            self._levels = fixed_levels(times, problem.derivative, scheme)
+            self.end = float(self._levels[-1])
+        self._saved = saved_times(save_at, self.end)
+        self._options = Options(petsc_options)
+        self.weak = WeakForm(problem, as_domain(domain), space)
+        self._quantities = Quantities(self.weak)
+        self.stats, self.grid = Stats(), array("d", [0.0])
+        self._step: Step | None = None
+
+    def __enter__(self) -> Self:
+        self._work = Workspace(self.weak.space)
+        self._work.callback(self._options.close)
+        try:
+            self._set_up()
+        except BaseException as error:
+            self.__exit__(type(error), error, None)
+            raise
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._work.close()
+        if isinstance(error, PETSc.Error):
+            raise self._options.refusal(error) from None
+
+    def levels(self, *, progress: bool) -> Iterator[Level]:
+        """Step to the end, and yield the levels to report."""
+        if self.stepper.time == 0 and (self._saved is None or 0 in self._saved):
+            yield self.present()
+        wanted = progress and self._work.comm.rank == 0
+        with progress_bar(self.end, self._levels, wanted=wanted) as show:
+            while self.stepper.time < self.end:
+                step = self._advance()
+                show(step.end)
+                yield from self._reports(step)
+
+    def present(self) -> Level:
+        """The level that the run has reached."""
+        return self._level(self.stepper.time, self.stepper.time)
+
+    def _set_up(self) -> None:
+        self._system = SemiDiscrete(self.weak, self._work)
+        solver = LevelSolver(self._system, self.scheme.stages, self._options, self.stats)
+        if solver.largest(self._system.initial)[0] == np.inf:
+            raise InputError("initial is not finite (NaN or infinite) somewhere at t = 0.")
+        self.stepper = self.scheme.stepper(self.problem.derivative, self.end, self._system.initial)
+        self.control: FixedControl | AdaptiveControl
+        if isinstance(self.times, Adaptive):
+            switches = switching_times(self.weak.binder.bound.values(), self.end)
+            self.control = AdaptiveControl(self.stepper, solver, self.times, switches, self._saved)
+        elif self._levels is not None:
+            self.control = FixedControl(self.stepper, solver, self._levels)
+
+    def _advance(self) -> Step:
+        self._system.follow_inputs()
+        self._step = step = self.control.advance()
+        self.grid.append(step.end)
+        self.stats.steps += 1
+        self.stats.rejected_steps = self.control.rejected
+        if self.stats.steps == 1 and self._options.linear:
+            self._options.warn_of_unused()
+        return step
+
+    def _reports(self, step: Step) -> list[Level]:
+        if self._saved is None:
+            return [self.present()] if self.control.accurate else []
+        # A time that rounding has put just after a level is that level.
+        first = self._saved.searchsorted(step.begin * (1 + SAME_TIME), side="right")
+        last = self._saved.searchsorted(step.end * (1 + SAME_TIME), side="right")
+        return [self._level(t, min(t, step.end)) for t in self._saved[first:last].tolist()]
+
+    def _level(self, label: float, t: float) -> Level:
+        step, derivative = self._step, None
+        values = self.stepper.value if step is None else step.value(t)
+        if self._quantities.needs_derivative:
+            derivative = np.zeros_like(values) if step is None else step.derivative(t)
+        return Level(label, self._with_ghosts(values), derivative, self._quantities)
+
+    def _with_ghosts(self, values: Array) -> Array:
+        if self._work.comm.size == 1:
+            return values
+        set_owned(self.weak.u, values)
+        return self.weak.u.x.array.copy()
+
+
+def _expect(name: str, value: object, kind: type, spelling: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be {spelling}, not {value!r}.")

@@ -1,0 +1,78 @@
+"""`solve`, and the generator `steps` under it."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dgfrac.driver.level import Level
+from dgfrac.driver.run import Run
+from dgfrac.driver.schedule import SaveAt
+from dgfrac.driver.solution import Solution
+from dgfrac.errors import InputError, SolveError
+from dgfrac.model.problem import Problem
+from dgfrac.space.domain import Domain
+from dgfrac.space.methods import NIPG, InteriorPenalty
+from dgfrac.time.levels import Times
+from dgfrac.time.stepper import Scheme
+
+DEFAULT_SPACE = NIPG()
+
+
+def solve(
+    problem: Problem,
+    domain: Domain | Mesh,
+    times: Times,
+    *,
+    space: InteriorPenalty = DEFAULT_SPACE,
+    scheme: Scheme | None = None,
+    save_at: SaveAt = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    progress: bool = True,
+) -> Solution:
+    """Solve a problem on a domain. Collective.
+
+    Args:
+        problem: The equation and its data.
+        domain: A domain, or a DOLFINx mesh with ghost cells.
+        times: `Graded`, `Adaptive`, or an increasing sequence of levels from 0.
+        space: The method in space.
+        scheme: The scheme in time: by default `L1` on given levels and `Radau` with `Adaptive`.
+        save_at: None for the final level, "all" for every level from 0, or the times to keep.
+        petsc_options: Options for PETSc's KSP, PC and SNES, without a prefix.
+        progress: Whether a long run shows a bar on a terminal.
+
+    Raises:
+        InputError: Something given cannot be used.
+        SolveError: A step failed. Its `solution` holds what had been saved.
+    """
+    saved: list[Level] = []
+    with Run(problem, domain, times, space, scheme, save_at, petsc_options) as run:
+        try:
+            for level in run.levels(progress=progress):
+                saved.append(level)  # noqa: PERF402 (what is saved has to outlive an error)
+        except (SolveError, InputError) as error:
+            error.solution = Solution(saved, run.present(), np.array(run.grid), run.stats)
+            raise
+        return Solution(saved, run.present(), np.array(run.grid), run.stats)
+
+
+def steps(
+    problem: Problem,
+    domain: Domain | Mesh,
+    times: Times,
+    *,
+    space: InteriorPenalty = DEFAULT_SPACE,
+    scheme: Scheme | None = None,
+    save_at: SaveAt = "all",
+    petsc_options: Mapping[str, Any] | None = None,
+    progress: bool = True,
+) -> Iterator[Level]:
+    """Yield each level from t = 0 on, or those at `save_at`, and keep none. Collective.
+
+    The arguments are those of `solve`. A `fem.Constant` or `fem.Function` in a coefficient may be
+    changed between levels.
+    """
+    with Run(problem, domain, times, space, scheme, save_at, petsc_options) as run:
+        yield from run.levels(progress=progress)
