@@ -1,3 +1,4 @@
+from . import verification as verification
 from .driver.level import Level as Level
 from .driver.solution import Solution as Solution
 from .driver.solve import solve as solve

@@ -1,0 +1,156 @@
+"""The error e = u_h − u in four norms.
+
+With [e] the jump on interior facets, and e itself on Dirichlet boundaries:
+
+    l2               ‖e‖
+    max              the largest |e|
+    dg_energy        the root of β‖e‖² + β Σ_cells ∫ |∇e|² + Σ_facets ∫ σ[e]²
+    discrete_energy  the same, with ∫ |∇e|² taken by the Gauss rule of k points for degree k
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dgfrac.arrays import Array
+from dgfrac.driver.level import Level
+from dgfrac.errors import InputError, positive_number
+from dgfrac.model.coefficients import Coefficient
+from dgfrac.model.derivatives import Caputo
+from dgfrac.model.problem import Problem
+from dgfrac.space.domain import Domain
+from dgfrac.space.methods import NIPG
+from dgfrac.space.weak_form import WeakForm
+from dgfrac.verification.exact import Exact
+from dgfrac.verification.integrals import CellIntegrals, JumpIntegral
+
+NORMS = ("l2", "max", "dg_energy", "discrete_energy")
+
+
+def errors(
+    result: Level | Iterable[Level] | fem.Function,
+    exact: Coefficient,
+    *,
+    norms: str | Sequence[str] = NORMS,
+    beta: float = 1.0,
+    t: float | None = None,
+    penalty: Callable[[Any], Any] | None = None,
+) -> dict[str, float]:
+    """The error in each norm, by name; over several levels, the largest. Collective.
+
+    Args:
+        result: A `Level`, a `Solution` (its saved levels), the generator from `steps` (no level is
+            kept), or a `fem.Function`.
+        exact: A number, UFL, or a function of x and t. With 0 you get the norms of `result`.
+        norms: Any of "l2", "max", "dg_energy" and "discrete_energy".
+        beta: The weight of the integrals over cells in the energy norms.
+        t: For a `fem.Function`, the time at which to take `exact`.
+        penalty: For a `fem.Function`, σ as a function of `h`, by default 1/h, on every facet.
+            Levels bring their own time, σ and Dirichlet boundaries.
+    """
+    if isinstance(result, fem.Function):
+        meter = _Meter(_stand_in(result, penalty), result, exact, norms, beta)
+        return meter(meter.exact.time(t), result)
+    if t is not None or penalty is not None:
+        raise InputError(
+            "t and penalty go with a fem.Function, since levels bring their own. To measure at "
+            "one time, save it with save_at=[t] and pass that level."
+        )
+    largest: dict[str, float] = {}
+    for _, found in _measured(result, exact, norms, beta):
+        largest = {name: max(value, largest.get(name, 0.0)) for name, value in found.items()}
+    return largest
+
+
+def error_history(
+    result: Iterable[Level],
+    exact: Coefficient,
+    *,
+    norms: str | Sequence[str] = NORMS,
+    beta: float = 1.0,
+) -> dict[str, Array]:
+    """The times as "t", and each norm's error at those times. Arguments are those of `errors`."""
+    rows = [{"t": t, **found} for t, found in _measured(result, exact, norms, beta)]
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+class _Meter:
+    """Compiles once, for functions in the space of `like`. It leaves the run's own state alone."""
+
+    def __init__(
+        self,
+        weak: WeakForm,
+        like: fem.Function,
+        exact: Coefficient,
+        norms: str | Sequence[str],
+        beta: float,
+    ) -> None:
+        self.weak, self._u = weak, like.copy()
+        self._norms, self._beta = _checked_norms(norms), positive_number("beta", beta)
+        self.exact = Exact(exact, weak.domain, self._u)
+        e, energy = self._u - self.exact.value, any("energy" in name for name in self._norms)
+        self._cells = CellIntegrals(
+            e, weak.mesh, weak.method.degree, gradient=energy, dense="max" in self._norms
+        )
+        self._jumps = JumpIntegral(e, weak, self.exact.t, self._u) if energy else lambda: 0.0
+
+    def __call__(self, t: float, u: fem.Function) -> dict[str, float]:
+        self.exact.t.value = t
+        self._u.x.array[:] = u.x.array
+        self._u.x.scatter_forward()
+        sizes, jumps = self._cells(), self._jumps()
+        found = {
+            "l2": math.sqrt(sizes.value),
+            "max": sizes.largest,
+            "dg_energy": math.sqrt(self._beta * (sizes.value + sizes.gradient) + jumps),
+            "discrete_energy": math.sqrt(self._beta * (sizes.value + sizes.gauss_gradient) + jumps),
+        }
+        for name in self._norms:
+            if not math.isfinite(found[name]):
+                raise InputError(
+                    f"The {name} error is not finite at t = {t:.6g}. Check that exact is defined "
+                    "there, all over the domain, or leave that time out with save_at."
+                )
+        return {name: found[name] for name in self._norms}
+
+
+def _measured(
+    result: Level | Iterable[Level], exact: Coefficient, norms: str | Sequence[str], beta: float
+) -> Iterator[tuple[float, dict[str, float]]]:
+    meter = None
+    single = isinstance(result, Level | fem.Function) or not isinstance(result, Iterable)
+    for level in [result] if single else result:
+        if not isinstance(level, Level):
+            raise InputError(
+                f"Errors are measured on what solve or steps gives, not on {type(level).__name__}."
+            )
+        weak = level._quantities.weak
+        if meter is None or meter.weak is not weak:
+            meter = _Meter(weak, level.u, exact, norms, beta)
+        yield level.t, meter(level.t, level.u)
+    if meter is None:
+        raise InputError(
+            "There is no level to measure: save_at was empty, or the generator from steps had "
+            "been used up. Call steps again."
+        )
+
+
+def _stand_in(u: fem.Function, penalty: Callable[[Any], Any] | None) -> WeakForm:
+    """A form that gives a bare function its σ, with Dirichlet values all round."""
+    if u.ufl_shape:
+        raise InputError(f"Errors are measured on scalar functions, not the shape {u.ufl_shape}.")
+    if penalty is not None and not callable(penalty):
+        raise InputError(f"penalty must be a function such as lambda h: 1 / h, not {penalty!r}.")
+    degree = max(u.ufl_element().embedded_superdegree, 1)
+    method = NIPG(degree, penalty=penalty or (lambda h: 1 / h))
+    return WeakForm(Problem(Caputo(1)), Domain(u.function_space.mesh), method)
+
+
+def _checked_norms(norms: str | Sequence[str]) -> list[str]:
+    names = list(norms) if isinstance(norms, Iterable) and not isinstance(norms, str) else [norms]
+    if not names or any(name not in NORMS for name in names):
+        raise InputError(f"norms must be one or more of {', '.join(NORMS)}, not {norms!r}.")
+    return [str(name) for name in names]
