@@ -1,0 +1,115 @@
+"""The folder that a command writes its results to."""
+
+import json
+import math
+import os
+import platform
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from dgfrac.atomic import replacing
+from dgfrac.errors import InputError
+from dgfrac.parallel import collectively
+
+
+class Results:
+    """One command's files in a folder. Other files there are never touched. Collective.
+
+    Earlier results stay where they are until `begin`, and are deleted only by `finish`. In
+    between they lie in the folder `replaced`, so that a failure loses nothing.
+
+    Args:
+        folder: It need not exist.
+        command: The command's name.
+        patterns: Glob patterns, relative to the folder, for all files that the command may write.
+    """
+
+    def __init__(
+        self, folder: Path, command: str, patterns: Sequence[str], comm: MPI.Comm = MPI.COMM_WORLD
+    ) -> None:
+        self.folder, self.replaced = folder, folder / f"replaced-{command}"
+        self._patterns, self._comm = patterns, comm
+
+    def claim(self, *, force: bool, otherwise: str = "") -> None:
+        """Refuse a folder that cannot be written, or without `force` one that holds results."""
+        with collectively(self._comm):
+            if self._comm.rank == 0:
+                _require_writable(self.folder)
+                if not force and (found := self._files(self.folder)):
+                    raise InputError(
+                        f"{self.folder} already holds results ({found[0].name}). Add --force to "
+                        f"replace them, {otherwise}or choose another folder with --out."
+                    )
+
+    def begin(self) -> None:
+        """Make the folder and set earlier results aside. Call it once the input has proved good."""
+        with collectively(self._comm):
+            if self._comm.rank == 0:
+                self.folder.mkdir(parents=True, exist_ok=True)
+                # If some are aside already, those here are from an attempt that did not finish.
+                if not self._files(self.replaced):
+                    for path in self._files(self.folder):
+                        aside = self.replaced / path.relative_to(self.folder)
+                        aside.parent.mkdir(parents=True, exist_ok=True)
+                        path.replace(aside)
+                self._delete(self.folder)
+
+    def finish(self) -> None:
+        """Delete the earlier results, now that the new ones are whole."""
+        with collectively(self._comm):
+            if self._comm.rank == 0:
+                self._delete(self.replaced)
+                with suppress(OSError):
+                    self.replaced.rmdir()
+
+    def write_json(self, name: str, content: Mapping[str, Any]) -> None:
+        """Write rank 0's `content` atomically as strict JSON, with null for NaN and infinity."""
+        with collectively(self._comm):
+            if self._comm.rank == 0:
+                text = json.dumps(_plain(content), indent=2, ensure_ascii=False, allow_nan=False)
+                with replacing(self.folder / name) as file:
+                    file.write(f"{text}\n".encode(errors="backslashreplace"))
+
+    def _files(self, folder: Path) -> list[Path]:
+        matches = (path for pattern in self._patterns for path in sorted(folder.glob(pattern)))
+        return [path for path in dict.fromkeys(matches) if not path.is_dir()]
+
+    def _delete(self, folder: Path) -> None:
+        for path in self._files(folder):
+            path.unlink()
+        for inner in {(folder / pattern).parent for pattern in self._patterns} - {folder}:
+            with suppress(OSError):  # It is absent, or holds files that are not ours.
+                inner.rmdir()
+
+
+def versions() -> dict[str, str]:
+    """The versions of the software that a result depends on."""
+    modules = ("dgfrac", "dolfinx", "basix", "ufl", "ffcx", "petsc4py", "mpi4py", "numpy", "scipy")
+    found = {name: import_module(name).__version__ for name in modules}
+    return found | {"python": platform.python_version()}
+
+
+def _require_writable(folder: Path) -> None:
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is not a folder. Choose another place with --out.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{nearest} cannot be written to. Choose another folder with --out.")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
