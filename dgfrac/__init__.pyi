@@ -13,6 +13,7 @@ from .model.derivatives import Caputo as Caputo
 from .model.derivatives import Distributed as Distributed
 from .model.problem import Problem as Problem
 from .space.domain import Domain as Domain
+from .space.mesh_files import read_mesh as read_mesh
 from .space.methods import IIPG as IIPG
 from .space.methods import NIPG as NIPG
 from .space.methods import SIPG as SIPG
