@@ -131,8 +131,9 @@ def _as_unicode(data: bytes, source: str) -> str | None:
     for encoding in _MARKS.values() if b"\0" in data else ["utf-8"]:
         with suppress(UnicodeDecodeError):
             text = data.decode(encoding)
-            # In the wrong byte order, next to nothing is ASCII.
-            if encoding == "utf-8" or 4 * len(text.encode("ascii", "ignore")) >= len(text):
+            # In the wrong encoding next to nothing is ASCII, but for runs of zeros.
+            letters = text.replace("\0", "")
+            if encoding == "utf-8" or 4 * len(letters.encode("ascii", "ignore")) >= len(letters):
                 return text
     return None
 
