@@ -36,7 +36,7 @@ each further term of a sum or product is a level and erfc counts as 24; and 5000
 (`MAX_SIZE`) once sign, erfc and chained comparisons, which repeat their arguments, are written out.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 
 from ufl import as_ufl
@@ -56,6 +56,8 @@ class Formula:
     Attributes:
         text: The formula as it was typed.
         names: The variables and parameters that it uses.
+        tree: Its operations.
+        is_condition: Whether it is true or false. Its value is then 1 or 0.
     """
 
     def __init__(self, text: str, names: Collection[str] = ()) -> None:
@@ -63,26 +65,46 @@ class Formula:
             raise InputError(f"A formula must be text, not {text!r}.")
         self.text = text
         with self._quoted_in_errors():
-            self._tree = parse(text, names)
-        self.names = self._tree.names
+            self.tree, self.is_condition = parse(text, names)
+        self.names = self.tree.names
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r}, {sorted(self.names)})"
 
     def number(self, values: Mapping[str, float] | None = None) -> float:
         """Return the value of the formula, given a number for each name that it uses."""
-        return float(self._evaluate({k: v for k, v in (values or {}).items() if not _is_ufl(v)}))
+        numbers = {k: v for k, v in (values or {}).items() if k in self.names and not _is_ufl(v)}
+        return float(self._evaluate(numbers, frozenset(), float))
 
-    def ufl(self, values: Mapping[str, float | Expr]) -> Expr:
-        """Return the formula in UFL, given a number or scalar UFL for each name that it uses."""
-        expression: Expr = as_ufl(self._evaluate(values))
+    def ufl(
+        self,
+        values: Mapping[str, float | Expr],
+        varying: Collection[str] = (),
+        constant: Callable[[float], Value] = float,
+    ) -> Expr:
+        """Return the formula in UFL, given a number or scalar UFL for each name that it uses.
+
+        Numbers that depend on the parameters `varying` enter the UFL through `constant`. UFL
+        would drop a factor of 1 or 0, and a fit that met such a value would compile a new form.
+        """
+        expression: Expr = as_ufl(self._evaluate(values, frozenset(varying), constant))
         return expression
 
-    def _evaluate(self, values: Mapping[str, Value]) -> Value:
+    def _evaluate(
+        self,
+        values: Mapping[str, Value],
+        varying: frozenset[str],
+        constant: Callable[[float], Value],
+    ) -> Value:
+        def held(node: Node, value: Value) -> Value:
+            is_number = is_plain(value) and not node.is_condition
+            return constant(value) if is_number and node.names & varying else value
+
         with self._quoted_in_errors():
             if missing := ", ".join(sorted(self.names - values.keys())):
                 raise InputError(f"{missing} has no value here. Use only numbers and parameters.")
-            return _value(self._tree, {name: _scalar(name, values[name]) for name in self.names})
+            scalars = {name: _scalar(name, values[name]) for name in self.names}
+            return _value(self.tree, scalars, held)
 
     @contextmanager
     def _quoted_in_errors(self) -> Iterator[None]:
@@ -105,16 +127,19 @@ def _scalar(name: str, value: Value) -> Value:
     return float(value) if isinstance(value, ScalarValue | Zero) else value
 
 
-def _value(node: Node, values: Mapping[str, Value]) -> Value:
+def _value(node: Node, values: Mapping[str, Value], held: Callable[[Node, Value], Value]) -> Value:
     if not node.arguments:
         return values[node.name] if node.value is None else node.value
-    first, rest = _value(node.arguments[0], values), node.arguments[1:]
+    first, rest = _value(node.arguments[0], values, held), node.arguments[1:]
     if is_plain(first):
         if node.name == "if":
-            return _value(rest[0] if first else rest[1], values)
+            return _value(rest[0] if first else rest[1], values, held)
         if node.name == ("or" if first else "and"):
             return first
     elif node.name == "^" and rest[0].value in range(_LARGEST_INTEGER_POWER + 1):
         # A typed integer keeps x^2 a polynomial for UFL; a parameter's value must not shape a form.
-        return apply("^", [first, int(_value(rest[0], values))])
-    return apply(node.name, [first, *(_value(argument, values) for argument in rest)])
+        return apply("^", [first, int(_value(rest[0], values, held))])
+    arguments = [first, *(_value(argument, values, held) for argument in rest)]
+    if not all(map(is_plain, arguments)):
+        arguments = list(map(held, node.arguments, arguments))
+    return apply(node.name, arguments)

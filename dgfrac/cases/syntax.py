@@ -73,8 +73,8 @@ class Node:
         return isinstance(self.value, bool)
 
 
-def parse(text: str, names: Collection[str]) -> Node:
-    """Return the tree of a formula in `names`, with its constant parts worked out."""
+def parse(text: str, names: Collection[str]) -> tuple[Node, bool]:
+    """Return a formula's tree, with constant parts worked out, and whether it is a condition."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"it has {len(text)} characters, and the limit is {MAX_LENGTH}.")
     if not text.strip():
@@ -82,7 +82,7 @@ def parse(text: str, names: Collection[str]) -> Node:
     parser = _Parser(text, names)
     tree = parser.expression()
     parser.expect("")
-    return _as_number(tree)
+    return _as_number(tree), tree.is_condition
 
 
 class _Parser:

@@ -1,0 +1,226 @@
+"""A case file, read and checked."""
+
+import json
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+from mpi4py import MPI
+
+from dgfrac.cases.discretization import end_of, read_petsc_options, read_space, read_time
+from dgfrac.cases.document import MAX_BYTES, parse_toml
+from dgfrac.cases.entry import Entry, closest
+from dgfrac.cases.equation import Equation
+from dgfrac.cases.geometry import read_geometry
+from dgfrac.cases.keys import TABLES, VERSION
+from dgfrac.cases.memory import bytes_needed, require_memory
+from dgfrac.cases.overrides import override
+from dgfrac.cases.parameters import Parameters
+from dgfrac.cases.parts import Parts
+from dgfrac.cases.reports import FitSettings, read_fit, read_output
+from dgfrac.errors import InputError
+from dgfrac.model.problem import Problem
+from dgfrac.parallel import collectively
+from dgfrac.space.domain import Domain
+from dgfrac.space.probes import Probes
+from dgfrac.text import FilePath, decode, read_bytes
+from dgfrac.time.levels import Graded
+
+_USER_KEYED = ("parameters", "boundary", "petsc_options")
+
+
+class Case:
+    """All that a case file says, in the terms of `solve`. Each refusal names the file and key.
+
+    Attributes:
+        path: The file.
+        settings: Its tables after overrides, ready for JSON.
+        parameters: The value of each parameter in a run, and at the start of a fit.
+        free: The start, least and greatest value of each parameter that a fit varies.
+        times, space, scheme, petsc_options: The arguments of `solve`.
+        output: What a run writes.
+        fit: The [fit] table, if there is one.
+    """
+
+    def __init__(self, path: Path, settings: dict[str, Any], comm: MPI.Comm) -> None:
+        self.path, self._comm = path, comm
+        self._root = root = Entry(str(path), "", settings)
+        _check_layout(root)
+        self.settings = json.loads(json.dumps(settings))
+        self._parameters = parameters = Parameters(root["parameters"])
+        self.parameters, self.free = dict(parameters.start), parameters.free
+        self._geometry = read_geometry(root["domain"], parameters, path.parent, comm)
+        self._equation = equation = Equation(root["equation"], root["boundary"], parameters)
+        by_region = [field.regions for field in equation.fields]
+        self._regions = Parts(root["domain"]["regions"], by_region, parameters, facets=False)
+        self._boundaries = Parts(
+            root["domain"]["boundaries"], [equation.boundaries], parameters, facets=True
+        )
+        self.space = read_space(root["space"], parameters)
+        self.times, self.scheme = read_time(root["time"], parameters, self.problem().derivative)
+        self.petsc_options = read_petsc_options(root["petsc_options"])
+        self.output, self._points = read_output(root["output"], parameters, end_of(self.times))
+        self.fit: FitSettings | None = None
+        if root["fit"]:
+            self.fit, position = read_fit(root["fit"], parameters)
+            self._points += position
+        if self._geometry.dim:
+            self._check_dimension(self._geometry.dim)
+        self._domain: Domain | None = None
+
+    def problem(self, values: Mapping[str, float] = MappingProxyType({})) -> Problem:
+        """The problem to solve on `domain()`, with any parameters changed to `values`."""
+        every = self._parameters.values(values)
+        self._require_unpinned({name for name in every if every[name] != self.parameters[name]})
+        return self._equation.problem(every)
+
+    def parameters_used(self) -> set[str]:
+        """The parameters that anything depends on."""
+        return self._parameters.used()
+
+    def check_for_fit(self) -> None:
+        """Refuse a case that can be run but not fitted."""
+        if self.fit is None:
+            raise self._root["fit"].error(
+                'This table is missing. Add [fit] with columns = { t = "...", x = "...", '
+                'value = "..." }, which names the columns of the data.'
+            )
+        if not self.free:
+            raise self._root["parameters"].error(
+                "None is free. Free one as in D = { start = 0.3, min = 0, max = 10 }."
+            )
+        self._require_unpinned(self._parameters.varying())
+
+    def domain(self) -> Domain:
+        """The domain, built at the first call and checked against the case. Collective."""
+        if self._domain is None:
+            domain = self._with_parts(self._built())
+            self._check_points(domain)
+            self._domain = domain
+        return self._domain
+
+    def _built(self) -> Domain:
+        geometry = self._geometry
+        with geometry.entry.blamed():
+            if geometry.cells:
+                self._require_memory(*geometry.cells)
+            domain = geometry.build()
+            if not geometry.cells:
+                topology = domain.mesh.topology
+                count = topology.index_map(topology.dim).size_global
+                self._require_memory(topology.cell_name(), count)
+                self._check_dimension(domain.mesh.geometry.dim)
+        return domain
+
+    def _require_memory(self, shape: str, count: int) -> None:
+        degree = self.space.degree
+        what = f"{count:,} cells of degree {degree}"
+        needed = bytes_needed(shape, count, degree)
+        require_memory(needed, self._comm, what, "Use fewer cells, or a lower degree.")
+        if getattr(self.scheme, "history", "") == "direct" and isinstance(self.times, Graded):
+            needed = bytes_needed(shape, count, degree, extra_vectors=self.times.steps)
+            with self._root["time"]["history"].blamed():
+                require_memory(needed, self._comm, "Keeping every step", 'Use "fast".')
+
+    def _with_parts(self, domain: Domain) -> Domain:
+        both = self._regions, self._boundaries
+        for parts in both:
+            parts.check_known(domain)
+        if any(parts.adds_names() for parts in both):
+            (cells, regions), (facets, boundaries) = (parts.tagged(domain) for parts in both)
+            domain = Domain(
+                domain.mesh,
+                cell_tags=cells,
+                facet_tags=facets,
+                regions=regions,
+                boundaries=boundaries,
+            )
+        for parts in both:
+            parts.check_disjoint(domain)
+        return domain
+
+    def _check_points(self, domain: Domain) -> None:
+        if not self._points:
+            return
+        try:
+            Probes(domain.dg_space(0), [point for _, point in self._points])
+        except InputError:
+            for entry, point in self._points:
+                with entry.blamed():
+                    Probes(domain.dg_space(0), [point])
+
+    def _check_dimension(self, dim: int) -> None:
+        axes = list("xyz"[:dim])
+        for scalar in self._parameters.read:
+            for axis in sorted(scalar.formula.names.intersection("xyz"[dim:])):
+                raise scalar.entry.error(f"A {dim}D domain has no {axis}. Use {', '.join(axes)}.")
+        for field in self._equation.fields:
+            field.check_shape(dim)
+        for entry, point in self._points:
+            if len(point) != dim:
+                raise entry.expected(
+                    "one number, x" if dim == 1 else f"a point [{', '.join(axes)}]"
+                )
+        given = [axis for axis in "xyz" if self.fit and axis in self.fit.columns]
+        if given and given != axes:
+            raise self._root["fit"]["columns"].error(
+                f"In {dim}D, name the columns for {', '.join(axes)}, not for {', '.join(given)}."
+            )
+
+    def _require_unpinned(self, changed: set[str]) -> None:
+        for scalar in self._parameters.pinned if changed else ():
+            for name in sorted(scalar.formula.names & changed):
+                raise scalar.entry.error(
+                    f"It uses {name}, which the fit varies, but only [equation] and the values in "
+                    "[boundary] can follow a fit. Give a number here, or fix the parameter."
+                )
+
+
+def load_case(
+    path: FilePath, overrides: Sequence[str] = (), *, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Case:
+    """Read a case file, and apply the KEY=VALUE texts of `--set`. Collective."""
+    path, decoded = Path(path), None
+    with collectively(comm):
+        if comm.rank == 0:
+            data = read_bytes(path, limit=MAX_BYTES, what="case file")
+            decoded = decode(data, source=f"The case file {path}")
+    decoded = comm.bcast(decoded)
+    with Entry(str(path), "", None).blamed():
+        settings = parse_toml(decoded.text)
+    if decoded.note and not json.dumps(settings, ensure_ascii=False).isascii():
+        warnings.warn(f"{path}: {decoded.note} If names are wrong, save it as UTF-8.", stacklevel=2)
+    changed = []
+    for text in overrides:
+        setting = Entry(str(path), f"--set {text[:60]}", text)
+        with setting.blamed():
+            changed.append((setting, override(settings, text)))
+    case = Case(path, settings, comm)
+    used = case.parameters_used()
+    for setting, (table, *names) in changed:
+        if table == "parameters" and names and names[0] in case.parameters.keys() - used:
+            raise setting.error(
+                f"Nothing uses {names[0]}, so this would have no effect. {closest(names[0], used)}"
+            )
+    return case
+
+
+def _check_layout(root: Entry) -> None:
+    if version := root["version"]:
+        number = str(version.value).strip().removesuffix(".0")
+        if not number.isdecimal() or not number.strip("0") or len(number) > 9:
+            raise version.expected(f"the format's version, {VERSION}")
+        if int(number) > VERSION:
+            raise version.error(
+                f"This is a case file of version {number}, and this dgfrac reads up to version "
+                f"{VERSION}. Upgrade dgfrac."
+            )
+    root.allow(("version", *TABLES))
+    for name, keys in TABLES.items():
+        if name not in _USER_KEYED:
+            root[name].allow(keys)
+    for name in ("domain", "equation", "time"):
+        if not root[name]:
+            raise root[name].error("This table is missing. `dgfrac example` offers whole cases.")

@@ -1,0 +1,115 @@
+"""[space], [time] and [petsc_options]: how a case is solved."""
+
+import math
+from typing import Any
+
+from dgfrac.cases.entry import Entry
+from dgfrac.cases.keys import STEP_CONTROLS
+from dgfrac.cases.parameters import Parameters
+from dgfrac.model.derivatives import Derivative
+from dgfrac.space.methods import IIPG, NIPG, SIPG, InteriorPenalty
+from dgfrac.time.adaptive import stages_for
+from dgfrac.time.alikhanov import Alikhanov
+from dgfrac.time.l1 import L1
+from dgfrac.time.levels import Adaptive, Graded, Times, fixed_levels
+from dgfrac.time.radau import MOST_STAGES, Radau
+from dgfrac.time.stepper import Scheme
+
+MAX_DEGREE = 20
+MAX_STEPS = 10_000_000
+MAX_BREAKS = 1000
+
+_METHODS = {"NIPG": NIPG, "SIPG": SIPG, "IIPG": IIPG}
+_STAGES_ON_GIVEN_LEVELS = 3
+
+
+def read_space(table: Entry, parameters: Parameters) -> InteriorPenalty:
+    method = _METHODS[table["method"].choice(_METHODS, "NIPG")]
+    degree = parameters.count(table["degree"], MAX_DEGREE) if table["degree"] else 1
+    dirichlet: Any = table["dirichlet"].choice(("auto", "strong", "weak"), "auto")
+    return method(degree, penalty=_read_penalty(table["penalty"], parameters), dirichlet=dirichlet)
+
+
+def _read_penalty(entry: Entry, parameters: Parameters) -> Any:
+    if not entry:
+        return None
+    formula = parameters.fixed(entry, ["h"]).formula
+    if "h" not in formula.names:
+        return parameters.positive(entry)
+
+    def penalty(h: Any) -> Any:
+        with entry.blamed():
+            return formula.ufl({**parameters.start, "h": h})
+
+    return penalty
+
+
+def read_time(table: Entry, parameters: Parameters, derivative: Derivative) -> tuple[Times, Scheme]:
+    control = table.exactly_one_of(*STEP_CONTROLS)
+    if control != "steps":
+        table.forbid(["grading"], f"It goes with steps, not with {control}.")
+    if control != "tolerance":
+        table.forbid(["breaks"], f"It goes with tolerance, not with {control}.")
+    times = _READERS[control](table, parameters)
+    scheme = _read_scheme(table, parameters, times)
+    if not isinstance(times, Adaptive):
+        with (table["grading"] or table[control]).blamed():
+            fixed_levels(times, derivative, scheme)
+    return times, scheme
+
+
+def end_of(times: Times) -> float:
+    return float(times.end if isinstance(times, Graded | Adaptive) else times[-1])
+
+
+def _read_adaptive(table: Entry, parameters: Parameters) -> Times:
+    end, tolerance = parameters.positive(table["end"]), parameters.positive(table["tolerance"])
+    with table["tolerance"].blamed():
+        Adaptive(end, tolerance)
+    if len(breaks := table["breaks"].several()) > MAX_BREAKS:
+        raise table["breaks"].error(f"The limit is {MAX_BREAKS} breaks. Use levels for more.")
+    with table["breaks"].blamed():
+        return Adaptive(end, tolerance, breaks=[parameters.number(each) for each in breaks])
+
+
+def _read_graded(table: Entry, parameters: Parameters) -> Times:
+    end, steps = parameters.positive(table["end"]), parameters.count(table["steps"], MAX_STEPS)
+    with table["grading"].blamed():
+        return Graded(end, steps, parameters.number(table["grading"]) if table["grading"] else None)
+
+
+def _read_levels(table: Entry, parameters: Parameters) -> Times:
+    what = "an increasing list of times that starts at 0"
+    levels = [parameters.number(each) for each in table["levels"].listed(what)]
+    if len(levels) < 2 or levels[0] != 0:
+        raise table["levels"].expected(what)
+    if table["end"] and not math.isclose(parameters.number(table["end"]), levels[-1]):
+        raise table["end"].error(f"It conflicts with the last level, {levels[-1]:g}. Remove it.")
+    return levels
+
+
+_READERS = {"tolerance": _read_adaptive, "steps": _read_graded, "levels": _read_levels}
+
+
+def _read_scheme(table: Entry, parameters: Parameters, times: Times) -> Scheme:
+    default = "Radau" if isinstance(times, Adaptive) or table["stages"] else "L1"
+    name = table["scheme"].choice(("L1", "Alikhanov", "Radau"), default)
+    if name != "Radau":
+        table.forbid(["stages"], f'It goes with scheme = "Radau", not with "{name}".')
+        history: Any = table["history"].choice(("auto", "fast", "direct"), "auto")
+        return L1(history) if name == "L1" else Alikhanov(history)
+    if table["history"]:
+        raise table["history"].error('Radau has no such choice. Set scheme = "L1", or remove it.')
+    if table["stages"]:
+        return Radau(parameters.count(table["stages"], MOST_STAGES))
+    adaptive = isinstance(times, Adaptive)
+    return Radau(stages_for(times.tolerance) if adaptive else _STAGES_ON_GIVEN_LEVELS)  # type: ignore[union-attr]
+
+
+def read_petsc_options(table: Entry) -> dict[str, Any]:
+    options = {}
+    for name, entry in table.named().items():
+        if isinstance(entry.value, list | dict):
+            raise entry.expected("a number, a word in quotes, or true")
+        options[name] = float(entry.value) if isinstance(entry.value, float) else entry.value
+    return options

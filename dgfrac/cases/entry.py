@@ -1,0 +1,145 @@
+"""A value in a case file that knows its own key, so that every refusal can name it."""
+
+import json
+import re
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any
+
+from dgfrac.cases.keys import SYNONYMS, TABLES
+from dgfrac.errors import InputError
+
+_SHOWN_LENGTH = 40
+_TRUTH = {"true": True, "yes": True, "false": False, "no": False}
+
+
+class CaseError(InputError):
+    """An `InputError` whose message starts with the file and the key."""
+
+
+@dataclass(frozen=True)
+class Entry:
+    """The value under `key` in `file`. TOML has no null, so None means that the key is absent."""
+
+    file: str
+    key: str
+    value: Any
+
+    def __bool__(self) -> bool:
+        return self.value is not None
+
+    def __getitem__(self, name: str) -> "Entry":
+        shown = name if re.fullmatch(r"[\w-]+", name) else json.dumps(name, ensure_ascii=False)
+        key = f"{self.key}.{shown}" if self.key else shown
+        return Entry(self.file, key, self._table().get(name))
+
+    def error(self, message: str) -> CaseError:
+        return CaseError(": ".join(filter(None, [self.file, self.key, message])))
+
+    def expected(self, what: str) -> CaseError:
+        """The refusal of a value that is absent or of the wrong kind."""
+        if not self:
+            return self.error(f"This key is missing. Give {what}.")
+        shown = json.dumps(self.value, ensure_ascii=False, default=str)
+        shown = shown[:_SHOWN_LENGTH] + "..." * (len(shown) > _SHOWN_LENGTH)
+        return self.error(f"Expected {what}, not {shown}.")
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Put the file and this key before what the block refuses."""
+        try:
+            yield
+        except CaseError:
+            raise
+        except InputError as error:
+            raise self.error(str(error)) from None
+
+    def named(self) -> dict[str, "Entry"]:
+        """The entries of a table whose keys the user chooses."""
+        return {name: self[name] for name in self._table()}
+
+    def allow(self, keys: Collection[str]) -> None:
+        """Refuse a table that has any other key."""
+        for name in self._table():
+            if name not in keys:
+                raise self[name].error(f"Unknown key. {_suggestion(name, keys)}")
+
+    def one_of(self, *keys: str) -> str | None:
+        """Which of some keys that exclude one another the table has."""
+        given = [key for key in keys if self[key]]
+        if len(given) > 1:
+            raise self[given[1]].error(f"It conflicts with {self[given[0]].key}. Keep one of them.")
+        return given[0] if given else None
+
+    def exactly_one_of(self, *keys: str) -> str:
+        if (given := self.one_of(*keys)) is None:
+            raise self.error(f"A key is missing. Give {alternatives(keys)}.")
+        return given
+
+    def forbid(self, keys: Collection[str], reason: str) -> None:
+        """Refuse keys that would have no effect, given the others."""
+        for key in keys:
+            if self[key]:
+                raise self[key].error(f"{reason} Remove one of them.")
+
+    def listed(self, what: str, length: int | None = None) -> list["Entry"]:
+        """The entries of a list, whose keys count from 1."""
+        if not isinstance(self.value, list):
+            raise self.expected(what)
+        if length is not None and len(self.value) != length:
+            hint = " Write decimals with a point." * (len(self.value) > length)
+            raise CaseError(f"{self.expected(what)}{hint}")
+        return [Entry(self.file, f"{self.key}[{n}]", v) for n, v in enumerate(self.value, start=1)]
+
+    def several(self) -> list["Entry"]:
+        """The entries of a list, where one value alone needs no brackets."""
+        return self.listed("a list") if isinstance(self.value, list) else [self] if self else []
+
+    def text(self, what: str) -> str:
+        if not isinstance(self.value, str) or not self.value.strip():
+            raise self.expected(f"{what} in quotes")
+        return self.value.strip()
+
+    def choice(self, choices: Collection[str], default: str) -> str:
+        """One of some words, typed in any letter case."""
+        if not self:
+            return default
+        for choice in choices:
+            if isinstance(self.value, str) and self.value.strip().lower() == choice.lower():
+                return choice
+        raise self.expected(alternatives([f'"{choice}"' for choice in choices]))
+
+    def flag(self, *, default: bool) -> bool:
+        if not self:
+            return default
+        if (truth := _TRUTH.get(str(self.value).strip().lower())) is None:
+            raise self.expected("true or false")
+        return truth
+
+    def _table(self) -> Mapping[str, Any]:
+        if self and not isinstance(self.value, dict):
+            raise self.expected(f"a table, written [{self.key}] or {{ key = value }}")
+        return self.value or {}
+
+
+def alternatives(words: Collection[str]) -> str:
+    *others, last = words
+    return f"{', '.join(others)} or {last}" if others else last
+
+
+def closest(name: str, known: Collection[str]) -> str:
+    """A question that offers the known name that was probably meant, or nothing."""
+    by_lower_case = {each.lower(): each for each in known}
+    close = get_close_matches(name.strip().lower(), by_lower_case, n=1)
+    return f"Did you mean {by_lower_case[close[0]]}? " if close else ""
+
+
+def _suggestion(name: str, keys: Collection[str]) -> str:
+    for meant in SYNONYMS.get(name.lower(), ()):
+        if meant in keys:
+            return f"Did you mean {meant}?"
+    if homes := [f"[{table}]" for table, known in TABLES.items() if name in known]:
+        return f"It belongs under {alternatives(homes)}."
+    return f"{closest(name, keys)}The keys here are {', '.join(keys)}."

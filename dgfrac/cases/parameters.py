@@ -1,0 +1,168 @@
+"""[parameters], and the reading of every number and formula in their terms."""
+
+import math
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
+
+from dgfrac.cases.entry import Entry, closest
+from dgfrac.cases.formula import Formula
+from dgfrac.cases.syntax import VARIABLES
+from dgfrac.cases.tokens import NAME
+from dgfrac.errors import InputError, finite_number
+
+type Values = Mapping[str, float]
+
+MAX_PARAMETERS = 1000
+
+_RESERVED = VARIABLES | {"and", "or", "not", "if", "else"}
+_INFINITE = re.compile(r"\s*[-+]?inf(inity)?\s*", re.IGNORECASE)
+_GROUPED = re.compile(r"\s*[1-9]\d{0,2}\.\d{3}\s*")
+
+
+@dataclass(frozen=True)
+class Scalar:
+    """A number or a formula in a case file, to be evaluated for any values of the parameters."""
+
+    entry: Entry
+    formula: Formula
+
+    def __call__(self, values: Values) -> float:
+        with self.entry.blamed():
+            return self.formula.number(values)
+
+
+class Parameters:
+    """The named numbers of a case. Each may be a formula of the others.
+
+    Attributes:
+        start: Every parameter's value in a run, and at the start of a fit.
+        free: The start, least and greatest value of those that a fit varies.
+        read: Every formula that has been read outside [parameters].
+        pinned: Those among them that are evaluated only once, with the start values.
+    """
+
+    def __init__(self, table: Entry) -> None:
+        self._entries = entries = table.named()
+        if len(entries) > MAX_PARAMETERS:
+            raise table.error(f"The limit is {MAX_PARAMETERS} parameters. Use fewer.")
+        self.read: list[Scalar] = []
+        self.pinned: list[Scalar] = []
+        self._definitions = {name: self._definition(name, each) for name, each in entries.items()}
+        self._order = self._in_order()
+        self._free = {name for name, entry in entries.items() if isinstance(entry.value, dict)}
+        self.start: dict[str, float] = {}
+        self.start = self.values({})
+        self.free = {name: self._range(name) for name in entries if name in self._free}
+
+    def values(self, changed: Values) -> dict[str, float]:
+        """All values when some are changed. Parameters that are formulas of these follow them."""
+        for name in changed.keys() - self._entries.keys():
+            raise InputError(f"There is no parameter {name}. {closest(name, self._entries)}")
+        values = {name: finite_number(name, value) for name, value in changed.items()}
+        for name in self._order:
+            if name in self._free and self.start:
+                values.setdefault(name, self.start[name])
+            elif name not in values:
+                values[name] = self._definitions[name](values)
+        return {name: values[name] for name in self._entries}
+
+    def used(self) -> set[str]:
+        """The parameters that the formulas read so far depend on, directly or through others."""
+        names = {name for each in self.read for name in each.formula.names} & self._entries.keys()
+        for name in reversed(self._order):
+            if name in names and name not in self._free:
+                names |= self._definitions[name].formula.names
+        return names
+
+    def varying(self) -> set[str]:
+        """The free parameters and those that follow them."""
+        names = set(self._free)
+        for name in self._order:
+            if names & self._definitions[name].formula.names:
+                names.add(name)
+        return names
+
+    def scalar(self, entry: Entry, variables: Collection[str] = ()) -> Scalar:
+        """Read a number, or a formula of the parameters and these variables."""
+        scalar = self._parsed(entry, variables)
+        for name in scalar.formula.names.intersection(variables, self._entries):
+            raise entry.error(
+                f"{name} is ambiguous, being both this formula's variable and a parameter. "
+                "Rename the parameter."
+            )
+        if scalar.formula.names:
+            self.read.append(scalar)
+        return scalar
+
+    def fixed(self, entry: Entry, variables: Collection[str] = ()) -> Scalar:
+        """Read a formula that a fit cannot vary."""
+        scalar = self.scalar(entry, variables)
+        if scalar.formula.names:
+            self.pinned.append(scalar)
+        return scalar
+
+    def number(self, entry: Entry) -> float:
+        if isinstance(entry.value, float):  # long lists of nodes or times need no parser
+            return float(entry.value)
+        return self.fixed(entry)(self.start)
+
+    def positive(self, entry: Entry) -> float:
+        if (number := self.number(entry)) <= 0:
+            raise entry.expected("a number greater than 0")
+        return number
+
+    def count(self, entry: Entry, most: int) -> int:
+        """Read a whole number from 1 to `most`."""
+        typed = getattr(entry.value, "text", entry.value)
+        if isinstance(typed, str) and _GROUPED.fullmatch(typed):
+            raise entry.error(
+                f"{typed.strip()} is ambiguous. Write a whole number with no thousands separator."
+            )
+        number = self.number(entry) if entry else 0
+        if number < 0.5 or not math.isclose(number, round(number), rel_tol=1e-12):
+            raise entry.expected("a whole number of at least 1")
+        if round(number) > most:
+            raise entry.error(f"{number:.12g} is beyond the limit of {most:,}. Use fewer.")
+        return round(number)
+
+    def _parsed(self, entry: Entry, variables: Collection[str] = ()) -> Scalar:
+        if isinstance(entry.value, bool) or not isinstance(entry.value, str | int | float):
+            raise entry.expected("a number or a formula")
+        with entry.blamed():
+            return Scalar(entry, Formula(str(entry.value), {*variables, *self._entries}))
+
+    def _definition(self, name: str, entry: Entry) -> Scalar:
+        if not NAME.fullmatch(name):
+            raise entry.error("A name has only letters, digits and _, with no digit first.")
+        if name in _RESERVED:
+            raise entry.error(f"{name} has its own meaning in formulas. Choose another name.")
+        if isinstance(entry.value, dict):
+            entry.allow(("start", "min", "max"))
+            entry = entry["start"]
+        return self._parsed(entry)
+
+    def _in_order(self) -> list[str]:
+        needs = {name: sorted(each.formula.names) for name, each in self._definitions.items()}
+        try:
+            return list(TopologicalSorter(needs).static_order())
+        except CycleError as error:
+            cycle = error.args[1][::-1]
+            raise self._entries[cycle[0]].error(
+                f"It is defined by itself ({' needs '.join(cycle)}). Give one of them a number."
+            ) from None
+
+    def _range(self, name: str) -> tuple[float, float, float]:
+        entry, start = self._entries[name], self.start[name]
+        least, most = self._bound(entry["min"], -math.inf), self._bound(entry["max"], math.inf)
+        if least >= most:
+            raise entry.error("min must be less than max. To fix a parameter, give just a number.")
+        if not least <= start <= most:
+            raise entry["start"].expected(f"a value from min = {least:g} to max = {most:g}")
+        return start, least, most
+
+    def _bound(self, entry: Entry, default: float) -> float:
+        if not entry:
+            return default
+        return float(entry.value) if _INFINITE.fullmatch(str(entry.value)) else self.number(entry)

@@ -1,0 +1,135 @@
+"""[output] and [fit]: what a run writes, and how data is compared with it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from dgfrac.cases.entry import Entry
+from dgfrac.cases.parameters import Parameters
+from dgfrac.driver.schedule import saved_times
+from dgfrac.time.step import SAME_TIME
+
+MAX_OUTPUT_TIMES = 1_000_000
+MAX_PROBES = 10_000
+
+type Point = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Output:
+    """What a run writes.
+
+    Attributes:
+        times: The distinct times in order, or "all" for every level.
+        probes: The point for each column's label.
+        fields: Whether to write u for ParaView.
+        plots: Whether to draw pictures.
+    """
+
+    times: list[float] | Literal["all"]
+    probes: dict[str, Point]
+    fields: bool
+    plots: bool
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    """How a data file is read and compared with the solution.
+
+    Attributes:
+        columns: The names in the data's header for t and value, and for any of x, y, z and sigma.
+        position: Where the data was measured, if no columns say.
+    """
+
+    columns: dict[str, str]
+    position: Point | None
+    residuals: Literal["plain", "log"]
+    quantity: Literal["resident", "flux"]
+    compare_classical: bool
+    decimal: Literal[".", ","] | None
+    sheet: str | None
+
+
+type Located = list[tuple[Entry, Point]]
+"""Points that have yet to be found in the mesh."""
+
+
+def read_output(table: Entry, parameters: Parameters, end: float) -> tuple[Output, Located]:
+    given = table["probes"]
+    named = isinstance(given.value, dict)
+    entries = list(given.named().values()) if named else given.several()
+    if len(entries) > MAX_PROBES:
+        raise given.error(f"The limit is {MAX_PROBES:,} probes. Read the fields for more.")
+    located = [(entry, _read_point(entry, parameters)) for entry in entries]
+    labels = list(given.value) if named else [_label(point) for _, point in located]
+    probes: dict[str, Point] = {}
+    for label, (entry, point) in zip(labels, located, strict=True):
+        if label.strip() in ("t", ""):
+            raise entry.error("A probe needs a name, and not t, which is the time's. Rename it.")
+        if label in probes:
+            raise entry.error(f"The point {label} is listed twice. Write decimals with a point.")
+        probes[label] = point
+    fields, plots = table["fields"].flag(default=True), table["plots"].flag(default=True)
+    return Output(_read_times(table, parameters, end), probes, fields, plots), located
+
+
+def _read_times(table: Entry, parameters: Parameters, end: float) -> list[float] | Literal["all"]:
+    if (key := table.one_of("times", "every")) is None:
+        return [end]
+    entry = table[key]
+    if key == "every":
+        times = _evenly(entry, parameters.positive(entry), end)
+    elif str(entry.value).strip().lower() == "all":
+        return "all"
+    else:
+        times = [parameters.number(each) for each in entry.several()]
+    if not times:
+        raise entry.expected('at least one time, or "all"')
+    for time in times:
+        if not 0 <= time <= end * (1 + SAME_TIME):
+            raise entry.error(
+                f"{time:.12g} lies outside the run, from 0 to {end:.12g}. Change it, or time.end."
+            )
+    distinct: Any = saved_times(times, end)
+    return list(distinct.tolist())
+
+
+def _evenly(entry: Entry, gap: float, end: float) -> list[float]:
+    if end / gap > MAX_OUTPUT_TIMES:
+        raise entry.error(f"It gives more than the limit of {MAX_OUTPUT_TIMES:,} times. Raise it.")
+    count = math.ceil(end / gap * (1 - 1e-12))
+    return [*(float(f"{n * gap:.15g}") for n in range(count)), end]  # 0.3, not 0.30000000000000004
+
+
+def _read_point(entry: Entry, parameters: Parameters) -> Point:
+    return tuple(parameters.number(each) for each in entry.several())
+
+
+def _label(point: Point) -> str:
+    return " ".join(f"{axis}={value:.12g}" for axis, value in zip("xyz", point, strict=False))
+
+
+def read_fit(table: Entry, parameters: Parameters) -> tuple[FitSettings, Located]:
+    names = table["columns"]
+    names.allow(("t", "value", "x", "y", "z", "sigma"))
+    columns = {"t": "t", "value": "value"}
+    columns |= {role: entry.text("a column's name") for role, entry in names.named().items()}
+    for role, entry in names.named().items():
+        for other in (other for other in columns if other != role):
+            if columns[other] == columns[role]:
+                raise entry.error(f"The column {columns[role]!r} is {other} too. Name another.")
+    position = table["position"]
+    axes = [axis for axis in "xyz" if axis in columns]
+    if position and axes:
+        raise position.error(f"It conflicts with {names[axes[0]].key}. Keep one of them.")
+    if not position and not axes:
+        raise position.expected("the place of the measurements, or name an x column in columns")
+    point = _read_point(position, parameters) if position else None
+    choices: list[Any] = [
+        table["residuals"].choice(("plain", "log"), "plain"),
+        table["quantity"].choice(("resident", "flux"), "resident"),
+        table["compare_classical"].flag(default=True),
+        table["decimal"].choice((".", ","), "") or None,
+        table["sheet"].text("a sheet's name") if table["sheet"] else None,
+    ]
+    return FitSettings(columns, point, *choices), [] if point is None else [(position, point)]
