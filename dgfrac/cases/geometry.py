@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -11,12 +12,14 @@ from mpi4py import MPI
 
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.keys import SHAPES
+from dgfrac.cases.memory import require_memory
 from dgfrac.cases.parameters import Parameters
 from dgfrac.space.domain import Domain
 from dgfrac.space.mesh_files import read_mesh
 from dgfrac.space.shapes import box, interval, rectangle
 
 _MOST_DIVISIONS = 10**15  # memory runs out long before, and has the better message
+_MEMORY_PER_BYTE = 10  # of a mesh file, at the least
 _CELLS_PER_DIVISION = {
     "rectangle": {"triangle": 2, "quadrilateral": 1},
     "box": {"tetrahedron": 6, "hexahedron": 1},
@@ -44,11 +47,20 @@ def read_geometry(table: Entry, parameters: Parameters, folder: Path, comm: MPI.
     if shape == "mesh":
         table.forbid(("cells", "cell"), "It conflicts with mesh, whose file has the cells.")
         path = folder / Path(table["mesh"].text("a file's path").replace("\\", "/"))
-        return Geometry(table["mesh"], partial(read_mesh, path, comm=comm))
+        return Geometry(table["mesh"], partial(_read_file, path, comm))
     if shape == "interval":
         table["cell"].choice(["interval"], "interval")
         return _read_interval(table, parameters, comm)
     return _read_grid(table, shape, parameters, comm)
+
+
+def _read_file(path: Path, comm: MPI.Comm) -> Domain:
+    size = 0
+    with suppress(OSError, ValueError):  # read_mesh says what is wrong with the path
+        size = path.stat().st_size
+    needed = _MEMORY_PER_BYTE * comm.bcast(size)
+    require_memory(needed, comm, "Reading the mesh", "Use a coarser one.")
+    return read_mesh(path, comm=comm)
 
 
 def _read_interval(table: Entry, parameters: Parameters, comm: MPI.Comm) -> Geometry:

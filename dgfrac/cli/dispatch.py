@@ -78,5 +78,5 @@ def _warnings_once(*, speaking: bool) -> Iterator[None]:
             print(f"dgfrac: warning: {message}", file=sys.stderr, flush=True)
 
     with warnings.catch_warnings():
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = show
         yield
