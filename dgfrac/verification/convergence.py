@@ -47,7 +47,7 @@ class Convergence:
 
     def __str__(self) -> str:
         rows = self._cells(lambda name: " ".join(name.split()))
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
         return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
 
     __repr__ = __str__

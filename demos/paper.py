@@ -1,0 +1,134 @@
+"""D^α u + p(t) [−(a(x) u′)′ + b(x, u)] = f on an interval, with u = 0 at both ends.
+
+Prints the three tables of Maji and Natesan, with our figures beside theirs, and draws their
+figures. The method is L1 on graded levels and NIPG with σ = 1/h and weak boundary values.
+docs/paper.md explains the settings and the norms.
+"""
+
+import csv
+import sys
+from pathlib import Path
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+import dgfrac
+from dgfrac import verification
+
+# isort: split
+from dolfinx import fem  # after dgfrac, which starts MPI as the DOLFINx wheel needs
+
+if not __package__:  # run as a script
+    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from demos import constant_coefficients, semilinear, variable_coefficients
+
+EXAMPLES = {1: constant_coefficients, 2: variable_coefficients, 3: semilinear}
+ORDERS = {1: (0.4, 0.6), 2: (0.4, 0.6), 3: (0.4, 0.6, 0.8)}
+CELLS = {1: (20, 40, 80, 160, 320), 2: (20, 40, 80, 160, 320), 3: (16, 32, 64, 128, 256)}
+TITLES = {
+    1: "constant coefficients, degree 1, errors at t = 1",
+    2: "variable coefficients, degree 1, errors at t = 1",
+    3: "semilinear, degree 2, largest L² error over all levels",
+}
+CAVEAT = "Tables 2 and 3 match the paper in order, but not in digits: see docs/paper.md."
+
+
+def step_count(table, alpha, cells):
+    return cells if table == 3 else round(cells ** (2 / (2 - alpha)))
+
+
+def levels(table, alpha, cells, *, dirichlet="weak", save_at="all"):
+    """Run an example as its table did."""
+    example = EXAMPLES[table]
+    return dgfrac.steps(
+        example.problem(alpha),
+        dgfrac.interval(0, example.LENGTH, cells),
+        dgfrac.Graded(1, step_count(table, alpha, cells), grading=(2 - alpha) / alpha),
+        space=dgfrac.NIPG(2 if table == 3 else 1, penalty=lambda h: 1 / h, dirichlet=dirichlet),
+        save_at=save_at,
+    )
+
+
+def printed_norms(level, exact):
+    """The crude rules behind Tables 1 and 2: values at cell ends and midpoints, and no jumps."""
+    mesh = level.u.function_space.mesh
+    x = ufl.SpatialCoordinate(mesh)
+    error = level.u - exact(x, fem.Constant(mesh, level.t))
+    fields = ufl.as_vector([error, error.dx(0), abs(ufl.JacobianDeterminant(mesh))])
+    owned = np.arange(mesh.topology.index_map(1).size_local, dtype=np.int32)
+    values = fem.Expression(fields, np.array([[0.0], [1.0], [0.5]])).eval(mesh, owned)
+    e, slope, h = np.concatenate(mesh.comm.allgather(values)).T
+    ends, middle = slice(2), 2
+    l2_squared = (h * e**2)[ends].sum() / 2
+    return {
+        "l2": np.sqrt(l2_squared),
+        "max": np.abs(e[ends]).max(),
+        "dg_energy": np.sqrt(l2_squared + (h * slope**2)[ends].sum() / 2),
+        "discrete_energy": np.sqrt(l2_squared + 2 * (h * slope**2)[middle].sum()),
+    }
+
+
+def study(table, alpha):
+    """Our errors for one order α of a table."""
+    exact = EXAMPLES[table].exact(alpha)
+
+    def measure(cells):
+        if table == 3:
+            largest = verification.errors(levels(table, alpha, cells), exact, norms="l2")
+            return {"max_l2": largest["l2"]}
+        (final,) = levels(table, alpha, cells, save_at=[1])
+        return printed_norms(final, exact)
+
+    return verification.convergence_study(measure, CELLS[table])
+
+
+def reference(table, alpha, column="published"):
+    """The same errors as "published", or as "recomputed" by an independent code."""
+    errors = {}
+    with (Path(__file__).parent / "reference" / "paper_tables.csv").open() as file:
+        for row in csv.DictReader(file):
+            if (int(row["table"]), float(row["alpha"])) == (table, alpha):
+                errors.setdefault(row["measure"], []).append(float(row[column]))
+    return verification.Convergence(CELLS[table], errors)
+
+
+def side_by_side(table, alpha, ours):
+    theirs = reference(table, alpha)
+    yield f"\n{f'α = {alpha}':16} cells  steps      dgfrac  order   published  order   ratio"
+    for name, errors in ours.errors.items():
+        for i, cells in enumerate(CELLS[table]):
+            both = (
+                f"{side.errors[name][i]:12.4e}" + (f"{side.orders[name][i - 1]:7.2f}" if i else "")
+                for side in (ours, theirs)
+            )
+            yield (
+                f"{'' if i else name:16}{cells:6}{step_count(table, alpha, cells):7}"
+                + "".join(text.ljust(19) for text in both)
+                + f"{errors[i] / theirs.errors[name][i]:8.4f}"
+            )
+
+
+def show(*lines):
+    if MPI.COMM_WORLD.rank == 0:
+        print(*lines, sep="\n", flush=True)
+
+
+def main():
+    """Return our errors, by table and α."""
+    studies = {}
+    for table, example in EXAMPLES.items():
+        show(f"Table {table}: {TITLES[table]}")
+        for alpha in ORDERS[table]:
+            ours = studies[table, alpha] = study(table, alpha)
+            ours.save(f"results/table{table}_alpha{alpha}.csv")
+            show(*side_by_side(table, alpha, ours))
+        show("")
+        example.main()
+    show(CAVEAT, "The figures, and the tables as CSV, are in results/.")
+    return studies
+
+
+if __name__ == "__main__":
+    main()
