@@ -1,10 +1,14 @@
 from . import verification as verification
+from .driver.checkpoints.checkpoint import Checkpoint as Checkpoint
 from .driver.level import Level as Level
 from .driver.solution import Solution as Solution
 from .driver.solve import solve as solve
 from .driver.solve import steps as steps
 from .errors import InputError as InputError
 from .errors import SolveError as SolveError
+from .fitting.fit import fit as fit
+from .fitting.measurements import Measurements as Measurements
+from .fitting.result import Fit as Fit
 from .model.boundary import Dirichlet as Dirichlet
 from .model.boundary import Inflow as Inflow
 from .model.boundary import Neumann as Neumann

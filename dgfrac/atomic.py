@@ -6,6 +6,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from dgfrac.errors import InputError
+
 UNFINISHED = ".partial"
 """The suffix of a file that is being written. One that a crash left behind is of no use."""
 
@@ -27,6 +29,15 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         raise
     with suppress(OSError):  # Some file systems cannot sync a folder.
         sync(path.parent)
+
+
+def require_writable(folder: Path, remedy: str) -> None:
+    """Refuse a folder that could not be made or written to, before work is done for it."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is not a folder. {remedy}")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{nearest} cannot be written to. {remedy}")
 
 
 def sync(path: Path) -> None:

@@ -2,18 +2,18 @@
 
 import json
 import math
-import os
 import platform
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from importlib import import_module
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from dgfrac.atomic import replacing
+from dgfrac.atomic import UNFINISHED, replacing, require_writable
 from dgfrac.errors import InputError
 from dgfrac.parallel import collectively
 
@@ -22,7 +22,7 @@ class Results:
     """One command's files in a folder. Other files there are never touched. Collective.
 
     Earlier results stay where they are until `begin`, and are deleted only by `finish`. In
-    between they lie in the folder `replaced`, so that a failure loses nothing.
+    between they lie in a numbered folder under `replaced`, so a failure loses nothing.
 
     Args:
         folder: It need not exist.
@@ -40,8 +40,9 @@ class Results:
         """Refuse a folder that cannot be written, or without `force` one that holds results."""
         with collectively(self._comm):
             if self._comm.rank == 0:
-                _require_writable(self.folder)
-                if not force and (found := self._files(self.folder)):
+                require_writable(self.folder, "Choose another folder with --out.")
+                found = [path for path in self._files(self.folder) if path.suffix != UNFINISHED]
+                if found and not force:
                     raise InputError(
                         f"{self.folder} already holds results ({found[0].name}). Add --force to "
                         f"replace them, {otherwise}or choose another folder with --out."
@@ -52,21 +53,22 @@ class Results:
         with collectively(self._comm):
             if self._comm.rank == 0:
                 self.folder.mkdir(parents=True, exist_ok=True)
-                # If some are aside already, those here are from an attempt that did not finish.
-                if not self._files(self.replaced):
-                    for path in self._files(self.folder):
-                        aside = self.replaced / path.relative_to(self.folder)
-                        aside.parent.mkdir(parents=True, exist_ok=True)
-                        path.replace(aside)
-                self._delete(self.folder)
+                places = (self.replaced / str(number) for number in count(1))
+                place = next(place for place in places if not place.exists())
+                for path in self._files(self.folder):
+                    aside = place / path.relative_to(self.folder)
+                    aside.parent.mkdir(parents=True, exist_ok=True)
+                    path.replace(aside)
+                self._remove_empty(self.folder)
 
     def finish(self) -> None:
         """Delete the earlier results, now that the new ones are whole."""
         with collectively(self._comm):
             if self._comm.rank == 0:
-                self._delete(self.replaced)
-                with suppress(OSError):
-                    self.replaced.rmdir()
+                for place in self.replaced.glob("[0-9]*/"):
+                    for path in self._files(place):
+                        path.unlink()
+                    self._remove_empty(place, place, self.replaced)
 
     def write_json(self, name: str, content: Mapping[str, Any]) -> None:
         """Write rank 0's `content` atomically as strict JSON, with null for NaN and infinity."""
@@ -80,12 +82,11 @@ class Results:
         matches = (path for pattern in self._patterns for path in sorted(folder.glob(pattern)))
         return [path for path in dict.fromkeys(matches) if not path.is_dir()]
 
-    def _delete(self, folder: Path) -> None:
-        for path in self._files(folder):
-            path.unlink()
-        for inner in {(folder / pattern).parent for pattern in self._patterns} - {folder}:
+    def _remove_empty(self, folder: Path, *others: Path) -> None:
+        inner = {(folder / pattern).parent for pattern in self._patterns} - {folder}
+        for path in (*inner, *others):
             with suppress(OSError):  # It is absent, or holds files that are not ours.
-                inner.rmdir()
+                path.rmdir()
 
 
 def versions() -> dict[str, str]:
@@ -93,14 +94,6 @@ def versions() -> dict[str, str]:
     modules = ("dgfrac", "dolfinx", "basix", "ufl", "ffcx", "petsc4py", "mpi4py", "numpy", "scipy")
     found = {name: import_module(name).__version__ for name in modules}
     return found | {"python": platform.python_version()}
-
-
-def _require_writable(folder: Path) -> None:
-    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
-    if not nearest.is_dir():
-        raise InputError(f"{nearest} is not a folder. Choose another place with --out.")
-    if not os.access(nearest, os.W_OK | os.X_OK):
-        raise InputError(f"{nearest} cannot be written to. Choose another folder with --out.")
 
 
 def _plain(value: Any) -> Any:

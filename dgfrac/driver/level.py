@@ -8,8 +8,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from dgfrac.arrays import Array
-from dgfrac.space.probes import Probes
-from dgfrac.space.quantities import Quantities
+from dgfrac.driver.origin import Origin
 from dgfrac.time.step import NUDGE
 
 
@@ -19,11 +18,9 @@ class Level:
     The methods are collective, and give the same result on every rank.
     """
 
-    def __init__(
-        self, t: float, values: Array, derivative: Array | None, quantities: Quantities
-    ) -> None:
-        self.t = t
-        self._values, self._derivative, self._quantities = values, derivative, quantities
+    def __init__(self, t: float, values: Array, derivative: Array | None, origin: Origin) -> None:
+        self.t, self._values, self._derivative = t, values, derivative
+        self._origin, self._quantities = origin, origin.quantities
 
     @cached_property
     def u(self) -> fem.Function:
@@ -35,7 +32,7 @@ class Level:
 
     def sample(self, points: ArrayLike) -> Array:
         """u at each point; on a facet, the mean of the sides."""
-        return Probes(self._quantities.weak.space, points)(self._values)
+        return self._origin.probes(points)(self._values)
 
     def total(self, region: Any = None) -> float:
         """The integral of u over a region (a name, tag or locator), or over the whole domain."""

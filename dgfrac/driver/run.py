@@ -1,7 +1,7 @@
 """One run: a discretisation in space joined to a scheme and a step control in time."""
 
 from array import array
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from dgfrac.arrays import Array
 from dgfrac.driver.level import Level
+from dgfrac.driver.origin import Origin
 from dgfrac.driver.progress import progress_bar
 from dgfrac.driver.schedule import SaveAt, saved_times
 from dgfrac.errors import InputError
@@ -21,7 +22,7 @@ from dgfrac.space.domain import as_domain
 from dgfrac.space.methods import InteriorPenalty
 from dgfrac.space.quantities import Quantities
 from dgfrac.space.semidiscrete import SemiDiscrete
-from dgfrac.space.symbolic.time_functions import switching_times
+from dgfrac.space.symbolic.events import events
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.time.adaptive import AdaptiveControl, stages_for
 from dgfrac.time.fixed import FixedControl
@@ -33,7 +34,13 @@ from dgfrac.time.stepper import Scheme
 
 
 class Run:
-    """Use it in a `with` block, which sets up the solvers and frees them afterwards."""
+    """Use it in a `with` block, which sets up the solvers and frees them afterwards.
+
+    Attributes:
+        fixed: The levels, if they are known beforehand.
+        saved: The times to report, or None for every level.
+        grid: The levels reached so far.
+    """
 
     def __init__(
         self,
@@ -52,14 +59,14 @@ class Run:
         _expect("scheme", scheme, Scheme, "L1(), Alikhanov() or Radau(stages)")
         self.problem, self.scheme, self.times = problem, scheme, times
         if isinstance(times, Adaptive):
-            self._levels, self.end = None, float(times.end)
+            self.fixed, self.end = None, float(times.end)
         else:
-            self._levels = fixed_levels(times, problem.derivative, scheme)
-            self.end = float(self._levels[-1])
-        self._saved = saved_times(save_at, self.end)
+            self.fixed = fixed_levels(times, problem.derivative, scheme)
+            self.end = float(self.fixed[-1])
+        self.saved = saved_times(save_at, self.end)
         self._options = Options(petsc_options)
         self.weak = WeakForm(problem, as_domain(domain), space)
-        self._quantities = Quantities(self.weak)
+        self.origin = Origin(Quantities(self.weak))
         self.stats, self.grid = Stats(), array("d", [0.0])
         self._step: Step | None = None
 
@@ -80,18 +87,35 @@ class Run:
 
     def levels(self, *, progress: bool) -> Iterator[Level]:
         """Step to the end, and yield the levels to report."""
-        if self.stepper.time == 0 and (self._saved is None or 0 in self._saved):
-            yield self.present()
+        for batch in self.batches(progress=progress):
+            yield from batch
+
+    def batches(self, *, progress: bool) -> Generator[list[Level], None, None]:
+        """Yield the levels to report at the start, and then those of each step."""
+        initial = self.stepper.time == 0 and (self.saved is None or 0 in self.saved)
+        yield [self.present()] if initial else []
         wanted = progress and self._work.comm.rank == 0
-        with progress_bar(self.end, self._levels, wanted=wanted) as show:
+        with progress_bar(self.end, self.fixed, wanted=wanted) as show:
             while self.stepper.time < self.end:
                 step = self._advance()
                 show(step.end)
-                yield from self._reports(step)
+                yield self._reports(step)
+
+    def level(self, t: float, values: Array, derivative: Array | None) -> Level:
+        """A level with these owned values."""
+        if self._work.comm.size > 1:
+            set_owned(self.weak.u, values)
+            values = self.weak.u.x.array.copy()
+        return Level(t, values, derivative, self.origin)
+
+    def revision(self) -> int:
+        """Counts the changes that the user has made to constants and functions in coefficients."""
+        self._system.follow_inputs()
+        return self._system.revision
 
     def present(self) -> Level:
         """The level that the run has reached."""
-        return self._level(self.stepper.time, self.stepper.time)
+        return self._interpolated(self.stepper.time, self.stepper.time)
 
     def _set_up(self) -> None:
         self._system = SemiDiscrete(self.weak, self._work)
@@ -101,10 +125,10 @@ class Run:
         self.stepper = self.scheme.stepper(self.problem.derivative, self.end, self._system.initial)
         self.control: FixedControl | AdaptiveControl
         if isinstance(self.times, Adaptive):
-            switches = switching_times(self.weak.binder.bound.values(), self.end)
-            self.control = AdaptiveControl(self.stepper, solver, self.times, switches, self._saved)
-        elif self._levels is not None:
-            self.control = FixedControl(self.stepper, solver, self._levels)
+            known = events(self.weak.binder.bound.values(), self.end)
+            self.control = AdaptiveControl(self.stepper, solver, self.times, known, self.saved)
+        elif self.fixed is not None:
+            self.control = FixedControl(self.stepper, solver, self.fixed)
 
     def _advance(self) -> Step:
         self._system.follow_inputs()
@@ -117,25 +141,19 @@ class Run:
         return step
 
     def _reports(self, step: Step) -> list[Level]:
-        if self._saved is None:
+        if self.saved is None:
             return [self.present()] if self.control.accurate else []
         # A time that rounding has put just after a level is that level.
-        first = self._saved.searchsorted(step.begin * (1 + SAME_TIME), side="right")
-        last = self._saved.searchsorted(step.end * (1 + SAME_TIME), side="right")
-        return [self._level(t, min(t, step.end)) for t in self._saved[first:last].tolist()]
+        first = self.saved.searchsorted(step.begin * (1 + SAME_TIME), side="right")
+        last = self.saved.searchsorted(step.end * (1 + SAME_TIME), side="right")
+        return [self._interpolated(t, min(t, step.end)) for t in self.saved[first:last].tolist()]
 
-    def _level(self, label: float, t: float) -> Level:
+    def _interpolated(self, label: float, t: float) -> Level:
         step, derivative = self._step, None
         values = self.stepper.value if step is None else step.value(t)
-        if self._quantities.needs_derivative:
+        if self.origin.quantities.needs_derivative:
             derivative = np.zeros_like(values) if step is None else step.derivative(t)
-        return Level(label, self._with_ghosts(values), derivative, self._quantities)
-
-    def _with_ghosts(self, values: Array) -> Array:
-        if self._work.comm.size == 1:
-            return values
-        set_owned(self.weak.u, values)
-        return self.weak.u.x.array.copy()
+        return self.level(label, values, derivative)
 
 
 def _expect(name: str, value: object, kind: type, spelling: str) -> None:

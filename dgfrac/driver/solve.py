@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from dgfrac.driver.checkpoints.checkpoint import Checkpoint
+from dgfrac.driver.checkpoints.keeper import Keeper
 from dgfrac.driver.level import Level
 from dgfrac.driver.run import Run
 from dgfrac.driver.schedule import SaveAt
@@ -29,6 +31,7 @@ def solve(
     scheme: Scheme | None = None,
     save_at: SaveAt = None,
     petsc_options: Mapping[str, Any] | None = None,
+    checkpoint: Checkpoint | None = None,
     progress: bool = True,
 ) -> Solution:
     """Solve a problem on a domain. Collective.
@@ -41,17 +44,19 @@ def solve(
         scheme: The scheme in time: by default `L1` on given levels and `Radau` with `Adaptive`.
         save_at: None for the final level, "all" for every level from 0, or the times to keep.
         petsc_options: Options for PETSc's KSP, PC and SNES, without a prefix.
+        checkpoint: Where to save the run as it goes, and to go on from.
         progress: Whether a long run shows a bar on a terminal.
 
     Raises:
         InputError: Something given cannot be used.
         SolveError: A step failed. Its `solution` holds what had been saved.
     """
-    saved: list[Level] = []
     with Run(problem, domain, times, space, scheme, save_at, petsc_options) as run:
+        keeper = None if checkpoint is None else Keeper(run, checkpoint, "solve")
+        saved = keeper.kept if keeper else []
         try:
-            for level in run.levels(progress=progress):
-                saved.append(level)  # noqa: PERF402 (what is saved has to outlive an error)
+            for level in (keeper or run).levels(progress=progress):
+                saved.append(level)
         except (SolveError, InputError) as error:
             error.solution = Solution(saved, run.present(), np.array(run.grid), run.stats)
             raise
@@ -67,12 +72,14 @@ def steps(
     scheme: Scheme | None = None,
     save_at: SaveAt = "all",
     petsc_options: Mapping[str, Any] | None = None,
+    checkpoint: Checkpoint | None = None,
     progress: bool = True,
 ) -> Iterator[Level]:
     """Yield each level from t = 0 on, or those at `save_at`, and keep none. Collective.
 
     The arguments are those of `solve`. A `fem.Constant` or `fem.Function` in a coefficient may be
-    changed between levels.
+    changed between levels. A run that goes on from a checkpoint yields only the later levels.
     """
     with Run(problem, domain, times, space, scheme, save_at, petsc_options) as run:
-        yield from run.levels(progress=progress)
+        keeper = None if checkpoint is None else Keeper(run, checkpoint, "steps")
+        yield from (keeper or run).levels(progress=progress)

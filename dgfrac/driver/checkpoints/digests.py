@@ -1,0 +1,84 @@
+"""A coefficient summed over the mesh with uneven weights, at chosen values of t and u.
+
+The points and the weights are part of the checkpoint format. They treat all vertices of a cell
+alike, so the sums depend on the partition and the numbering only through rounding.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+
+from dgfrac.arrays import Array, Indices
+from dgfrac.driver.ordering import Heights
+from dgfrac.space.boundary_parts import facet_sides
+from dgfrac.space.symbolic.literals import Expr
+from dgfrac.space.symbolic.separation import Uses
+from dgfrac.space.symbolic.time_functions import TimeFunctions
+from dgfrac.space.weak_form import WeakForm
+
+_DIVISIONS = {"interval": 15, "triangle": 4, "quadrilateral": 3, "tetrahedron": 1, "hexahedron": 1}
+_SHRINK = 0.8713  # towards the centre, off the facets and off round numbers
+_HUGE = 1e200
+
+type Digest = Callable[[float, float, bool], Array]
+"""From t, u and whether u slopes, this rank's sums of value, size and not being finite."""
+
+
+class Sampler:
+    """Points in the owned cells, or on some owned facets. Collective."""
+
+    def __init__(self, weak: WeakForm, facets: Indices | None = None) -> None:
+        self._weak, mesh, heights = weak, weak.mesh, Heights(weak.mesh)
+        dim, cell = mesh.topology.dim, mesh.basix_cell()
+        self._entities = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+        if facets is not None:
+            self._entities = facet_sides(mesh, facets)
+            cell = basix.cell.sub_entity_type(cell, dim - 1, 0)
+        self._points = np.zeros((1, 0))
+        if cell != basix.CellType.point:
+            even = basix.create_lattice(
+                cell, _DIVISIONS[cell.name], basix.LatticeType.equispaced, True
+            )
+            self._points = _SHRINK * even + (1 - _SHRINK) * even.mean(axis=0)
+        height = heights(self._evaluator(ufl.SpatialCoordinate(mesh))().reshape(-1, dim))
+        self._weights = 2 + np.sin(height * (37 + 11 * height))
+        self._slope = 1 + heights(weak.space.tabulate_dof_coordinates())
+
+    def digest(self, expression: Expr, *, root: int = 1) -> Digest:
+        """Sums of the expression's `root`-th root, in which small values count too."""
+        weak, weights = self._weak, self._weights
+        uses = weak.separator.uses(expression)
+        if isinstance(expression, classes.Zero):
+            return lambda t, u, sloped: np.zeros(3)
+        if Uses.SPACE in uses:
+            evaluate = self._evaluator(expression)
+        else:
+            function, weights = TimeFunctions([expression]), weights.sum(keepdims=True)
+
+            def evaluate() -> Array:
+                return function(float(weak.t.value))
+
+        entries = np.sqrt(np.arange(1.0, 1 + np.prod(expression.ufl_shape)))
+
+        @cache
+        def sums(t: float, u: float, sloped: bool) -> Array:
+            weak.t.value = t
+            weak.u.x.array[:] = u * self._slope if sloped else u
+            values = evaluate().reshape(len(weights), len(entries))
+            bad = ~(abs(values) < _HUGE)
+            sizes = np.where(bad, 0.0, abs(values)) ** (1 / root)
+            parts = np.copysign(sizes, values), sizes, bad
+            return np.array([(weights * (part @ entries)).sum() for part in parts])
+
+        timed, uses_u = Uses.TIME in uses, Uses.UNKNOWN in uses
+        return lambda t, u, sloped: sums(t * timed, u * uses_u, sloped and uses_u)
+
+    def _evaluator(self, expression: Expr) -> Callable[[], Array]:
+        mesh = self._weak.mesh
+        compiled = fem.Expression(expression, self._points, comm=mesh.comm)
+        return lambda: compiled.eval(mesh, self._entities) if len(self._entities) else np.empty(0)

@@ -1,0 +1,148 @@
+"""What makes two runs the same, stated by values, and never by how UFL spells them."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dgfrac.arrays import Array
+from dgfrac.driver.checkpoints.archive import Reader
+from dgfrac.driver.checkpoints.digests import Digest, Sampler
+from dgfrac.driver.checkpoints.sweeps import Sweep
+from dgfrac.driver.ordering import cell_nodes
+from dgfrac.driver.run import Run
+from dgfrac.space.symbolic.literals import Expr
+from dgfrac.time.levels import Adaptive
+
+_TOLERANCE = 1e-11
+_LONGEST_SHOWN = 40  # characters of a setting in a message
+
+
+class Fingerprint:
+    """The settings, mesh and coefficients of a run, with users' constants as they are now.
+
+    Collective. `more` holds further settings, as JSON would give them back.
+    """
+
+    def __init__(self, run: Run, more: Mapping[str, Any]) -> None:
+        self._run, self._weak = run, run.weak
+        self.settings = _settings(run) | dict(more)
+
+    def arrays(self) -> dict[str, Array]:
+        """What a checkpoint stores beside the settings."""
+        arrays = {f"problem/{name}": numbers for name, numbers in _numbers(self._run).items()}
+        arrays["problem/field_mesh"] = self._geometry()[0]
+        for name, sweeps in self._sweeps().items():
+            arrays |= {f"{axis}/{name}": sweep.table() for axis, sweep in sweeps.items()}
+        return arrays
+
+    def differences(self, saved: Reader) -> list[str]:
+        """What differs from a checkpoint, in words. Later checks rest on the earlier ones."""
+        settings = saved.header["settings"]
+        if found := [
+            _contrast(name, settings.get(name), value)
+            for name, value in self.settings.items()
+            if settings.get(name) != value
+        ]:
+            return found
+        geometry, allowed = self._geometry()
+        moved = (abs(saved.field("problem/field_mesh") - geometry) > allowed).any()
+        if self._weak.mesh.comm.allreduce(int(moved)):
+            return ["the mesh"]
+        for name, numbers in _numbers(self._run).items():
+            stored = saved.arrays[f"problem/{name}"]
+            if stored.shape != numbers.shape or not np.allclose(stored, numbers, _TOLERANCE, 0):
+                found.append(f"the {name}")
+        sweeps = self._sweeps()
+        names = [name.removeprefix("t/") for name in saved.arrays if name.startswith("t/")]
+        same = [
+            name
+            for name in names
+            if name in sweeps
+            and all(sweeps[name][axis].matches(saved.arrays[f"{axis}/{name}"]) for axis in "tu")
+        ]
+        return found + [name for name in dict.fromkeys([*sweeps, *names]) if name not in same]
+
+    def _geometry(self) -> tuple[Array, Array]:
+        """Each unknown's point and its cell's centre, and how far rounding may have moved them."""
+        space, nodes = self._weak.space, cell_nodes(self._weak.mesh)
+        dofs, dim = space.dofmap.list[: len(nodes)], nodes.shape[2]
+        points = space.tabulate_dof_coordinates()[: dofs.size, :dim]
+        centres, allowed = np.empty_like(points), np.empty_like(points)
+        centres[dofs] = nodes.mean(axis=1, keepdims=True)
+        allowed[dofs] = (1e-9 * np.ptp(nodes, axis=1) + 1e-14 * abs(nodes).max(axis=1))[:, None]
+        return np.hstack([points, centres]).T, np.hstack([allowed, allowed]).T
+
+    def _sweeps(self) -> dict[str, dict[str, Sweep]]:
+        weak, penalty = self._weak, self._weak.method.penalty
+        in_cells = {
+            "diffusion": weak.kappa,
+            "velocity": weak.velocity,
+            "reaction": weak.reaction,
+            "source": weak.source,
+            "initial": weak.initial,
+        }
+        if callable(penalty):  # The sweep along u then runs through the widths h.
+            in_cells["penalty"] = weak.binder.call("penalty", penalty, weak.u)
+        pieces: dict[str, list[tuple[Expr, Digest]]] = defaultdict(list)
+        cells = Sampler(weak)
+        for name, expression in in_cells.items():
+            # Diffusivities differ by many orders between materials, and the least may matter most.
+            root = 8 if name == "diffusion" else 1
+            pieces[name].append((expression, cells.digest(expression, root=root)))
+        # Conditions of one kind are summed, so that it does not matter how the parts are listed.
+        for part in weak.parts:
+            if weak.mesh.comm.allreduce(len(part.facets)):
+                facets, kind = Sampler(weak, part.facets), type(part.condition).__name__
+                names = [f"{kind}'s {field}" for field in part.condition.data]
+                data = dict(zip(names, part.data.values(), strict=True))
+                for name, expression in {f"where {kind} holds": ufl.as_ufl(1.0), **data}.items():
+                    pieces[name].append((expression, facets.digest(expression)))
+        return {
+            name: {axis: Sweep(weak, group, axis, self._run.end) for axis in "tu"}
+            for name, group in pieces.items()
+        }
+
+
+def _settings(run: Run) -> dict[str, Any]:
+    method, topology, times = run.weak.method, run.weak.mesh.topology, run.times
+    return {
+        "mesh": f"{topology.index_map(topology.dim).size_global} {topology.cell_name()} cells",
+        "method": type(method).__name__,
+        "degree": method.degree,
+        "penalty": "a function" if callable(method.penalty) else float(method.penalty or 1),
+        "Dirichlet values": "strong" if run.weak.strong else "weak",
+        "scheme": type(run.scheme).__name__,
+        "stages": int(run.scheme.stages),
+        "history": "direct" if getattr(run.scheme, "history", "") == "direct" else "fast",
+        "end time": run.end,
+        "steps": "adaptive" if run.fixed is None else len(run.fixed) - 1,
+        "tolerance": float(times.tolerance) if isinstance(times, Adaptive) else None,
+    }
+
+
+def _numbers(run: Run) -> dict[str, Array]:
+    weights, orders, temperings = np.array(run.problem.derivative.terms).T
+    rates = np.logspace(-1, 8, 10)[:, None] / run.end
+    breaks = run.times.breaks if isinstance(run.times, Adaptive) else ()
+    return {
+        "derivative": (rates + temperings) ** (orders - 1) @ weights,  # the kernel's transform
+        "time levels": _condensed(breaks if run.fixed is None else run.fixed),
+        "saved times": np.empty(0) if run.saved is None else _condensed(run.saved),
+    }
+
+
+def _condensed(times: Any) -> Array:
+    """A few sums that any change to a list of times would alter, however early it lies."""
+    times = np.asarray(times, dtype=float)
+    weights = 2 + np.sin(np.arange(len(times)))
+    sums = [np.sum(weights * times**power) for power in (1, 1 / 8, 1 / 64)]
+    return np.array([len(times), *sums, np.sum(weights * np.sqrt(np.diff(times, prepend=0.0)))])
+
+
+def _contrast(name: str, saved: Any, now: Any) -> str:
+    values = f"{saved} there, {now} here"
+    shown = len(values) <= 2 * _LONGEST_SHOWN and None not in (saved, now)
+    return f"the {name} ({values})" if shown else f"the {name}"

@@ -1,0 +1,103 @@
+"""Telling coefficients apart by their values along t, and along u.
+
+A checkpoint stores where it sampled, so that a later release may choose other places.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from dgfrac.arrays import Array
+from dgfrac.driver.checkpoints.digests import Digest
+from dgfrac.space.symbolic.events import events
+from dgfrac.space.symbolic.literals import Expr, Number
+from dgfrac.space.symbolic.separation import Uses
+from dgfrac.space.weak_form import WeakForm
+
+# Part of the format: along u, the place s from 0 to 1 means u = _TINY sinh(_SPAN (2s − 1)),
+# which covers both signs up to 1e24. Each sweep is made at three values of the other variable.
+_TINY, _SPAN = 1e-15, 90.5
+_CROSS_U, _CROSS_T = (0.37, 4.1e3, -2.3), (0.013, 0.523, 1 - 1e-9)
+
+_PLACES = {
+    "t": np.concatenate(
+        [np.geomspace(1.3e-12, 1.3e-2, 6), (np.arange(23) + 0.61) / 23, [1 - 1e-9]]
+    ),
+    "u": (np.arange(96) + 0.43) / 96,
+}
+_BESIDE = 1 + np.array([-1e-9, 1e-9])
+_MOST_EVENTS = 200
+_TOLERANCE, _CANCELLATION, _JUMP = 1e-11, 1e-13, 1e-4
+
+
+class Sweep:
+    """A coefficient, which may come in pieces, along the axis "t" or "u". Collective."""
+
+    def __init__(
+        self, weak: WeakForm, pieces: Sequence[tuple[Expr, Digest]], axis: str, end: float
+    ) -> None:
+        self._weak, self._axis, self._end = weak, axis, end
+        self._digests = [digest for _, digest in pieces]
+        variable = Uses.TIME if axis == "t" else Uses.UNKNOWN
+        self._events = self._find([e for e, _ in pieces if variable in weak.separator.uses(e)])
+
+    def table(self) -> Array:
+        """A row for each place: the place, and three digests of three sums each."""
+        places = np.union1d(_PLACES[self._axis], np.outer(self._events, _BESIDE))
+        return np.column_stack([places, self._sums(places).reshape(len(places), -1)])
+
+    def matches(self, table: Array) -> bool:
+        places, stored = table[:, 0], table[:, 1:].reshape(-1, 3, 3)
+        scales = stored[..., [1, 1, 2]]
+        # A value that is small through cancellation is only as exact as those around it.
+        padded = np.pad(scales, [(1, 1), (0, 0), (0, 0)])
+        around = np.maximum(np.maximum(padded[:-2], padded[2:]), np.median(scales, axis=0))
+        if (abs(self._sums(places) - stored) > _TOLERANCE * scales + _CANCELLATION * around).any():
+            return False
+        return len(places) >= 2 * _MOST_EVENTS or not self._has_new_event(places, stored)
+
+    def _has_new_event(self, places: Array, stored: Array) -> bool:
+        """Whether it jumps or peaks between the stored places, as in a narrow pulse."""
+        for event in self._events:
+            if abs(places - event).min() > 2 * (_BESIDE[1] - 1) * event:
+                after = places.searchsorted(event)
+                nearby = stored[max(after - 2, 0) : after + 2, :, :2]
+                before, behind = sums = self._sums(event * _BESIDE)[..., :2]
+                size = np.vstack([nearby, sums])[..., 1:].max(axis=0)
+                spread = np.ptp(nearby, axis=0) + _JUMP * size
+                outside = (sums < nearby.min(axis=0) - spread) | (
+                    sums > nearby.max(axis=0) + spread
+                )
+                if outside.any() or (abs(behind - before) > _JUMP * size).any():
+                    return True
+        return False
+
+    def _sums(self, places: Array) -> Array:
+        if self._axis == "t":
+            states = [(s * self._end, u, True) for s in places.tolist() for u in _CROSS_U]
+        else:
+            values = (_TINY * np.sinh(_SPAN * (2 * places - 1))).tolist()
+            states = [(s * self._end, u, False) for u in values for s in _CROSS_T]
+        sums = np.zeros((len(states), 3))
+        for digest in self._digests:
+            sums += [digest(*state) for state in states]
+        self._weak.mesh.comm.Allreduce(MPI.IN_PLACE, sums)
+        return sums.reshape(len(places), 3, 3)
+
+    def _find(self, expressions: list[Expr]) -> Array:
+        """The places where the expressions switch or peak."""
+        weak, end = self._weak, self._end
+        if not expressions:
+            return np.empty(0)
+        if self._axis == "u":  # `events` looks along t, so u takes its place.
+            u = _TINY * ufl.sinh(_SPAN * (2 * weak.t / end - 1))
+            swap = {weak.u: u, weak.t: Number(weak.mesh, _CROSS_T[1] * end)}
+            expressions = [ufl.replace(expression, swap) for expression in expressions]
+        switches, peaks = events(expressions, end)
+        found = np.unique(np.array([*switches, *peaks], dtype=float) / end)
+        found = found[(found > 0) & (found * _BESIDE[1] < 1)]
+        if len(found) > _MOST_EVENTS:
+            found = found[np.linspace(0, len(found) - 1, _MOST_EVENTS).astype(int)]
+        return weak.mesh.comm.bcast(found)
