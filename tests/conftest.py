@@ -1,9 +1,11 @@
 """Settings and fixtures for all tests, on one rank or on several."""
 
 import gc
+import io
 import json
 import os
 import shutil
+import sys
 import tempfile
 import time
 from importlib import import_module
@@ -52,6 +54,8 @@ def pytest_configure(config):
     os.environ["XDG_CONFIG_HOME"] = str(home)
     if WORLD.rank == 0:
         remove_abandoned_compilations()
+    else:
+        sys.stdout = io.StringIO()  # pytest reports to this, so that rank 0 alone is heard.
 
 
 def remove_abandoned_compilations():
@@ -67,6 +71,15 @@ def pytest_collection_modifyitems(items):
         for item in items:
             if item.get_closest_marker("serial"):
                 item.add_marker(pytest.mark.skip(reason="runs on one rank only"))
+
+
+def pytest_exception_interact(report):
+    """End the job at the first failure, since the other ranks may wait for this one for ever."""
+    if WORLD.size > 1:
+        heading = f"\nFAILED on rank {WORLD.rank}: {report.nodeid}"
+        print(heading, report.longreprtext, report.capstderr, sep="\n", file=sys.stderr, flush=True)
+        time.sleep(1)  # mpirun drops the output that it has not passed on yet.
+        WORLD.Abort(1)
 
 
 @pytest.fixture(autouse=True)

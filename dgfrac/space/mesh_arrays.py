@@ -49,6 +49,7 @@ class Listing:
     points: Array
     blocks: list[Block]
     names: dict[tuple[int, int], str] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -117,7 +118,7 @@ def checked_arrays(listing: Listing) -> MeshArrays:
         renumbered,
         _named(regions, listing, dim),
         _named(boundaries, listing, dim - 1),
-        doubts,
+        listing.doubts + doubts,
     )
 
 

@@ -46,10 +46,8 @@ def read_gmsh(data: bytes) -> Listing:
     is_version_4 = version == "4.1"
 
     mesh = _nodes_and_elements(sections)
-    rows = sum(len(cells.data) for cells in mesh.cells)
-    headers = 1 + is_version_4 * len(mesh.cells)
-    if not is_binary and sections["Elements"].count(b"\n") > rows + headers:
-        raise InputError(f"$Elements has more lines than the {rows} that it counts. {_SAVE_AGAIN}")
+    if not is_binary:
+        _require_all_lines_read(sections, mesh, is_version_4)
     blocks = [
         Block(_SHAPES[cells.type.rstrip("0123456789")], cells.data.astype(np.int64))
         for cells in mesh.cells
@@ -107,6 +105,17 @@ def _nodes_and_elements(sections: dict[str, bytes]) -> Any:
             file.writelines([f"${name}\n".encode(), sections[name], f"$End{name}\n".encode()])
         file.seek(0)
         return read_buffer(file)
+
+
+def _require_all_lines_read(sections: dict[str, bytes], mesh: Any, is_version_4: bool) -> None:
+    """meshio stops at a section's stated count, and passes over whatever follows."""
+    lines = {"Nodes": len(mesh.points), "Elements": sum(map(len, mesh.cells))}
+    if is_version_4:  # Each block has a heading, and a node's number has a line of its own.
+        lines["Nodes"] += len(mesh.points) + int(sections["Nodes"].split(maxsplit=1)[0])
+        lines["Elements"] += len(mesh.cells)
+    for name, count in lines.items():
+        if sections[name].count(b"\n") > 1 + count:
+            raise InputError(f"${name} has more lines than its counts allow. {_SAVE_AGAIN}")
 
 
 class _Numbers:

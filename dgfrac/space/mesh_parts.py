@@ -45,8 +45,7 @@ class Labels:
         """Return the tag or locator that a selector stands for; `known` are the names to offer."""
         if isinstance(selector, str):
             if selector not in self.names:
-                close = get_close_matches(selector.lower(), known, n=1)
-                hint = f" Did you mean {close[0]!r}?" if close else ""
+                hint = self._hint(selector, known)
                 raise InputError(
                     f"There is no {self.noun} named {selector!r}.{hint} {self._choices(known)}"
                 )
@@ -69,6 +68,13 @@ class Labels:
         for each in self._mesh_tags:
             marked[each.indices[each.values == tag]] = True
         return sum_over_ranks(self._mesh, index_map, marked) > 0
+
+    def _hint(self, name: str, known: Sequence[str]) -> str:
+        if name in map(str, self.tags):
+            return f" For the tag, give the number {name} without quotes."
+        folded = {each.casefold(): each for each in known}
+        close = get_close_matches(name.casefold(), folded, n=1)
+        return f" Did you mean {folded[close[0]]!r}?" if close else ""
 
     def _choices(self, known: Sequence[str]) -> str:
         names = ", ".join(map(repr, known)) or "none"

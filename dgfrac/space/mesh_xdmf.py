@@ -46,6 +46,7 @@ _MIXED_CODES = {
     48: "hexahedron_20",
     50: "hexahedron_27",
 }
+_NO_TAG = 2**31
 
 
 def read_xdmf(data: bytes, folder: Path) -> Listing:
@@ -67,13 +68,13 @@ def read_xdmf(data: bytes, folder: Path) -> Listing:
     points = _array(geometries[0], folder).astype(np.float64)
     axes = next(_type(each, "XYZ") for grid in grids for each in grid.findall("Geometry"))
     blocks: list[Block] = []
-    owners: dict[tuple[int, int], str] = {}
+    marks = []
     for grid in grids:
         own = [block for each in grid.findall("Topology") for block in _blocks(each, folder)]
         for name, tags in _tag_sets(grid, folder).items():
-            _mark(own, name, tags, owners)
+            marks += _marks(own, name, tags)
         blocks += own
-    return Listing(points.reshape(-1, len(axes)), blocks)
+    return Listing(points.reshape(-1, len(axes)), blocks, doubts=_apply(marks))
 
 
 def _type(element: Element, default: str = "") -> str:
@@ -128,29 +129,42 @@ def _tag_sets(grid: Element, folder: Path) -> dict[str, NDArray[np.float64]]:
                 if np.array_equal(values, np.rint(values)):
                     sets[name] = values
     if (physical := sets.get("gmsh:physical")) is not None:
-        return {"gmsh:physical": np.where(physical == 0, np.inf, physical)}
+        return {"gmsh:physical": np.where(physical == 0, _NO_TAG, physical)}
     return sets
 
 
-def _mark(
-    blocks: list[Block], name: str, tags: NDArray[np.float64], owners: dict[tuple[int, int], str]
-) -> None:
-    """Add a set of tags to a grid's blocks. `owners` says which set gave each tag first."""
-    ends: Integers = np.cumsum([0, *(len(block.nodes) for block in blocks)])
+def _marks(
+    blocks: list[Block], name: str, tags: NDArray[np.float64]
+) -> list[tuple[str, Block, dict[int, Integers]]]:
+    """Share out a set of tags among a grid's blocks."""
+    ends = np.cumsum([0, *(len(block.nodes) for block in blocks)])
     if len(tags) != ends[-1]:
         raise InputError(
             f"{name!r} has {len(tags)} values for {ends[-1]} elements. Export the mesh again."
         )
-    for block, own in zip(blocks, np.split(tags, ends[1:-1]), strict=True):
-        # Writers mark the elements without a tag by a huge number.
-        tagged = np.flatnonzero(np.abs(own) < 2**31)
-        for tag, rows in rows_by_tag(own[tagged].astype(np.int64)).items():
+    # Writers mark the elements without a tag by a huge number.
+    whole = np.where(np.abs(tags) < _NO_TAG, tags, _NO_TAG).astype(np.int64)
+    return [
+        (name, block, {tag: rows for tag, rows in rows_by_tag(own).items() if tag != _NO_TAG})
+        for block, own in zip(blocks, np.split(whole, ends[1:-1]), strict=True)
+    ]
+
+
+def _apply(marks: list[tuple[str, Block, dict[int, Integers]]]) -> list[str]:
+    """Tag the blocks, but for dimensions in which a tag would be ambiguous. Say which those are."""
+    owners: dict[tuple[int, int], str] = {}
+    doubts = {}
+    for name, block, groups in marks:
+        for tag in groups:
             if (owner := owners.setdefault((block.dim, tag), name)) != name:
-                raise InputError(
-                    f"Both {owner!r} and {name!r} use the tag {tag} for {block.shape} elements. "
-                    "Write only one of them, or give them different values."
+                doubts[block.dim] = (
+                    f"both {owner!r} and {name!r} use the tag {tag}, so the {block.shape} elements "
+                    "are left without tags. Write only one such set, or make their values differ."
                 )
-            block.groups[tag] = tagged[rows]
+    for _, block, groups in marks:
+        if block.dim not in doubts:
+            block.groups |= groups
+    return list(doubts.values())
 
 
 def _array(item: Element, folder: Path) -> NDArray[np.generic]:
