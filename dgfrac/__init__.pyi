@@ -1,3 +1,4 @@
+from . import output as output
 from . import verification as verification
 from .driver.checkpoints.checkpoint import Checkpoint as Checkpoint
 from .driver.level import Level as Level

@@ -1,8 +1,11 @@
 """The folder that a command writes its results to."""
 
+import fcntl
 import json
 import math
+import os
 import platform
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from importlib import import_module
@@ -16,6 +19,8 @@ from mpi4py import MPI
 from dgfrac.atomic import UNFINISHED, replacing, require_writable
 from dgfrac.errors import InputError
 from dgfrac.parallel import collectively
+
+_PATIENCE = 5.0  # seconds, for the ranks of a run that was just killed to go
 
 
 class Results:
@@ -34,12 +39,26 @@ class Results:
         self, folder: Path, command: str, patterns: Sequence[str], comm: MPI.Comm = MPI.COMM_WORLD
     ) -> None:
         self.folder, self.replaced = folder, folder / f"replaced-{command}"
-        self._patterns, self._comm = patterns, comm
+        self._patterns, self.comm = patterns, comm
+        self._wants_lock = False
+        self._locked: int | None = None
+
+    def lock(self) -> None:
+        """Until `close`, refuse the folder to other processes that ask to lock it."""
+        self._wants_lock = True
+        with collectively(self.comm):
+            if self.comm.rank == 0:
+                self._take_lock()
+
+    def close(self) -> None:
+        if self._locked is not None:
+            os.close(self._locked)
+            self._locked = None
 
     def claim(self, *, force: bool, otherwise: str = "") -> None:
         """Refuse a folder that cannot be written, or without `force` one that holds results."""
-        with collectively(self._comm):
-            if self._comm.rank == 0:
+        with collectively(self.comm):
+            if self.comm.rank == 0:
                 require_writable(self.folder, "Choose another folder with --out.")
                 found = [path for path in self._files(self.folder) if path.suffix != UNFINISHED]
                 if found and not force:
@@ -48,11 +67,16 @@ class Results:
                         f"replace them, {otherwise}or choose another folder with --out."
                     )
 
+    def present(self) -> bool:
+        """Whether the folder holds any of the command's files."""
+        return self.comm.bcast(self.comm.rank == 0 and bool(self._files(self.folder)))
+
     def begin(self) -> None:
         """Make the folder and set earlier results aside. Call it once the input has proved good."""
-        with collectively(self._comm):
-            if self._comm.rank == 0:
+        with collectively(self.comm):
+            if self.comm.rank == 0:
                 self.folder.mkdir(parents=True, exist_ok=True)
+                self._take_lock()
                 places = (self.replaced / str(number) for number in count(1))
                 place = next(place for place in places if not place.exists())
                 for path in self._files(self.folder):
@@ -63,8 +87,8 @@ class Results:
 
     def finish(self) -> None:
         """Delete the earlier results, now that the new ones are whole."""
-        with collectively(self._comm):
-            if self._comm.rank == 0:
+        with collectively(self.comm):
+            if self.comm.rank == 0:
                 for place in self.replaced.glob("[0-9]*/"):
                     for path in self._files(place):
                         path.unlink()
@@ -72,11 +96,30 @@ class Results:
 
     def write_json(self, name: str, content: Mapping[str, Any]) -> None:
         """Write rank 0's `content` atomically as strict JSON, with null for NaN and infinity."""
-        with collectively(self._comm):
-            if self._comm.rank == 0:
+        with collectively(self.comm):
+            if self.comm.rank == 0:
                 text = json.dumps(_plain(content), indent=2, ensure_ascii=False, allow_nan=False)
                 with replacing(self.folder / name) as file:
                     file.write(f"{text}\n".encode(errors="backslashreplace"))
+
+    def _take_lock(self) -> None:
+        if not self._wants_lock or self._locked is not None or not self.folder.is_dir():
+            return
+        self._locked = os.open(self.folder, os.O_RDONLY)
+        deadline = time.monotonic() + _PATIENCE
+        while True:
+            try:
+                fcntl.flock(self._locked, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                return
+            except BlockingIOError:
+                if time.monotonic() > deadline:
+                    raise InputError(
+                        f"Another run is writing to {self.folder}. Let it end, or choose another "
+                        "folder with --out."
+                    ) from None
+                time.sleep(0.05)
+            except OSError:  # Some network file systems have no locks.
+                return
 
     def _files(self, folder: Path) -> list[Path]:
         matches = (path for pattern in self._patterns for path in sorted(folder.glob(pattern)))

@@ -49,20 +49,19 @@ class Journal:
 
     def read(self, mark: dict[str, int]) -> list[Level]:
         """Return the levels up to a checkpoint's mark, and give the run back its grid."""
-        self.mark, self._steps, kept = dict(mark), 1, []
-        records: list[Any] = []
+        self.mark, kept = dict(mark), []
+        records: list[Array] = []
         with collectively(self._comm):
             if self._comm.rank == 0 and mark["bytes"]:
                 records = self._records()
-        for number in range(self._comm.bcast(len(records))):
-            is_level, numbers = records[number] if records else (None, None)
-            if self._comm.bcast(is_level):
-                t = self._comm.bcast(float(numbers[0]) if records else None)
-                whole = numbers[1:].reshape(-1, self._layout.global_size) if records else None
-                values, *rest = self._layout.scatter(whole)
-                kept.append(self._run.level(t, values, rest[0] if rest else None))
-            else:
-                self._run.grid.extend(self._comm.bcast(numbers.tolist() if records else None))
+        outline = [(r[1], None) if r[0] > 0 else (None, r[1:].tolist()) for r in records]
+        for number, (t, grid) in enumerate(self._comm.bcast(outline)):
+            if grid is not None:
+                self._run.grid.extend(grid)
+                continue
+            whole = records[number][2:].reshape(-1, self._layout.global_size) if records else None
+            values, *rest = self._layout.scatter(whole)
+            kept.append(self._run.level(float(t), values, rest[0] if rest else None))
         self._levels, self._steps = len(kept), len(self._run.grid)
         return kept
 
@@ -76,7 +75,7 @@ class Journal:
                 self.mark["bytes"] += len(data)
                 self.mark["crc32"] = zlib.crc32(data, self.mark["crc32"])
 
-    def _records(self) -> list[tuple[bool, Array]]:
+    def _records(self) -> list[Array]:
         size, what = self.mark["bytes"], f"{self._path.name}, which holds its saved levels,"
         if not self._path.exists():
             raise damaged(self._checkpoint, f"{what} is missing")
@@ -88,6 +87,6 @@ class Journal:
         records, start = [], 0
         while start < len(numbers):
             end = start + 1 + abs(int(numbers[start]))
-            records.append((bool(numbers[start] > 0), numbers[start + 1 : end]))
+            records.append(numbers[start:end])
             start = end
         return records

@@ -85,7 +85,7 @@ class Keeper:
             saved_step, due = run.stats.steps, time.monotonic() + self._seconds
             for batch in batches:
                 yield batch
-                stop, late = signals.pending, time.monotonic() >= due
+                stop, late = signals.pending, int(time.monotonic() >= due)
                 if self._comm.size > 1:
                     verdict[:] = stop, late
                     self._comm.Allreduce(MPI.IN_PLACE, verdict, MPI.MAX)

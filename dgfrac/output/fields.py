@@ -1,0 +1,82 @@
+"""The solution over time, for ParaView."""
+
+import re
+from pathlib import Path
+
+from dgfrac.atomic import naming
+from dgfrac.driver.level import Level
+from dgfrac.driver.origin import Origin
+from dgfrac.errors import InputError
+from dgfrac.output import vtu
+from dgfrac.output.lattice import Lattice
+from dgfrac.output.series import Series, output_path, require_level
+from dgfrac.parallel import collectively
+from dgfrac.text import FilePath
+
+_HEAD = b'<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="Collection">\n<Collection>\n'
+_FOOT = b"</Collection>\n</VTKFile>\n"
+
+
+class FieldWriter:
+    """Writes levels to a .pvd file, which ParaView opens as a series in time.
+
+    Each level goes to a .vtu file of its own, in a folder named like the .pvd file, and holds u
+    exactly, with its jumps. The files are whole after each `write`, so there is nothing to close.
+    A run replaces what they held, unless it goes on from a checkpoint: then it continues them.
+
+    Args:
+        path: The .pvd file.
+        name: What ParaView calls the field.
+    """
+
+    def __init__(self, path: FilePath, *, name: str = "u") -> None:
+        self._path, self._name = output_path(path, ".pvd"), name
+        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+            raise InputError(f"name must be a line of text, not {name!r}.")
+        self._folder = self._path.with_suffix("")
+        self._origin: Origin | None = None
+
+    def write(self, level: Level) -> None:
+        """Add a level, later than the last. Collective."""
+        require_level(level)
+        comm = level._quantities.weak.mesh.comm
+        if level._origin is not self._origin:
+            self._begin(level._origin)
+        values = self._lattice.values(level)
+        with collectively(comm):
+            if comm.rank == 0:
+                self._series.require_later(level.t)
+                file = self._folder / f"level_{self._series.count:06d}.vtu"
+                _write_or_remove(file, self._grid.file(level.t, self._name, values))
+                self._series.note(file, self._folder)
+                link = vtu.attribute(f"{self._folder.name}/{file.name}")
+                entry = f'<DataSet timestep="{float(level.t)!r}" file={link}/>\n'
+                self._series.append(level.t, entry.encode())
+
+    def _begin(self, origin: Origin) -> None:
+        weak = origin.quantities.weak
+        mesh, degree = weak.mesh, max(weak.method.degree, weak.mesh.geometry.cmaps[0].degree)
+        self._lattice = Lattice(weak.space, vtu.reference_points(mesh, degree))
+        with collectively(mesh.comm):
+            if mesh.comm.rank == 0:
+                self._grid = vtu.Grid(mesh.topology.cell_name(), degree, self._lattice.points)
+                self._folder.mkdir(parents=True, exist_ok=True)
+                self._series = Series(self._path, _HEAD, _FOOT, _time_of, origin.ledger)
+                for file in list(self._folder.iterdir()):
+                    number = re.fullmatch(r"level_([0-9]{6,})\.vtu", file.name)
+                    if number and int(number[1]) >= self._series.count:
+                        file.unlink()
+        self._origin = origin
+
+
+def _write_or_remove(path: Path, content: bytes) -> None:
+    try:
+        with naming(path):
+            path.write_bytes(content)
+    except OSError:
+        path.unlink(missing_ok=True)
+        raise
+
+
+def _time_of(line: bytes) -> float:
+    return float(line.partition(b'timestep="')[2].partition(b'"')[0])

@@ -1,0 +1,102 @@
+"""Probes, totals and fluxes over time, as CSV."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dgfrac.driver.level import Level
+from dgfrac.driver.origin import Origin
+from dgfrac.errors import InputError
+from dgfrac.escape import csv_row
+from dgfrac.output.series import Series, output_path, require_level
+from dgfrac.parallel import collectively
+from dgfrac.space.probes import Probes
+from dgfrac.text import FilePath
+
+type Parts = Mapping[str, Any] | Iterable[Any] | str
+
+
+class Recorder:
+    """Writes one row of a CSV file for each level: t, the probes, the totals, the fluxes.
+
+    The file is whole after each `write`, so there is nothing to close. A run replaces what it
+    held, unless it goes on from a checkpoint: then it continues it. Give a mapping in place of a
+    list to choose the columns' names.
+
+    Args:
+        path: The .csv file.
+        probes: Points, as for `Level.sample`.
+        totals: Regions, as for `Level.total`; None in the list is the whole domain.
+        fluxes: Parts of the boundary, as for `Level.flux`; None in the list is all of it.
+    """
+
+    def __init__(
+        self,
+        path: FilePath,
+        *,
+        probes: Mapping[str, ArrayLike] | ArrayLike = (),
+        totals: Parts = (),
+        fluxes: Parts = (),
+    ) -> None:
+        self._path, self._points = output_path(path, ".csv"), probes
+        self._totals, self._fluxes = _named("total", totals), _named("flux", fluxes)
+        self._origin: Origin | None = None
+
+    def write(self, level: Level) -> None:
+        """Add the row of a level, later than the last. Collective."""
+        require_level(level)
+        comm = level._quantities.weak.mesh.comm
+        row = [float(level.t)]
+        row += [level.total(region) for _, region in self._totals]
+        row += [level.flux(boundary) for _, boundary in self._fluxes]
+        if level._origin is not self._origin:  # only now, so that a bad name spares the file
+            self._begin(level._origin)
+        if len(self._probes.points):
+            row[1:1] = self._probes(level._values).tolist()
+        with collectively(comm):
+            if comm.rank == 0:
+                self._series.require_later(level.t)
+                self._series.append(level.t, csv_row(row).encode())
+
+    def _begin(self, origin: Origin) -> None:
+        weak, given = origin.quantities.weak, self._points
+        if isinstance(given, Mapping):
+            self._probes = Probes(weak.space, [np.atleast_1d(point) for point in given.values()])
+            labels = list(map(str, given))
+        else:
+            self._probes = Probes(weak.space, given)
+            labels = [point_label(point) for point in self._probes.points.tolist()]
+        header = ["t", *labels, *(label for label, _ in self._totals + self._fluxes)]
+        label, count = Counter(header).most_common(1)[0]
+        if count > 1:
+            raise InputError(f"{count} columns would be called {label!r}. Give each its own name.")
+        with collectively(weak.mesh.comm):
+            if weak.mesh.comm.rank == 0:
+                head = csv_row(header).encode()
+                self._series = Series(self._path, head, b"", _time_of, origin.ledger)
+        self._origin = origin
+
+
+def point_label(point: Iterable[float]) -> str:
+    """The name of a probe that was given none."""
+    return " ".join(f"{axis}={value:.12g}" for axis, value in zip("xyz", point, strict=False))
+
+
+def _named(kind: str, parts: Parts) -> list[tuple[str, Any]]:
+    if isinstance(parts, Mapping):
+        return [(str(label), part) for label, part in parts.items()]
+    listed = list(parts) if isinstance(parts, Iterable) and not isinstance(parts, str) else [parts]
+    for part in listed:
+        if callable(part) or isinstance(part, bool):
+            raise InputError(
+                f"Each {kind} is a name, a tag, or None for the whole. A locator needs a name for "
+                'its column, as in {"name": locator}.'
+            )
+    return [(kind if part is None else f"{kind} {part}", part) for part in listed]
+
+
+def _time_of(line: bytes) -> float:
+    return float(line.partition(b",")[0])
