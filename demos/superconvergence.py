@@ -29,13 +29,14 @@ EQUATION = dgfrac.Problem(
 )
 
 
-def study(space, cells=CELLS):
+def study(space, cells=CELLS, norms=("l2", "dg_energy", "discrete_energy")):
     """The errors at t = 1 of one method in space."""
     problem = verification.manufacture(EQUATION, exact)
 
     def measure(count):
         domain = dgfrac.interval(0, math.pi, count)
-        return verification.errors(dgfrac.solve(problem, domain, [0, 0.5, 1], space=space), exact)
+        solution = dgfrac.solve(problem, domain, [0, 0.5, 1], space=space)
+        return verification.errors(solution, exact, norms=norms)
 
     return verification.convergence_study(measure, cells)
 

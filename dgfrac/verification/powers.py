@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+import numpy as np
 import ufl
 from scipy import special
 from ufl import classes
@@ -98,7 +99,8 @@ def _damping(a: float, p: float, z: Expr) -> Expr:
             f"With a tempered derivative exact may hold powers of t up to "
             f"{_HIGHEST_TEMPERED_POWER}, not {p:g}."
         )
-    nodes, weights = special.roots_sh_jacobi(24, a + p - 1, a)
+    with np.errstate(invalid="ignore"):  # for a + p = 1 SciPy works out a 0/0 that it does not use
+        nodes, weights = special.roots_sh_jacobi(24, a + p - 1, a)
     shares = (weights / weights.sum()).tolist()
     near = _total([w * ufl.exp(-s * z) for s, w in zip(nodes.tolist(), shares, strict=True)])
     nodes, weights = special.roots_genlaguerre(10, a - 1)
