@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 from functools import partial
 from typing import Any
 
-from dolfinx.mesh import Mesh
+from ufl.domain import extract_unique_domain
 
 from dgfrac.cases.derivative import read_derivative
 from dgfrac.cases.entry import Entry, alternatives
@@ -153,7 +153,7 @@ def _length(row: Tensor) -> int:
 
 
 def _coefficient(tensor: Tensor, values: Values, varying: Collection[str]) -> Coefficient:
-    def evaluated(part: Tensor, symbols: dict[str, Any], mesh: Mesh | None = None) -> Any:
+    def evaluated(part: Tensor, symbols: dict[str, Any], mesh: Any = None) -> Any:
         if isinstance(part, list):
             return [evaluated(each, symbols, mesh) for each in part]
         if part.formula.names <= values.keys():
@@ -162,7 +162,9 @@ def _coefficient(tensor: Tensor, values: Values, varying: Collection[str]) -> Co
             return part.formula.ufl({**values, **symbols}, varying, partial(Number, mesh))
 
     def of_x_t_u(x: Any, t: Any, u: Any) -> Any:
-        return evaluated(tensor, dict(zip("xyz", x, strict=False), t=t, u=u), x.ufl_domain())
+        return evaluated(
+            tensor, dict(zip("xyz", x, strict=False), t=t, u=u), extract_unique_domain(x)
+        )
 
     names = {name for scalar in _flat(tensor) for name in scalar.formula.names}
     if names <= values.keys():

@@ -1,5 +1,6 @@
 """Carrying out `run` and `fit`, so that any number of ranks speak once and end together."""
 
+import signal
 import sys
 import time
 import traceback
@@ -9,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
+from petsc4py import PETSc  # noqa: F401 (loading it installs signal handlers)
 
 from dgfrac.cases.case import load_case
 from dgfrac.cases.wording import in_case_terms
@@ -19,6 +21,7 @@ _PATIENCE = 10.0  # seconds that a failed rank waits for the others to fail too
 
 def dispatch(arguments: Namespace) -> int:
     """Return the command's exit status. Collective."""
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would abort on `dgfrac run … | head`.
     comm = MPI.COMM_WORLD.Dup()  # so that giving up matches no call that others are waiting in
     try:
         with _warnings_once(speaking=comm.rank == 0):

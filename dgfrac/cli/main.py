@@ -1,6 +1,7 @@
 """The command's arguments. DOLFINx is loaded only once there is something to solve."""
 
 import io
+import os
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
@@ -25,8 +26,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         status = int(stop.code or 0)
     except (*EXPECTED, ImportError) as error:
         status = 0 if launcher_rank() else complain(error)
+    finally:
+        _flush()
     # A launcher may kill the rank that has the message as soon as another one fails.
     return 0 if launcher_rank() else status
+
+
+def _flush() -> None:
+    """If nobody reads the output any more, keep Python from complaining as it leaves."""
+    try:
+        print(end="", flush=True)
+    except BrokenPipeError:
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
 def _parsed(argv: Sequence[str] | None) -> Namespace:
