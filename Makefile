@@ -1,0 +1,48 @@
+# Each target first brings .venv up to date. See docs/install.md.
+
+VENV ?= .venv
+MPIRUN ?= mpirun
+
+# For runs on one machine: shared memory between the ranks, and one thread in each.
+export UCX_TLS ?= self,sm
+export OMP_NUM_THREADS ?= 1
+export OPENBLAS_NUM_THREADS ?= 1
+
+PREPARE = @sh scripts/python.sh "$(VENV)" scripts/environment.py "$(VENV)"
+IN_VENV = . "$(VENV)/bin/activate" &&
+
+.PHONY: help setup paper test lint bench check-install
+.NOTPARALLEL:
+
+help:
+	@echo "make paper          print the paper's three tables and write its figures"
+	@echo "make test           run the tests on one rank, then on two"
+	@echo "make lint           check the style, the types and the direction of imports"
+	@echo "make bench          run the benchmarks"
+	@echo "make check-install  install from a wheel and from git, and run the examples"
+	@echo "make setup          only make $(VENV), with what the demos and the tests need"
+
+setup:
+	$(PREPARE) test
+
+paper:
+	$(PREPARE)
+	$(IN_VENV) python demos/paper.py
+
+test: setup
+	$(IN_VENV) python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(IN_VENV) $(MPIRUN) -n 2 python -m mpi4py -m pytest -q -x -m "not serial"
+
+lint:
+	$(PREPARE) dev test
+	$(IN_VENV) ruff check
+	$(IN_VENV) ruff format --check
+	$(IN_VENV) python -m mypy
+	$(IN_VENV) lint-imports --no-logo
+
+bench:
+	$(PREPARE) bench
+	$(IN_VENV) python -m benchmarks
+
+check-install:
+	@sh scripts/python.sh "$(VENV)" scripts/check_install.py
