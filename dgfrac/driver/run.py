@@ -27,7 +27,7 @@ from dgfrac.space.weak_form import WeakForm
 from dgfrac.time.adaptive import AdaptiveControl, stages_for
 from dgfrac.time.fixed import FixedControl
 from dgfrac.time.l1 import L1
-from dgfrac.time.levels import Adaptive, Times, fixed_levels
+from dgfrac.time.levels import Adaptive, Times, check_reach, fixed_levels
 from dgfrac.time.radau import Radau
 from dgfrac.time.step import SAME_TIME, Step
 from dgfrac.time.stepper import Scheme
@@ -59,6 +59,7 @@ class Run:
         _expect("scheme", scheme, Scheme, "L1(), Alikhanov() or Radau(stages)")
         self.problem, self.scheme, self.times = problem, scheme, times
         if isinstance(times, Adaptive):
+            check_reach(times, problem.derivative, scheme)
             self.fixed, self.end = None, float(times.end)
         else:
             self.fixed = fixed_levels(times, problem.derivative, scheme)

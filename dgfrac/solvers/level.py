@@ -17,6 +17,7 @@ from dgfrac.space.validity import first_not_finite, sign_guards
 from dgfrac.time.step import Equations
 
 _MOST_BANDED_ENTRIES = 3_000_000
+_PROBE = 1e-4  # small enough to be linear, and large enough not to drown in rounding
 
 
 class LevelSolver:
@@ -57,6 +58,12 @@ class LevelSolver:
 
     def response(self, defects: Array) -> Array:
         return self._linear.solve_roughly(defects)
+
+    def growth_rate(self, t: float, value: Array, direction: Array) -> float:
+        change = _PROBE * direction * (1 - self.constrained)
+        moved, kept = self.residual(np.array([t, t]), np.array([value + change, value]))
+        inertia = self._work.dot(change, self.mass(change[None]))
+        return self._work.dot(change, kept - moved) / inertia if inertia else 0.0
 
     def largest(self, *arrays: Array) -> Array:
         largest = np.array([abs(array).max(initial=0.0) for array in arrays])

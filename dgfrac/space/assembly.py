@@ -71,8 +71,7 @@ class Load:
         )
 
     def at(self, times: Array) -> Array:
-        factors = np.array([self._factors(t) for t in times.tolist()])
-        values = np.dot(factors, self._vectors)
+        values = np.dot(self._factors(times).T, self._vectors)
         for form, rows in self._mixed:
             for t, value in zip(times, values, strict=True):
                 form.t.value = t

@@ -1,7 +1,6 @@
 """Choosing steps that meet a tolerance."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,8 +10,9 @@ from dgfrac.time.budget import Budget
 from dgfrac.time.estimator import Estimator
 from dgfrac.time.exponentials import SHORTEST_LAG
 from dgfrac.time.levels import Adaptive
-from dgfrac.time.step import SAME_TIME, Step, System
+from dgfrac.time.step import Step, System
 from dgfrac.time.stepper import Stepper
+from dgfrac.time.stops import Events, Stops
 
 _AIM = 0.3  # of the allowed error, so that few steps are rejected
 _MOST_GROWTH = 30.0
@@ -37,11 +37,11 @@ class AdaptiveControl:
         stepper: Stepper,
         system: System,
         times: Adaptive,
-        switches: Sequence[float],
+        events: Events,
         saved: Array | None,
     ) -> None:
         self._stepper, self._system, self._times = stepper, system, times
-        self._stops = _merged([times.end, *switches, *times.breaks])
+        self._stops = Stops(times, events)
         self._estimate = Estimator(stepper, system)
         self._budget = Budget(stepper.kernel, times.end, times.tolerance, saved)
         self._order = stepper.kernel.degree + 1
@@ -51,7 +51,7 @@ class AdaptiveControl:
 
     def advance(self) -> Step:
         begin = self._stepper.time
-        stop = self._stops[self._stops.searchsorted(begin, side="right")].item()
+        stop = self._stops.after(begin)
         shortest = max(_SHORTEST_STEP * begin, 1e3 * SHORTEST_LAG)
         width, refused = max(self._width, shortest), list[tuple[float, float]]()
         while True:
@@ -62,7 +62,7 @@ class AdaptiveControl:
                 estimate = self._estimate(step)
                 if not math.isfinite(sum(estimate)):
                     raise StepFailure("the equation is not finite between the stages")
-                self._budget.note_size(estimate)
+                self._budget.note_size(step, estimate, self._system)
                 error, ratio = self._budget.weigh(step, estimate, self._origin, self._taken)
             except StepFailure as failure:
                 if last_chance:
@@ -79,7 +79,7 @@ class AdaptiveControl:
         self._check_progress(step, forced=ratio > 1)
         self._stepper.accept(step)
         self._taken += 1
-        self._propose(step, ratio, refused, landed=end == stop)
+        self._propose(step, ratio, refused)
         return step
 
     def state(self) -> dict[str, Array]:
@@ -109,11 +109,9 @@ class AdaptiveControl:
         order = min(math.log(worse / ratio) / math.log(wider / width), self._order)
         return width * max((_AIM / ratio) ** (1 / order), boldest)
 
-    def _propose(
-        self, step: Step, ratio: float, refused: list[tuple[float, float]], *, landed: bool
-    ) -> None:
+    def _propose(self, step: Step, ratio: float, refused: list[tuple[float, float]]) -> None:
         width = step.end - step.begin
-        if landed:
+        if self._stops.is_break(step.end):
             self._width, self._origin = math.inf, step.end
             return
         if refused and width < 1e-3 * (step.begin - self._origin):
@@ -140,12 +138,3 @@ class AdaptiveControl:
             "not, loosen the tolerance, use more Radau stages, or list jumps in data as breaks.",
             self._stepper.time,
         )
-
-
-def _merged(times: Sequence[float]) -> Array:
-    """The times after 0 in order, less those that differ from an earlier entry by rounding."""
-    kept: list[float] = []
-    for time in times:
-        if time > 0 and not any(abs(time - other) <= SAME_TIME * other for other in kept):
-            kept.append(time)
-    return np.sort(np.array(kept, dtype=float))

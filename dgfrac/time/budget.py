@@ -5,7 +5,7 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.time.estimator import Estimate
 from dgfrac.time.kernel import Kernel
-from dgfrac.time.step import SAME_TIME, Step
+from dgfrac.time.step import SAME_TIME, Step, System
 
 _SAFETY = 2.0  # the samples miss the peak of the error, most of all next to a singularity
 _LOOSEST = 1e-2  # however far the next saved time is: beyond this, nonlinear steps go astray
@@ -27,13 +27,19 @@ class Budget:
         self._saved = None if saved is None else np.append(saved, end)
         self._seen = 0.0  # the largest size on accepted steps
         self._foreseen = 0.0  # a cautious guess from rejected steps, for runs that start from zero
+        self._foreseen_at = 0.0
         self._worst = 0.0  # the largest error that any saved time has been charged
         self._debts = np.empty((0, 2))  # the begin of a step, and its error times K(τ)
 
-    def note_size(self, estimate: Estimate) -> None:
-        """Learn from any trial, even one that is rejected, how large the solution will grow."""
-        if estimate.final_size > 10 * self._seen:
-            self._foreseen = max(self._foreseen, estimate.final_size / 4)
+    def note_size(self, step: Step, estimate: Estimate, system: System) -> None:
+        """Learn from any trial, even one that is rejected, how large the data drives u."""
+        # A long trial that ends on a narrow pulse overrates it, and a shorter one knows better.
+        revised = step.end == self._foreseen_at
+        if revised or estimate.final_size > max(10 * self._seen, 4 * self._foreseen):
+            rate = system.growth_rate(step.equations.times[-1], step.equations.start, step.final)
+            # What grows by instability is no yardstick, because early errors grow with it.
+            if not 2 * rate > self._kernel.mean(step.end):
+                self._foreseen, self._foreseen_at = estimate.final_size / 4, step.end
 
     def weigh(
         self, step: Step, estimate: Estimate, origin: float, taken: int
@@ -86,10 +92,11 @@ class Budget:
         return (due, owed / size) if owed > _SAFETY * self._tolerance * size else None
 
     def state(self) -> dict[str, Array]:
-        return {"sizes": np.array([self._seen, self._foreseen, self._worst]), "debts": self._debts}
+        sizes = [self._seen, self._foreseen, self._foreseen_at, self._worst]
+        return {"sizes": np.array(sizes), "debts": self._debts}
 
     def restore(self, state: dict[str, Array]) -> None:
-        self._seen, self._foreseen, self._worst = state["sizes"].tolist()
+        self._seen, self._foreseen, self._foreseen_at, self._worst = state["sizes"].tolist()
         self._debts = state["debts"]
 
     def _owed(self, time: float) -> float:

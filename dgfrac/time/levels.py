@@ -12,8 +12,9 @@ from dgfrac.model.derivatives import Derivative
 from dgfrac.time.exponentials import SHORTEST_LAG
 from dgfrac.time.stepper import Scheme
 
-_SMALLEST_FIRST_STEP = 1e-200  # as a fraction of the end time, for the default grading
+_MOST_DECADES = 250  # between the first step and the end, with the default grading
 _TIGHTEST_TOLERANCE = 1e-12
+_MOST_ADAPTIVE_STEPS = 1e7
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,17 @@ def as_times(name: str, given: object) -> Array:
     return times
 
 
+def check_reach(times: Adaptive, derivative: Derivative, scheme: Scheme) -> None:
+    """Refuse at once a tolerance that a scheme of low order would chase for hours."""
+    order = scheme.order(derivative)
+    if (steps := times.tolerance ** (-1 / order)) > _MOST_ADAPTIVE_STEPS:
+        raise InputError(
+            f"The tolerance {times.tolerance:g} cannot be met by {scheme}: at order {order:.3g} it "
+            f"would take about {steps:.0e} steps. Use Radau with more stages, which is the default "
+            "for Adaptive, or loosen the tolerance."
+        )
+
+
 def fixed_levels(times: Times, derivative: Derivative, scheme: Scheme) -> Array:
     """The levels of `Graded` or of a sequence, checked."""
     if isinstance(times, Graded):
@@ -100,7 +112,8 @@ def fixed_levels(times: Times, derivative: Derivative, scheme: Scheme) -> Array:
 
 
 def _graded_levels(times: Graded, derivative: Derivative, scheme: Scheme) -> Array:
-    steepest = -math.log(_SMALLEST_FIRST_STEP) / math.log(max(times.steps, 2))
+    # Under this cap, more steps still shorten the first one.
+    steepest = _MOST_DECADES / (1 + math.log10(times.steps))
     optimal = scheme.order(derivative) / max(term.order for term in derivative.terms)
     grading = times.grading or min(optimal, steepest)
     levels = times.end * (np.arange(times.steps + 1) / times.steps) ** grading

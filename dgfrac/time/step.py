@@ -71,5 +71,8 @@ class System(Protocol):
     def response(self, defects: Array) -> Array:
         """Roughly, how the last increments would change if `defects` were added to R."""
 
+    def growth_rate(self, t: float, value: Array, direction: Array) -> float:
+        """The λ with which a small change of `value` in this direction obeys D v = λv."""
+
     def largest(self, *arrays: Array) -> Array:
         """The largest absolute entry of each array over all ranks; infinity for a NaN."""
