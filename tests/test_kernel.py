@@ -1,0 +1,85 @@
+"""The weights of the memory kernel, and the history that sums them."""
+
+import math
+
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import dgfrac
+from dgfrac.time.exponentials import Exponentials
+from dgfrac.time.kernel import Kernel
+
+pytestmark = pytest.mark.serial
+
+orders = st.floats(0.01, 0.999)
+widths = st.lists(st.floats(-12, 0).map(lambda power: 10.0**power), min_size=2, max_size=12)
+
+
+def l1_weights(order, widths):
+    """The factor of each step's rise in D u at the last level."""
+    widths = np.array(widths)
+    kernel = Kernel(dgfrac.Caputo(order).terms, widths.sum(), degree=1)
+    lags = np.cumsum(widths[::-1])[::-1][1:]
+    past = kernel.past_weights(lags[None], widths[:-1])[0, :, 0]
+    return np.append(past, kernel.mean(widths[-1]))
+
+
+@given(orders, widths)
+@settings(max_examples=60)
+def test_l1_weights_are_positive_and_grow_towards_the_present(order, widths):
+    weights = l1_weights(order, widths)
+    assert weights[0] > 0
+    assert (np.diff(weights) >= -1e-14 * weights[1:]).all()
+
+
+@given(orders, widths)
+@settings(max_examples=30)
+def test_l1_weights_keep_their_digits_beside_far_longer_steps(order, widths):
+    with mpmath.workdps(60):
+        lags = [mpmath.fsum(widths[j:]) for j in range(len(widths) + 1)]
+        power = 1 - mpmath.mpf(order)
+        exact = [
+            float((lags[j] ** power - lags[j + 1] ** power) / width / mpmath.gamma(1 + power))
+            for j, width in enumerate(widths)
+        ]
+    np.testing.assert_allclose(l1_weights(order, widths), exact, rtol=1e-12)
+
+
+@pytest.mark.parametrize("order", [0.001, 0.05, 0.5, 0.99])
+@pytest.mark.parametrize("tempering", [0.0, 1e-6])
+def test_exponentials_match_the_kernel_over_thirty_decades(order, tempering):
+    end = 3e6
+    exponentials = Exponentials(dgfrac.Caputo(order, tempering=tempering).terms, end)
+    for lag in np.geomspace(1e-30 * end, end, 61):
+        count = exponentials.alive(lag)
+        total = exponentials.decay(np.array(lag), count) @ exponentials.weights[:count]
+        exact = math.exp(-tempering * lag) * lag**-order / math.gamma(1 - order)
+        assert total == pytest.approx(exact, rel=1e-10)
+
+
+def test_a_sum_needs_no_more_exponentials_than_its_lowest_order():
+    def count(derivative):
+        return Exponentials(derivative.terms, 1.0).alive(1e-8)
+
+    many = sum(dgfrac.Caputo(order) for order in np.linspace(0.1, 1, 10))
+    assert count(many) == count(dgfrac.Caputo(0.1))
+
+
+def state_rows(steps):
+    """How many vectors the fast history holds after so many uniform steps."""
+    stepper = dgfrac.L1().stepper(dgfrac.Caputo(0.5), 1.0, np.zeros(1))
+    levels = np.linspace(0, 1, steps + 1)
+    for first in range(0, steps, 16):
+        stepper.plan(levels[first : first + 17])
+        for _ in range(16):
+            stepper.accept(stepper.step(stepper.equations(), np.ones((1, 1))))
+    return sum(len(rows) for name, rows in stepper.state().items() if name.startswith("field_"))
+
+
+def test_the_fast_history_grows_with_the_logarithm_of_the_steps():
+    growth = np.diff([state_rows(steps) for steps in (160, 1600, 16000)])
+    assert (growth > 0).all()
+    assert (growth <= 8).all()
