@@ -35,6 +35,9 @@ class Dirichlet(Condition):
 class FluxCondition(Condition, ABC):
     """A condition that states the flux through the boundary."""
 
+    sense: ClassVar[str] = "enters"
+    """The flow, "enters" or "leaves", against which only diffusion can uphold the condition."""
+
     @staticmethod
     @abstractmethod
     def outflux(u: Any, speed: Any, *data: Any) -> Any:
@@ -72,6 +75,7 @@ class Inflow(FluxCondition):
     """(vu − κ∇u)·n = (v·n)c: water of concentration c enters."""
 
     c: Coefficient
+    sense: ClassVar[str] = "leaves"
 
     @staticmethod
     def outflux(u: Any, speed: Any, *data: Any) -> Any:

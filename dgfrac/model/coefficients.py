@@ -48,6 +48,16 @@ def checked(name: str, value: Coefficient, variables: tuple[str, ...] = VARIABLE
     return value
 
 
+def pieces(name: str, value: Coefficient) -> dict[str, Coefficient]:
+    """The coefficient of each region, or the only one, by the name that messages use."""
+    if not isinstance(value, Mapping):
+        return {name: value}
+    return {
+        f"{name} in region number {number}" if callable(key) else f"{name}[{key!r}]": piece
+        for number, (key, piece) in enumerate(value.items(), start=1)
+    }
+
+
 def is_function(value: Coefficient) -> bool:
     """Tell a Python function from UFL, which is callable too."""
     return callable(value) and not isinstance(value, ufl.core.expr.Expr)

@@ -2,14 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from enum import Enum
 from numbers import Real
 from types import MappingProxyType
 from typing import Any
 
 from dgfrac.errors import InputError
 from dgfrac.model.boundary import Condition, Dirichlet
-from dgfrac.model.coefficients import Coefficient, checked
+from dgfrac.model.coefficients import Coefficient, checked, pieces
 from dgfrac.model.derivatives import Derivative
+
+
+class _Rest(Enum):
+    REST = "the rest of the boundary"
+
+
+REST = _Rest.REST
+"""A key of `Problem.boundary` for the facets that the other keys leave out, if there are any."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +60,9 @@ class Problem:
                 object.__setattr__(self, name, checked(name, value, ("x", "t")))
             elif name != "velocity" or value is not None:
                 object.__setattr__(self, name, checked(name, value))
-        if isinstance(self.reaction, Real) and self.reaction != 0:
-            raise reaction_without_u("reaction", self.reaction)
+        for name, piece in pieces("reaction", self.reaction).items():
+            if isinstance(piece, Real) and piece != 0:
+                raise reaction_without_u(name, piece)
         if isinstance(self.boundary, Mapping):
             object.__setattr__(self, "boundary", MappingProxyType(dict(self.boundary)))
         for condition in self.conditions.values():

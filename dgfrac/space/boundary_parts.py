@@ -1,7 +1,7 @@
 """The facets that each boundary condition covers."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh, meshtags
 
 from dgfrac.arrays import Array, Indices
 from dgfrac.model.boundary import Condition, Neumann
-from dgfrac.model.problem import Problem
+from dgfrac.model.problem import REST, Problem
 from dgfrac.space.coefficients import Binder
 from dgfrac.space.domain import Domain
 from dgfrac.space.symbolic.literals import Expr
@@ -22,24 +22,32 @@ class BoundaryPart(NamedTuple):
     facets: Indices
     data: dict[str, Expr]
     """The condition's fields as UFL, by the name that messages use."""
+    label: str
 
 
 def boundary_parts(problem: Problem, domain: Domain, binder: Binder) -> list[BoundaryPart]:
     """One part for each condition, and a last one for the facets that they leave out."""
-    conditions = problem.conditions
-    selections = domain.disjoint_facets(list(conditions))
+    conditions = dict(problem.conditions)
+    conditions[REST] = conditions.pop(REST, Neumann(0.0))
+    selections = domain.disjoint_facets(list(conditions)[:-1])
+    selections.append(np.setdiff1d(domain.facets(None), _joined(selections)))
     parts = []
-    for number, (selector, condition) in enumerate(conditions.items(), start=1):
-        where = f"part {number}" if callable(selector) else repr(selector)
-        names = [
-            f"{type(condition).__name__}'s {field}" + ("" if selector is None else f" on {where}")
-            for field in condition.data
-        ]
+    for number, (selector, condition) in enumerate(conditions.items()):
+        label = _label(selector, number + 1)
+        where = "" if selector is None else f" on {label}"
+        names = [f"{type(condition).__name__}'s {field}{where}" for field in condition.data]
         values = zip(names, condition.data.values(), strict=True)
-        data = {name: binder.scalar(name, value) for name, value in values}
-        parts.append(BoundaryPart(condition, selections[number - 1], data))
-    rest = np.setdiff1d(domain.facets(None), _joined(selections))
-    return [*parts, BoundaryPart(Neumann(0.0), rest, {"q": ufl.zero()})]
+        data = {name: binder.scalar(name, value, on_boundary=True) for name, value in values}
+        parts.append(BoundaryPart(condition, selections[number], data, label))
+    return parts
+
+
+def _label(selector: Any, number: int) -> str:
+    if selector is None:
+        return "the boundary"
+    if selector is REST:
+        return "the parts that `boundary` leaves out"
+    return f"part {number}" if callable(selector) else repr(selector)
 
 
 def boundary_measure(mesh: Mesh, selections: Sequence[Indices], degree: int) -> ufl.Measure:

@@ -9,14 +9,19 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
+from ufl.algorithms import expand_derivatives, extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from dgfrac.arrays import Array
 from dgfrac.errors import InputError
-from dgfrac.model.coefficients import Coefficient, call_by_name, is_function
+from dgfrac.model.coefficients import Coefficient, call_by_name, is_function, pieces
+from dgfrac.model.problem import reaction_without_u
 from dgfrac.parallel import collectively
 from dgfrac.space.domain import Domain
 from dgfrac.space.symbolic.literals import Expr, Number, Time, lift_literals
+from dgfrac.space.symbolic.symbols import Position
 
+_ON_FACETS = classes.GeometricFacetQuantity
 _UFL_SPELLING = (
     "x, t and u are UFL symbols, not numbers: write ufl.sin(x[0]) for math.sin or numpy.sin, "
     "ufl.conditional(ufl.lt(t, 1), a, b) for `a if t < 1 else b`, and ufl.min_value or "
@@ -39,8 +44,12 @@ class Binder:
         self.bound: dict[str, Expr] = {}
         self.inputs: list[fem.Constant | fem.Function] = []
 
-    def scalar(self, name: str, value: Coefficient) -> Expr:
-        return self._bind(name, value, [()], "a scalar")
+    def scalar(self, name: str, value: Coefficient, *, on_boundary: bool = False) -> Expr:
+        return self._bind(name, value, [()], "a scalar", on_boundary=on_boundary)
+
+    def reaction(self, name: str, value: Coefficient) -> Expr:
+        """A scalar that in each region is zero or depends on u."""
+        return self._bind(name, value, [()], "a scalar", needs_u=True)
 
     def vector(self, name: str, value: Coefficient) -> Expr:
         shapes = [(self._dim,), ()] if self._dim == 1 else [(self._dim,)]
@@ -51,6 +60,10 @@ class Binder:
         shapes = [(), (self._dim, self._dim)]
         kind = f"a scalar or a {self._dim} by {self._dim} matrix"
         return self._bind(name, value, shapes, kind, everywhere=True)
+
+    def input_values(self) -> list[Array]:
+        """The arrays that hold the values of `inputs`."""
+        return [i.x.array if isinstance(i, fem.Function) else i.value for i in self.inputs]
 
     def call(self, name: str, function: Callable[..., Any], *arguments: Any) -> Expr:
         """Return as UFL what `function` gives, with its errors put in the user's terms."""
@@ -67,26 +80,41 @@ class Binder:
             return self._as_ufl(name, result)
 
     def _bind(
-        self, name: str, value: Coefficient, shapes: list[Any], kind: str, everywhere: bool = False
+        self,
+        name: str,
+        value: Coefficient,
+        shapes: list[Any],
+        kind: str,
+        *,
+        everywhere: bool = False,
+        on_boundary: bool = False,
+        needs_u: bool = False,
     ) -> Expr:
-        pieces = []
-        for piece in value.values() if isinstance(value, Mapping) else [value]:
-            expression = self._evaluate(name, piece)
+        bound = []
+        for label, piece in pieces(name, value).items():
+            expression = self._evaluate(label, piece)
             if isinstance(expression, classes.Zero) and not expression.ufl_shape:
                 expression = ufl.zero(*shapes[0])
             if expression.ufl_shape not in shapes:
                 hint = " On an interval, write x[0] for x." if expression.ufl_shape == (1,) else ""
                 raise InputError(
-                    f"{name} must be {kind}, but has the shape {expression.ufl_shape}.{hint}"
+                    f"{label} must be {kind}, but has the shape {expression.ufl_shape}.{hint}"
                 )
-            pieces.append(expression)
+            terminals = list(traverse_unique_terminals(expression))
+            if not on_boundary and any(isinstance(t, _ON_FACETS) for t in terminals):
+                raise InputError(f"{label} holds a facet's normal or size, but lives in cells.")
+            if any(terminal is self.u for terminal in terminals):
+                _refuse_second_derivatives(label, expression, self.u)
+            elif needs_u and not isinstance(expression, classes.Zero):
+                raise reaction_without_u(label, piece)
+            bound.append(expression)
         if isinstance(value, Mapping):
-            pieces = [self._by_region(name, list(value), pieces, everywhere)]
-        self.bound[name] = pieces[0]
-        return pieces[0]
+            bound = [self._by_region(name, list(value), bound, everywhere)]
+        self.bound[name] = bound[0]
+        return bound[0]
 
     def _evaluate(self, name: str, value: Coefficient) -> Expr:
-        variables = {"x": ufl.SpatialCoordinate(self._mesh), "t": self.t, "u": self.u}
+        variables = {"x": Position(self._mesh), "t": self.t, "u": self.u}
         if is_function(value):
             return self.call(name, call_by_name, name, value, variables)
         return self._as_ufl(name, value)
@@ -105,6 +133,8 @@ class Binder:
             return Number(self._mesh, float(value)) if value else classes.Zero()
         if isinstance(value, classes.Condition) or not isinstance(value, classes.Expr):
             raise InputError(f"{name} must give a number or UFL, not {value}. {_UFL_SPELLING}")
+        if value.ufl_free_indices:
+            raise InputError(f"{name} has a free index. Sum over it, or close it by ufl.as_tensor.")
         for terminal in traverse_unique_terminals(value):
             self._admit(name, terminal)
         return lift_literals(value, self._mesh)
@@ -119,10 +149,11 @@ class Binder:
                 "function of x, or interpolate it onto this mesh."
             )
         is_input = isinstance(terminal, fem.Constant | fem.Function)
-        if is_input and terminal is not self.u and not isinstance(terminal, Number):
+        is_known = any(terminal is known for known in (self.u, *self.inputs))
+        if is_input and not is_known and not isinstance(terminal, Number):
             self.inputs.append(terminal)
 
-    def _by_region(self, name: str, keys: list[Any], pieces: list[Expr], everywhere: bool) -> Expr:
+    def _by_region(self, name: str, keys: list[Any], bound: list[Expr], everywhere: bool) -> Expr:
         marker = fem.Function(self._domain.dg_space(0))
         dofs = marker.function_space.dofmap.list[:, 0]
         for number, cells in enumerate(self._domain.disjoint_cells(keys), start=1):
@@ -132,10 +163,30 @@ class Binder:
                 f"{name} is given for {keys}, which leave some cells out. Give it for every "
                 f"region; this domain has {list(self._domain.region_names)}."
             )
-        shape = max(piece.ufl_shape for piece in pieces)
+        shape = max(piece.ufl_shape for piece in bound)
         unit = ufl.Identity(self._dim) if len(shape) == 2 else ufl.as_vector([1.0])
         result = ufl.zero(*shape)
-        for number, piece in enumerate(pieces, start=1):
+        for number, piece in enumerate(bound, start=1):
             widened = piece if piece.ufl_shape == shape else piece * unit
             result = ufl.conditional(ufl.eq(marker, number), widened, result)
         return result
+
+
+def derivative_order(expression: Expr, u: fem.Function) -> int:
+    """The order of the highest derivative of u in space."""
+    highest = 0
+    if extract_type(expression, classes.Derivative):
+        for node in extract_type(expand_derivatives(expression), classes.Grad):
+            order = 0
+            while isinstance(node, classes.Grad):
+                order, (node,) = order + 1, node.ufl_operands
+            highest = max(highest, order if node is u else 0)
+    return highest
+
+
+def _refuse_second_derivatives(name: str, expression: Expr, u: fem.Function) -> None:
+    if derivative_order(expression, u) > 1:
+        raise InputError(
+            f"{name} holds a second derivative of u, which would not reach across the facets "
+            "between cells. Give such a term as `diffusion`."
+        )

@@ -1,5 +1,8 @@
 """What users report: the total amount, and the flux through a boundary."""
 
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -21,7 +24,17 @@ class Quantities:
         self._amounts: dict[Any, Array] = {}
         self._fluxes: dict[Any, tuple[fem.Form | None, Array]] = {}
         self._strong = [part.facets for part in weak.parts if weak.is_strong(part)]
-        self._imbalance: tuple[fem.Form, fem.Function] | None = None
+        self._imbalance: list[tuple[fem.Form, fem.Function]] = []  # shared with frozen copies
+        self._inputs: list[Array] = []
+
+    def frozen(self) -> "Quantities":
+        """A copy that goes on seeing the user's constants and functions as they are now."""
+        values = self.weak.binder.input_values()
+        if not values:
+            return self
+        if not self._inputs or not all(map(np.array_equal, values, self._inputs)):
+            self._inputs = [array.copy() for array in values]
+        return copy.copy(self)
 
     @property
     def needs_derivative(self) -> bool:
@@ -45,11 +58,29 @@ class Quantities:
         form, shares = self._fluxes[boundary]
         self.weak.t.value = t
         set_owned(self.weak.u, values)
-        flux = 0.0 if form is None else float(fem.assemble_scalar(form).real)
-        if derivative is not None:
-            # What strong values take out is what their rows of the equation fail to balance.
-            flux -= float(shares[shares > 0] @ self._imbalance_rows(derivative)[shares > 0])
+        with self._inputs_restored():
+            flux = 0.0 if form is None else float(fem.assemble_scalar(form).real)
+            if derivative is not None:
+                # What strong values take out is what their rows of the equation fail to balance.
+                flux -= float(shares[shares > 0] @ self._imbalance_rows(derivative)[shares > 0])
         return float(self._comm.allreduce(flux))
+
+    @contextmanager
+    def _inputs_restored(self) -> Iterator[None]:
+        if not self._inputs:
+            yield
+            return
+        present = [array.copy() for array in self.weak.binder.input_values()]
+        self._set_inputs(self._inputs)
+        try:
+            yield
+        finally:
+            self._set_inputs(present)
+
+    def _set_inputs(self, values: list[Array]) -> None:
+        for array, value in zip(self.weak.binder.input_values(), values, strict=True):
+            array[...] = value
+        self.weak.refresh()
 
     def _prepare_flux(self, boundary: Any) -> tuple[fem.Form | None, Array]:
         weak, chosen = self.weak, self.weak.domain.facets(boundary)
@@ -62,11 +93,11 @@ class Quantities:
 
     def _imbalance_rows(self, derivative: Array) -> Array:
         weak = self.weak
-        if self._imbalance is None:
+        if not self._imbalance:
             rate = fem.Function(weak.space)
             integrals = (rate * weak.w * weak.dx).integrals() + weak.residual().integrals()
-            self._imbalance = fem.form(ufl.Form(list(integrals))), rate
-        form, rate = self._imbalance
+            self._imbalance.append((fem.form(ufl.Form(list(integrals))), rate))
+        form, rate = self._imbalance[0]
         set_owned(rate, derivative)
         rows = fem.assemble_vector(form)
         rows.scatter_reverse(la.InsertMode.add)

@@ -1,56 +1,39 @@
 """Finding coefficients that are negative where they must not be, or are not finite."""
 
-import basix
 import numpy as np
-from dolfinx import fem
 from mpi4py import MPI
-from ufl import as_ufl
+from ufl import as_ufl, classes
 
 from dgfrac.arrays import Array, Indices
 from dgfrac.errors import InputError, StepFailure
-from dgfrac.space.boundary_parts import facet_sides
+from dgfrac.space.doubts import Doubts
+from dgfrac.space.sampling import Samples
 from dgfrac.space.symbolic.literals import Expr
 from dgfrac.space.symbolic.separation import Uses
 from dgfrac.space.symbolic.time_functions import TimeFunctions
 from dgfrac.space.weak_form import WeakForm
 
 _ROUNDING = 1e-12  # of the largest value
-_CELLS_AT_ONCE = 20_000
 
 
 class Range:
     """The least and greatest value, or eigenvalue, of an expression in cells or on facets."""
 
     def __init__(self, weak: WeakForm, expression: Expr, facets: Indices | None = None) -> None:
-        self._mesh, self._expression, self._compiled = weak.mesh, expression, None
-        if Uses.SPACE not in weak.separator.uses(expression):
-            return
-        topology, cell = weak.mesh.topology, weak.mesh.basix_cell()
-        self._entities = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
-        if facets is not None:
-            self._entities = facet_sides(weak.mesh, facets)
-            cell = basix.cell.sub_entity_type(cell, topology.dim - 1, 0)
-        points = np.zeros((1, 0))
-        if cell != basix.CellType.point:
-            inner, _ = basix.make_quadrature(cell, weak.quadrature_degree)
-            corners = basix.geometry(cell)
-            points = np.vstack([inner, corners + 1e-6 * (corners.mean(axis=0) - corners)])
-        self._compiled = fem.Expression(expression, points, comm=weak.mesh.comm)
+        self._comm, self._samples = weak.mesh.comm, None
+        self._expression = as_ufl(0.0) if isinstance(expression, classes.Zero) else expression
+        if Uses.SPACE in weak.separator.uses(self._expression):
+            self._samples = Samples(weak.mesh, expression, weak.quadrature_degree, facets)
 
     def __call__(self, t: float) -> tuple[float, float]:
         """Both are NaN if any value is not finite. Collective; the forms must be at time t."""
-        if self._compiled is None:
+        if self._samples is None:
             return _extremes(np.array(TimeFunctions([self._expression])(t)))
-        extremes = [(np.inf, -np.inf)]
-        for first in range(0, len(self._entities), _CELLS_AT_ONCE):
-            values = self._compiled.eval(self._mesh, self._entities[first : first + _CELLS_AT_ONCE])
-            if values.ndim == 4 and np.isfinite(values).all():
-                values = np.linalg.eigvalsh(values + values.swapaxes(2, 3)) / 2
-            extremes.append(_extremes(values))
+        extremes = [(np.inf, -np.inf), *(_extremes(values) for _, values in self._samples)]
         bounds = np.nan_to_num(
             np.array(extremes) * [-1, 1], nan=np.inf, neginf=-np.inf, posinf=np.inf
         ).max(axis=0)
-        self._mesh.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+        self._comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
         return (np.nan, np.nan) if bounds[0] == np.inf else (-bounds[0], bounds[1])
 
 
@@ -90,13 +73,14 @@ class SignGuard:
         raise InputError(f"{message}. It must be finite and 0 or more everywhere.")
 
 
-def sign_guards(weak: WeakForm) -> list[SignGuard]:
-    guards = [SignGuard(weak, "diffusion")]
+def sign_guards(weak: WeakForm) -> list[SignGuard | Doubts]:
+    """What to check before each step, or after it where `uses_u` is set."""
+    guards: list[SignGuard | Doubts] = [SignGuard(weak, "diffusion")]
     for part in weak.parts:
         for field, name in zip(part.condition.data, part.data, strict=True):
             if field in part.condition.nonnegative:
                 guards.append(SignGuard(weak, name, part.facets))
-    return guards
+    return [*guards, Doubts(weak)]
 
 
 def first_not_finite(weak: WeakForm, t: float, names: list[str]) -> str | None:

@@ -1,20 +1,25 @@
 """A problem's spatial terms on one mesh, in UFL."""
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
 
 from dgfrac.errors import InputError
 from dgfrac.model.boundary import FluxCondition
-from dgfrac.model.problem import Problem, reaction_without_u
+from dgfrac.model.problem import Problem
 from dgfrac.space import terms
 from dgfrac.space.boundary_parts import BoundaryPart, boundary_measure, boundary_parts
-from dgfrac.space.coefficients import Binder
+from dgfrac.space.coefficients import Binder, derivative_order
 from dgfrac.space.domain import Domain
 from dgfrac.space.facets import normal_width, seen_from_inside
 from dgfrac.space.methods import InteriorPenalty
+from dgfrac.space.sampling import Samples
 from dgfrac.space.symbolic.literals import Expr, Number
 from dgfrac.space.symbolic.separation import Separator, Uses
+from dgfrac.space.symbolic.symbols import Unknown
+
+_GREATEST_SPREAD = 1e8  # beyond it, a larger penalty would only add rounding errors
 
 
 class WeakForm:
@@ -26,24 +31,30 @@ class WeakForm:
     def __init__(self, problem: Problem, domain: Domain, method: InteriorPenalty) -> None:
         self.domain, self.mesh, self.method = domain, domain.mesh, method
         self.space = domain.dg_space(method.degree)
-        self.u, self.w = fem.Function(self.space, name="u"), ufl.TestFunction(self.space)
+        self.u, self.w = Unknown(self.space, name="u"), ufl.TestFunction(self.space)
         self.binder, self.separator = Binder(domain, self.u), Separator(self.u)
         self.t = self.binder.t
 
         self.kappa = self.binder.diffusivity("diffusion", problem.diffusion)
         self.velocity = self.binder.vector("velocity", _or_zero(problem.velocity))
-        self.reaction = self.binder.scalar("reaction", problem.reaction)
+        self.reaction = self.binder.reaction("reaction", problem.reaction)
         self.source = self.binder.scalar("source", problem.source)
         self.initial = self.binder.scalar("initial", problem.initial)
         self.parts = boundary_parts(problem, domain, self.binder)
-        if not isinstance(self.reaction, classes.Zero) and not self.uses_u(self.reaction):
-            raise reaction_without_u("reaction", problem.reaction)
 
         dim = self.mesh.topology.dim
         self.advects = not isinstance(self.velocity, classes.Zero)
         self.diffuses = not isinstance(self.kappa, classes.Zero)
+        if not self.diffuses and derivative_order(self.reaction - self.source, self.u):
+            raise InputError(
+                "reaction or source holds the gradient of u, but with no diffusion nothing joins "
+                "the cells. Give such a term as `velocity`."
+            )
+        # With neither diffusion nor flow the boundary has no say, and fixing u there spoils a cell.
         automatic = method.dirichlet == "auto" and dim == 1 and not self.advects
-        self.strong = method.dirichlet == "strong" or automatic
+        self.strong = (method.dirichlet == "strong" or automatic) and (
+            self.diffuses or self.advects
+        )
         self.quadrature_degree = 2 * method.degree + (6 if dim == 1 else 2)
         metadata = {"quadrature_degree": self.quadrature_degree}
         self.dx = ufl.Measure("dx", self.mesh, metadata=metadata)
@@ -52,12 +63,36 @@ class WeakForm:
             self.mesh, [p.facets for p in self.parts], self.quadrature_degree
         )
 
-        self._diffusion = terms.Diffusion(
-            self.mesh, self.kappa, self._weights(), method.adjoint_sign
-        )
-        self._speed = ufl.dot(
-            seen_from_inside(self.velocity, self.mesh), ufl.FacetNormal(self.mesh)
-        )
+        _, self._profile = self.separator.factorize(self.kappa)
+        # Harmonic weights of κ(u) would stop a front that runs into κ = 0.
+        self._varies = self.separator.uses(self._profile) in (Uses.SPACE, Uses.SPACE | Uses.TIME)
+        weights = terms.harmonic_weights(self._delta(self._profile)) if self._varies else (0.5, 0.5)
+        self._diffusion = terms.Diffusion(self.mesh, self.kappa, weights, method.adjoint_sign)
+        self.speed = ufl.dot(seen_from_inside(self.velocity, self.mesh), ufl.FacetNormal(self.mesh))
+        self._spread, self._samples = 1, None
+        guarded = method.adjoint_sign != 1 and not callable(method.penalty) and self.diffuses
+        if guarded and self.separator.uses(self._profile) is Uses.SPACE:
+            self._spread = fem.Function(domain.dg_space(0))
+            self._samples = Samples(self.mesh, self._profile, self.quadrature_degree)
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Fit the default penalty to the user's constants and functions as they are now.
+
+        SIPG and IIPG need it raised by the factor by which κ varies within each cell, since it is
+        the cell's energy that has to bound the flux on its facets.
+        """
+        if self._samples is not None:
+            spread = self._spread.x
+            dofs = self._spread.function_space.dofmap.list[:, 0]
+            for cells, values in self._samples:
+                greatest = values.max(axis=1)
+                least = np.maximum(
+                    values.min(axis=1), greatest.max(axis=1)[:, None] / _GREATEST_SPREAD
+                )
+                ratios = np.divide(greatest, least, out=np.ones_like(least), where=least > 0)
+                spread.array[dofs[cells]] = ratios.max(axis=1)
+            spread.scatter_forward()
 
     def uses_u(self, expression: Expr) -> bool:
         return Uses.UNKNOWN in self.separator.uses(expression)
@@ -74,8 +109,7 @@ class WeakForm:
             facets += self._diffusion.on_facets(u, w, self.interior_penalty())
         if self.advects:
             cells += terms.advection_in_cells(self.velocity, u, w)
-            speed = (self._speed("+") - self._speed("-")) / 2
-            facets += terms.upwind(speed, u("+"), u("-")) * ufl.jump(w)
+            facets += self._carried_across() * ufl.jump(w)
         integrands = [(cells, self.dx), (facets, self.dS)]
         for number, part in enumerate(self.parts):
             integrands.append((self.outflux(part) * w + self._adjoint_term(part), self.ds(number)))
@@ -94,7 +128,7 @@ class WeakForm:
     def outflux(self, part: BoundaryPart) -> Expr:
         """The numerical flux (vu − κ∇u)·n. With strong values it is not a facet term, and 0."""
         if isinstance(part.condition, FluxCondition):
-            return ufl.as_ufl(part.condition.outflux(self.u, self._speed, *part.data.values()))
+            return ufl.as_ufl(part.condition.outflux(self.u, self.speed, *part.data.values()))
         flux = classes.Zero()
         if self.strong:
             return flux
@@ -102,7 +136,7 @@ class WeakForm:
         if self.diffuses:
             flux += self.boundary_penalty(part) * (self.u - g) - self._diffusion.flux(self.u)
         if self.advects:
-            flux += terms.upwind(self._speed, self.u, g)
+            flux += self._carried_out(g)
         return flux
 
     def interior_penalty(self) -> Expr:
@@ -110,7 +144,10 @@ class WeakForm:
         if callable(self.method.penalty):
             width = normal_width(self.mesh)
             return self._given_penalty(ufl.min_value(width("+"), width("-")))
-        sigma = self._scaled_penalty(terms.normal_diffusivity(self.kappa, self.mesh))
+        return self.between_cells(self._scaled_penalty(self._delta(self.kappa)))
+
+    def between_cells(self, sigma: Expr) -> Expr:
+        """The σ of an interior facet, from the one that each side would need on the boundary."""
         plus, minus = self._diffusion.weights
         return plus * plus * sigma("+") + minus * minus * sigma("-")
 
@@ -118,7 +155,7 @@ class WeakForm:
         """σ on a part with Dirichlet values."""
         if callable(self.method.penalty):
             return self._given_penalty(normal_width(self.mesh))
-        delta = terms.normal_diffusivity(self.kappa, self.mesh)
+        delta = self._delta(self.kappa)
         if self.uses_u(delta):
             # Otherwise nothing could ever enter a dry medium, where κ(u) = 0.
             delta = ufl.max_value(delta, ufl.replace(delta, {self.u: _boundary_value(part)}))
@@ -128,20 +165,44 @@ class WeakForm:
         if self.strong or not self.diffuses or isinstance(part.condition, FluxCondition):
             return classes.Zero()
         misfit = self.u - _boundary_value(part)
-        return self.method.adjoint_sign * self._diffusion.flux(self.w) * misfit
+        return self._diffusion.adjoint_flux(self.w) * misfit
 
-    def _weights(self) -> tuple[Expr, Expr]:
-        # Harmonic weights of κ(u) would stop a front that runs into κ = 0.
-        if self.uses_u(self.kappa):
-            return 0.5, 0.5
-        _, profile = self.separator.factorize(self.kappa)
-        if Uses.SPACE not in self.separator.uses(profile):
-            return 0.5, 0.5
-        return terms.harmonic_weights(terms.normal_diffusivity(profile, self.mesh))
+    def _carried_across(self) -> Expr:
+        """The advective flux through an interior facet."""
+        u, speed = self.u, self.speed
+        if self.uses_u(speed):
+            flux, wave = speed * u, terms.fastest_wave(speed, u)
+            plus, minus = (2 * weight for weight in self._diffusion.weights)
+            waves = plus * wave("+"), minus * wave("-")
+            return terms.lax_friedrichs((plus * flux("+"), -minus * flux("-")), waves, ufl.jump(u))
+        # Where v·n jumps, only the total flux is continuous, so both its terms take one average.
+        # Without diffusion it is u that jumps, and the flux is the upstream side's.
+        mean = terms.average(speed, self._diffusion.weights)
+        if not self.diffuses:
+            mean = terms.upstream_speed(speed)
+        elif self._varies:
+            delta = self._delta(self._profile)
+            diffuses = ufl.gt(delta("+") + delta("-"), 0)
+            mean = ufl.conditional(diffuses, mean, terms.upstream_speed(speed))
+        return terms.upwind(mean, u("+"), u("-"))
+
+    def _carried_out(self, g: Expr) -> Expr:
+        """The advective flux through the boundary, beyond which u is g."""
+        u, speed = self.u, self.speed
+        if not self.uses_u(speed):
+            return terms.upwind(speed, u, g)
+        fluxes, waves = (
+            (inside, ufl.replace(inside, {u: g}))
+            for inside in (speed * u, terms.fastest_wave(speed, u))
+        )
+        return terms.lax_friedrichs(fluxes, waves, u - g)
+
+    def _delta(self, kappa: Expr) -> Expr:
+        return terms.normal_diffusivity(kappa, self.mesh)
 
     def _scaled_penalty(self, delta: Expr) -> Expr:
         factor = Number(self.mesh, self.method.penalty or 1.0)  # type: ignore[arg-type]
-        return factor * terms.stable_penalty(delta, self.mesh, self.method.degree)
+        return factor * self._spread * terms.stable_penalty(delta, self.mesh, self.method.degree)
 
     def _given_penalty(self, width: Expr) -> Expr:
         sigma = self.binder.call("penalty", self.method.penalty, width)  # type: ignore[arg-type]

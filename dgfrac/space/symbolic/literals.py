@@ -7,6 +7,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl import classes
 
+from dgfrac.space.symbolic.symbols import Position, Symbol
+
 type Expr = Any  # UFL carries no type information
 
 
@@ -19,13 +21,8 @@ class Number(fem.Constant):
         self._repr = f"Number({self.count():018d})"
 
 
-class Time(Number):
-    """The variable t. It will not turn into a float, which would freeze `math.sin(t)`."""
-
-    def evaluate(self, *arguments: Any) -> Any:
-        raise TypeError("t is symbolic")
-
-    __float__ = __complex__ = evaluate
+class Time(Symbol, Number):
+    """The variable t."""
 
 
 def lift_literals(expression: Expr, mesh: Mesh) -> Expr:
@@ -42,6 +39,8 @@ class _Lifter:
     def lift(self, node: Expr) -> Expr:
         if isinstance(node, classes.RealValue):
             return Number(self._mesh, float(node))
+        if isinstance(node, Position):
+            return classes.SpatialCoordinate(node.ufl_domain())
         if node._ufl_is_terminal_:
             return node
         if id(node) not in self._lifted:

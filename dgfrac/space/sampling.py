@@ -1,0 +1,57 @@
+"""The values that a coefficient takes at the points where the forms look at it."""
+
+from collections.abc import Iterator
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dgfrac.arrays import Array, Indices
+from dgfrac.space.boundary_parts import facet_sides
+from dgfrac.space.symbolic.literals import Expr
+
+_INSET = 1e-6  # of the way to the middle, so that a point on a jump sees its own cell's side
+_POINTS_AT_ONCE = 500_000
+
+
+class Samples:
+    """An expression in the owned cells, or on some exterior facets. Making one is collective.
+
+    Iterating gives batches of entities, each with values of shape (entities, points, entries).
+    The entries of a matrix are the eigenvalues of its symmetric part.
+    """
+
+    def __init__(
+        self, mesh: Mesh, expression: Expr, degree: int, facets: Indices | None = None
+    ) -> None:
+        self._mesh, topology, cell = mesh, mesh.topology, mesh.basix_cell()
+        self._entities = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
+        if facets is not None:
+            self._entities = facet_sides(mesh, facets)
+            cell = basix.cell.sub_entity_type(cell, topology.dim - 1, 0)
+        points = _points(cell, degree)
+        self._batch = _POINTS_AT_ONCE // len(points)
+        self._compiled = fem.Expression(expression, points, comm=mesh.comm)
+
+    def __iter__(self) -> Iterator[tuple[Indices, Array]]:
+        for first in range(0, len(self._entities), self._batch):
+            entities = self._entities[first : first + self._batch]
+            values = self._compiled.eval(self._mesh, entities)
+            if values.ndim == 4 and np.isfinite(values).all():
+                values = np.linalg.eigvalsh(values + values.swapaxes(2, 3)) / 2
+            yield entities, values.reshape(*values.shape[:2], -1)
+
+
+def _points(cell: basix.CellType, degree: int) -> Array:
+    """The quadrature points of a reference cell and of its facets, and its corners."""
+    if cell == basix.CellType.point:
+        return np.zeros((1, 0))
+    corners = basix.geometry(cell)
+    rim, dim = [corners], corners.shape[1]
+    if dim > 1:
+        on_facet, _ = basix.make_quadrature(basix.cell.sub_entity_type(cell, dim - 1, 0), degree)
+        for origin, *others in corners[basix.topology(cell)[dim - 1]]:
+            rim.append(origin + on_facet @ (others[: dim - 1] - origin))
+    inset = np.vstack(rim) * (1 - _INSET) + _INSET * corners.mean(axis=0)
+    return np.vstack([basix.make_quadrature(cell, degree)[0], inset])
