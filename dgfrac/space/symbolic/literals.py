@@ -7,7 +7,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl import classes
 
-from dgfrac.space.symbolic.symbols import Position, Symbol
+from dgfrac.space.symbolic.symbols import Position, symbolic
 
 type Expr = Any  # UFL carries no type information
 
@@ -21,7 +21,8 @@ class Number(fem.Constant):
         self._repr = f"Number({self.count():018d})"
 
 
-class Time(Symbol, Number):
+@symbolic
+class Time(Number):
     """The variable t."""
 
 

@@ -11,33 +11,35 @@ from typing import Any
 from dolfinx import fem
 from ufl import classes
 
+_AS_NUMBER = ("evaluate", "__float__", "__complex__")
 _KNOW_THE_DIFFERENCE = ("ufl", "ffcx", "dolfinx", "dgfrac")
 
 
-class Symbol:
-    """A mixin for a UFL class."""
+def symbolic[T: type](cls: T) -> T:
+    """Make a subclass of a UFL class refuse. A mixin would hide the UFL class from FFCx."""
+    parent: Any = cls.__base__
 
-    def evaluate(self, *arguments: Any) -> Any:
+    def evaluate(self: Any, *arguments: Any) -> Any:
         raise TypeError("a symbol has no value")
 
-    __float__ = __complex__ = evaluate
-
-    def __bool__(self) -> bool:
+    def truth(self: Any) -> bool:
         _refuse_users("a symbol is neither true nor false")
         return True
 
-    def __eq__(self, other: object) -> bool:
+    def equal(self: Any, other: object) -> bool:
         if isinstance(other, Real):
             _refuse_users("a symbol cannot be compared by ==; use ufl.eq")
-        return super().__eq__(other)
+        return bool(parent.__eq__(self, other))
 
-    def __ne__(self, other: object) -> bool:
+    def unequal(self: Any, other: object) -> bool:
         if isinstance(other, Real):
             _refuse_users("a symbol cannot be compared by !=; use ufl.ne")
-        return not super().__eq__(other)
+        return not parent.__eq__(self, other)
 
-    def __hash__(self) -> int:
-        return super().__hash__()
+    methods = {"__bool__": truth, "__eq__": equal, "__ne__": unequal}
+    for name, method in (methods | dict.fromkeys(_AS_NUMBER, evaluate)).items():
+        setattr(cls, name, method)
+    return cls
 
 
 def _refuse_users(message: str) -> None:
@@ -47,7 +49,8 @@ def _refuse_users(message: str) -> None:
         raise TypeError(message)
 
 
-class Unknown(Symbol, fem.Function):
+@symbolic
+class Unknown(fem.Function):
     """The variable u."""
 
 
@@ -59,5 +62,6 @@ class Position(classes.SpatialCoordinate):
         return _Component(*entry.ufl_operands) if isinstance(entry, classes.Indexed) else entry
 
 
-class _Component(Symbol, classes.Indexed):
+@symbolic
+class _Component(classes.Indexed):
     pass
