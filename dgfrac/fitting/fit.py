@@ -67,7 +67,7 @@ def fit(
         residuals: "plain", or "log" to fit logarithms, which gives tails their weight.
         quantity: What was measured: "resident" for u, or "flux" for the flux-averaged
             u − (κ∇u·v)/|v|² of an effluent.
-        compare_classical: Whether to fit the model with order 1 as well.
+        compare_classical: Whether to fit the model with order 1 as well, unless it has no other.
         check_accuracy: Whether to solve with one degree more, and with halved steps, and to warn
             if either would change the result.
         progress: Whether a long fit counts its solves on a terminal.
@@ -90,7 +90,7 @@ def fit(
         search = Search(forward, misfit, parameters)
         result = _finished(search, check_accuracy)
         result = replace(result, warnings=(*doubts.about_data(misfit), *result.warnings))
-        if compare_classical:
+        if compare_classical and any(term.order < 1 for term in result.problem.derivative.terms):
             result = _with_classical(result, search, check_accuracy)
     classical = result.classical.warnings if result.classical else ()
     for words in (*result.warnings, *(f"In the classical fit: {words}" for words in classical)):

@@ -27,6 +27,7 @@ class Measurements:
         t, value, sigma: Flat arrays; `sigma` may be None.
         points: The positions, one in each row.
         report: What `read` took from the file, skipped and assumed.
+        skipped: How many lines it left out for each reason.
     """
 
     def __init__(
@@ -82,6 +83,7 @@ class Measurements:
         optional = ("y", "z", "sigma")
         columns = _aligned({k: v for k, v in given.items() if v is not None or k not in optional})
         self._table, self.report = table, table.report if table else ""
+        self.skipped = table.counts if table else {}
         self.t, self.value, self.sigma = columns["t"], columns["value"], columns.get("sigma")
         self.points = np.column_stack([columns[axis] for axis in "xyz" if axis in columns])
         for name, column in columns.items():

@@ -59,10 +59,11 @@ class Search:
             self.trials = Trials(forward, parameters, start)
             self.point = self._linearized(start, None)
         except TRIAL_FAILURES as error:
-            words = f"The model fails at the start, {parameters.in_words(start)}: {error}"
-            if isinstance(error, SolveError):
-                raise SolveError(words, error.time) from None
-            raise InputError(words) from (None if isinstance(error, InputError) else error)
+            when = f"The fit could not start from {parameters.in_words(start)}."
+            if not isinstance(error, InputError | SolveError):
+                raise InputError(f"The model raised {error!r}. {when}") from error
+            error.args = (f"{error} {when}",)
+            raise
 
     def run(self) -> bool:
         """Search, and return whether a minimum was reached on levels that suit it."""
