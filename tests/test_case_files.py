@@ -307,6 +307,7 @@ def test_overrides(tmp_path):
         "equation.source=",
         parameters="a = 0.5\nk = { start = 1 }",
         equation='order = "a"\nsource = 1',
+        output="every = 0.1",
     )
     problem = case.problem()
     assert (problem.derivative, problem.source) == (Caputo(0.25), 0)

@@ -1,5 +1,6 @@
 """The command: its arguments, its messages on one rank or two, and the starter cases."""
 
+import io
 import os
 import shutil
 import subprocess
@@ -97,6 +98,14 @@ def test_a_warning_is_one_line_from_one_rank(monkeypatch, capsys):
     monkeypatch.setattr(dispatch, "_carried_out", warn_twice)
     assert main(["run", "case.toml", "--out", "out"]) == 0
     assert capsys.readouterr().err == "dgfrac: warning: Careful.\n" * ROOT
+
+
+@serial
+def test_names_can_be_printed_in_any_locale(monkeypatch):
+    monkeypatch.setattr(dispatch, "_carried_out", lambda arguments: print("α") or 0)
+    with redirect_stdout(io.TextIOWrapper(io.BytesIO(), encoding="ascii")) as terminal:
+        assert main(["run", "case.toml", "--out", "out"]) == 0
+    assert terminal.buffer.getvalue() == b"\\u03b1\n"
 
 
 @serial
@@ -217,7 +226,7 @@ EXACT = {
     "mobile_immobile": (mobile_immobile, 1e-3),
     "layers": (layers, 1e-3),
     "plume": (plume, 5e-3),
-    "release": (release, 2e-3),
+    "release": (release, 5e-4),
 }
 
 

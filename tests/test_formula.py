@@ -110,6 +110,7 @@ def test_names_and_folding():
         ("np.sin(x)", "without a prefix"),
         ("sin x", "sin(...)"),
         ("alhpa", "Did you mean alpha?"),
+        ("ａｌｐｈａ", "Did you mean alpha?"),
         ("SIN(x)", "Did you mean sin?"),
         ("πx", "Did you mean π*x?"),
         ("u + 1", "'u' at character 1 cannot be used"),

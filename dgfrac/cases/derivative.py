@@ -7,6 +7,8 @@ from dgfrac.cases.keys import DERIVATIVE
 from dgfrac.cases.parameters import Parameters, Values
 from dgfrac.model.derivatives import Caputo, Combination, Derivative, Distributed
 
+MAX_TERMS = 100
+
 type Recipe = Callable[[Values], Derivative]
 
 
@@ -16,6 +18,8 @@ def read_derivative(table: Entry, parameters: Parameters) -> Recipe:
         return _read_term(table, parameters)
     table.forbid(DERIVATIVE, "It belongs inside a term, not beside terms.")
     entries = table["terms"].listed("a list such as [{ order = 1 }, { order = 0.5, weight = 2 }]")
+    if len(entries) > MAX_TERMS:
+        raise table["terms"].error(f"The limit is {MAX_TERMS} terms. Use distributed for more.")
     terms = [_read_weighted_term(entry, parameters) for entry in entries]
 
     def total(values: Values) -> Derivative:

@@ -19,6 +19,7 @@ _LONG_KEY = re.compile(rf"(?:\.{_KEY_PART}){{{4 * MAX_NESTING}}}")
 # Text that is pasted from a web page or a word processor brings these.
 _ODD_SPACES = str.maketrans(dict.fromkeys("\u00a0\u2009\u202f\u200b\u3000", " "))
 _ADVICE = {
+    r"^```": "Remove the lines of backticks, which came from Markdown.",
     r"[“”„‘’]": 'Use straight quotes ("), not typographic ones.',
     r'"[^"]*\\': "Write paths with forward slashes.",
     r"=\s*[-+]?\d+,\d": "Write decimals with a point (1.5, not 1,5), and no thousands separators.",

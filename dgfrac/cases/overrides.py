@@ -8,6 +8,7 @@ from dgfrac.cases.entry import closest
 from dgfrac.cases.keys import STEP_CONTROLS, TABLES
 from dgfrac.errors import InputError
 
+_RIVALS = {"time": STEP_CONTROLS, "output": ("times", "every")}  # Setting one drops the others.
 _PART = r""""[^"]+"|'[^']+'|[^\s."'=\[\]]+"""
 _SETTING = re.compile(rf"\s*((?:{_PART})(?:\.(?:{_PART})){{,{MAX_NESTING}}})\s*=(.*)", re.DOTALL)
 
@@ -28,8 +29,8 @@ def override(tables: dict[str, Any], setting: str) -> list[str]:
             raise InputError(f"The value is missing, and there is no {match[1]} to remove.")
         del table[name]
         return parts
-    if path == ["time"] and name in STEP_CONTROLS:
-        for rival in STEP_CONTROLS:
+    if name in (rivals := _RIVALS.get(".".join(path), ())):
+        for rival in rivals:
             table.pop(rival, None)
     table[name] = _value(match[2].strip())
     return parts

@@ -104,8 +104,8 @@ class Parameters:
         return scalar
 
     def number(self, entry: Entry) -> float:
-        if isinstance(entry.value, float):  # long lists of nodes or times need no parser
-            return float(entry.value)
+        if isinstance(entry.value, int | float) and not isinstance(entry.value, bool):
+            return float(entry.value)  # Long lists of nodes or times need no parser.
         return self.fixed(entry)(self.start)
 
     def positive(self, entry: Entry) -> float:

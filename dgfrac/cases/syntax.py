@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import reduce
@@ -239,20 +240,25 @@ def _too_deep() -> InputError:
     )
 
 
+def _folded(name: str) -> str:
+    """The same for names that only look alike, such as the micro sign and the Greek mu."""
+    return unicodedata.normalize("NFKC", name).lower()
+
+
 def _unknown(token: Token, names: Collection[str], *, called: bool) -> InputError:
     listed = sorted(_CALLABLE if called else {*names, "pi", "e"})
     choices = f"The {'functions' if called else 'names that can be used here'} are "
     choices += ", ".join(listed) + "."
     if token.text in VARIABLES:
         return InputError(f"{token} cannot be used in this formula. {choices}")
-    by_lower_case = {name.lower(): name for name in listed}
-    close = difflib.get_close_matches(token.text.lower(), by_lower_case, n=1)
+    by_look = {_folded(name): name for name in listed}
+    close = difflib.get_close_matches(_folded(token.text), by_look, n=1)
     factors = {*names, *_CONSTANTS}
     guesses = [
         f"{token.text[:cut]}*{token.text[cut:]}"
         for cut in range(1, len(token.text))
         if token.text[:cut] in factors and token.text[cut:] in (_CALLABLE if called else factors)
-    ] + [by_lower_case[name] for name in close]
+    ] + [by_look[name] for name in close]
     return InputError(
         f"{token} is unknown. " + (f"Did you mean {guesses[0]}? " if guesses else "") + choices
     )

@@ -17,6 +17,8 @@ from dgfrac.cli.messages import EXPECTED, complain, launcher_rank
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Carry out a command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A batch job's locale may be ASCII.
     try:
         arguments = _parsed(argv)
         if arguments.command == "example":
