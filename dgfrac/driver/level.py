@@ -20,7 +20,7 @@ class Level:
 
     def __init__(self, t: float, values: Array, derivative: Array | None, origin: Origin) -> None:
         self.t, self._values, self._derivative = t, values, derivative
-        self._origin, self._quantities = origin, origin.quantities
+        self._origin, self._quantities = origin, origin.quantities.frozen()
 
     @cached_property
     def u(self) -> fem.Function:
