@@ -72,7 +72,7 @@ class Doubts:
 
 def _against_the_flow(weak: WeakForm) -> Iterator[Doubt]:
     """A condition at the wrong end of the flow needs a layer, which the cells may not resolve."""
-    if not weak.advects:
+    if not weak.advects or weak.uses_u(weak.velocity):  # waves need not run with such a flow
         return
     dim, size = weak.mesh.topology.dim, ufl.sqrt(ufl.dot(weak.velocity, weak.velocity))
     conductance = terms.normal_diffusivity(weak.kappa, weak.mesh) / normal_width(weak.mesh)

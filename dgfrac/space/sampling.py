@@ -13,6 +13,7 @@ from dgfrac.space.symbolic.literals import Expr
 
 _INSET = 1e-6  # of the way to the middle, so that a point on a jump sees its own cell's side
 _POINTS_AT_ONCE = 500_000
+_MOST_SPREAD = 1e8  # a penalty raised by more would only add rounding errors
 
 
 class Samples:
@@ -41,6 +42,23 @@ class Samples:
             if values.ndim == 4 and np.isfinite(values).all():
                 values = np.linalg.eigvalsh(values + values.swapaxes(2, 3)) / 2
             yield entities, values.reshape(*values.shape[:2], -1)
+
+    def write_spread(self, spread: fem.Function) -> None:
+        """Give each cell the ratio of its greatest value to its least. Collective."""
+        dofs = spread.function_space.dofmap.list[:, 0]
+        for cells, values in self:
+            greatest = values.max(axis=1)
+            least = np.maximum(values.min(axis=1), greatest.max(axis=1)[:, None] / _MOST_SPREAD)
+            ratios = np.divide(greatest, least, out=np.ones_like(least), where=least > 0)
+            spread.x.array[dofs[cells]] = ratios.max(axis=1)
+        spread.x.scatter_forward()
+
+
+def positive_rule(mesh: Mesh, degree: int) -> int:
+    """The next quadrature degree with positive weights, so that no rough κ has negative energy."""
+    while basix.make_quadrature(mesh.basix_cell(), degree)[1].min() <= 0:
+        degree += 1
+    return degree
 
 
 def _points(cell: basix.CellType, degree: int) -> Array:

@@ -1,6 +1,5 @@
 """A problem's spatial terms on one mesh, in UFL."""
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
@@ -14,12 +13,10 @@ from dgfrac.space.coefficients import Binder, derivative_order
 from dgfrac.space.domain import Domain
 from dgfrac.space.facets import normal_width, seen_from_inside
 from dgfrac.space.methods import InteriorPenalty
-from dgfrac.space.sampling import Samples
+from dgfrac.space.sampling import Samples, positive_rule
 from dgfrac.space.symbolic.literals import Expr, Number
 from dgfrac.space.symbolic.separation import Separator, Uses
 from dgfrac.space.symbolic.symbols import Unknown
-
-_GREATEST_SPREAD = 1e8  # beyond it, a larger penalty would only add rounding errors
 
 
 class WeakForm:
@@ -55,7 +52,9 @@ class WeakForm:
         self.strong = (method.dirichlet == "strong" or automatic) and (
             self.diffuses or self.advects
         )
-        self.quadrature_degree = 2 * method.degree + (6 if dim == 1 else 2)
+        self.quadrature_degree = positive_rule(
+            self.mesh, 2 * method.degree + (6 if dim == 1 else 2)
+        )
         metadata = {"quadrature_degree": self.quadrature_degree}
         self.dx = ufl.Measure("dx", self.mesh, metadata=metadata)
         self.dS = ufl.Measure("dS", self.mesh, metadata=metadata)
@@ -69,7 +68,8 @@ class WeakForm:
         weights = terms.harmonic_weights(self._delta(self._profile)) if self._varies else (0.5, 0.5)
         self._diffusion = terms.Diffusion(self.mesh, self.kappa, weights, method.adjoint_sign)
         self.speed = ufl.dot(seen_from_inside(self.velocity, self.mesh), ufl.FacetNormal(self.mesh))
-        self._spread, self._samples = 1, None
+        self._spread: Expr = 1
+        self._samples = None
         guarded = method.adjoint_sign != 1 and not callable(method.penalty) and self.diffuses
         if guarded and self.separator.uses(self._profile) is Uses.SPACE:
             self._spread = fem.Function(domain.dg_space(0))
@@ -83,16 +83,7 @@ class WeakForm:
         the cell's energy that has to bound the flux on its facets.
         """
         if self._samples is not None:
-            spread = self._spread.x
-            dofs = self._spread.function_space.dofmap.list[:, 0]
-            for cells, values in self._samples:
-                greatest = values.max(axis=1)
-                least = np.maximum(
-                    values.min(axis=1), greatest.max(axis=1)[:, None] / _GREATEST_SPREAD
-                )
-                ratios = np.divide(greatest, least, out=np.ones_like(least), where=least > 0)
-                spread.array[dofs[cells]] = ratios.max(axis=1)
-            spread.scatter_forward()
+            self._samples.write_spread(self._spread)
 
     def uses_u(self, expression: Expr) -> bool:
         return Uses.UNKNOWN in self.separator.uses(expression)
