@@ -23,22 +23,20 @@ def problem(alpha):
     return verification.manufacture(equation, exact(alpha))
 
 
-def main(alpha=0.6, cells=64, steps=64):
-    """Draw the paper's figure, and return the errors at t = 1."""
+def main(alpha=0.6, cells=40, steps=194):
+    """Return the errors at t = 1."""
     solution = dgfrac.solve(
         problem(alpha),
         dgfrac.interval(0, LENGTH, cells),
         dgfrac.Graded(1, steps),
-        space=dgfrac.NIPG(1, penalty=lambda h: 1 / h, dirichlet="weak"),
-        save_at="all",
+        space=dgfrac.NIPG(1, penalty=lambda h: 1 / h),
     )
-    verification.plot_surface(solution, "results/constant_coefficients_surface.png")
-    verification.plot_error(solution, exact(alpha), "results/constant_coefficients_error.png")
-    return verification.errors(solution[-1], exact(alpha))
-
-
-if __name__ == "__main__":
-    errors = main()
+    errors = verification.errors(solution, exact(alpha))
     if MPI.COMM_WORLD.rank == 0:
         for norm, error in errors.items():
             print(f"{norm} error at t = 1: {error:.4e}")
+    return errors
+
+
+if __name__ == "__main__":
+    main()

@@ -39,16 +39,28 @@ def step_count(table, alpha, cells):
     return cells if table == 3 else round(cells ** (2 / (2 - alpha)))
 
 
+def setting(table, alpha, cells, steps, dirichlet="weak"):
+    """The arguments of `solve` for an example, as the paper ran it."""
+    return {
+        "problem": EXAMPLES[table].problem(alpha),
+        "domain": dgfrac.interval(0, EXAMPLES[table].LENGTH, cells),
+        "times": dgfrac.Graded(1, steps, grading=(2 - alpha) / alpha),
+        "space": dgfrac.NIPG(2 if table == 3 else 1, penalty=lambda h: 1 / h, dirichlet=dirichlet),
+    }
+
+
 def levels(table, alpha, cells, *, dirichlet="weak", save_at="all"):
-    """Run an example as its table did."""
-    example = EXAMPLES[table]
-    return dgfrac.steps(
-        example.problem(alpha),
-        dgfrac.interval(0, example.LENGTH, cells),
-        dgfrac.Graded(1, step_count(table, alpha, cells), grading=(2 - alpha) / alpha),
-        space=dgfrac.NIPG(2 if table == 3 else 1, penalty=lambda h: 1 / h, dirichlet=dirichlet),
-        save_at=save_at,
-    )
+    """The run behind one column of a table."""
+    steps = step_count(table, alpha, cells)
+    return dgfrac.steps(**setting(table, alpha, cells, steps, dirichlet), save_at=save_at)
+
+
+def draw_figure(number):
+    alpha = 0.5 if number == 3 else 0.6
+    solution = dgfrac.solve(**setting(number, alpha, 64, 64), save_at="all")
+    exact = EXAMPLES[number].exact(alpha)
+    verification.plot_surface(solution, f"results/figure{number}_surface.png")
+    verification.plot_error(solution, exact, f"results/figure{number}_error.png")
 
 
 def printed_norms(level, exact):
@@ -118,14 +130,14 @@ def show(*lines):
 def main():
     """Return our errors, by table and α."""
     studies = {}
-    for table, example in EXAMPLES.items():
+    for table in EXAMPLES:
         show(f"Table {table}: {TITLES[table]}")
         for alpha in ORDERS[table]:
             ours = studies[table, alpha] = study(table, alpha)
             ours.save(f"results/table{table}_alpha{alpha}.csv")
             show(*side_by_side(table, alpha, ours))
         show("")
-        example.main()
+        draw_figure(table)
     show(CAVEAT, "The figures, and the tables as CSV, are in results/.")
     return studies
 

@@ -21,22 +21,16 @@ def problem(alpha):
     return verification.manufacture(equation, exact(alpha))
 
 
-def main(alpha=0.5, cells=64, steps=64):
-    """Draw the paper's figure, and return the errors at t = 1."""
-    solution = dgfrac.solve(
-        problem(alpha),
-        dgfrac.interval(0, LENGTH, cells),
-        dgfrac.Graded(1, steps),
-        space=dgfrac.NIPG(2, penalty=lambda h: 1 / h, dirichlet="weak"),
-        save_at="all",
-    )
-    verification.plot_surface(solution, "results/semilinear_surface.png")
-    verification.plot_error(solution, exact(alpha), "results/semilinear_error.png")
-    return verification.errors(solution[-1], exact(alpha))
+def main(alpha=0.6, size=64):
+    """Return the largest L² error over all levels, with `size` cells and as many steps."""
+    domain, times = dgfrac.interval(0, LENGTH, size), dgfrac.Graded(1, size)
+    space = dgfrac.NIPG(2, penalty=lambda h: 1 / h, dirichlet="weak")
+    levels = dgfrac.steps(problem(alpha), domain, times, space=space)
+    largest = verification.errors(levels, exact(alpha), norms="l2")["l2"]
+    if MPI.COMM_WORLD.rank == 0:
+        print(f"Largest L² error: {largest:.4e}")
+    return largest
 
 
 if __name__ == "__main__":
-    errors = main()
-    if MPI.COMM_WORLD.rank == 0:
-        for norm, error in errors.items():
-            print(f"{norm} error at t = 1: {error:.4e}")
+    main()

@@ -14,7 +14,7 @@ from dgfrac import verification
 
 CELLS = (20, 40, 80, 160)
 PENALTIES = {"1/h": lambda h: 1 / h, "1/h³": lambda h: 1 / h**3}
-# With 1/h³ and higher degrees, rounding hides the order.
+# With 1/h³ and higher degrees, rounding sets in before the order settles.
 CASES = {("weak", "1/h"): (1, 2, 3, 4), ("strong", "1/h"): (1, 2, 3, 4), ("strong", "1/h³"): (1, 2)}
 
 

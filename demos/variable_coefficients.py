@@ -27,22 +27,24 @@ def problem(alpha):
     return verification.manufacture(equation, exact(alpha))
 
 
-def main(alpha=0.6, cells=64, steps=64):
-    """Draw the paper's figure, and return the errors at t = 1."""
-    solution = dgfrac.solve(
-        problem(alpha),
-        dgfrac.interval(0, LENGTH, cells),
-        dgfrac.Graded(1, steps),
-        space=dgfrac.NIPG(1, penalty=lambda h: 1 / h, dirichlet="weak"),
-        save_at="all",
-    )
-    verification.plot_surface(solution, "results/variable_coefficients_surface.png")
-    verification.plot_error(solution, exact(alpha), "results/variable_coefficients_error.png")
-    return verification.errors(solution[-1], exact(alpha))
+def main(alpha=0.6, cells=(20, 40, 80)):
+    """Return a convergence study: weak boundary values cost half an order of superconvergence."""
+
+    def measure(count):
+        domain = dgfrac.interval(0, LENGTH, count)
+        times = dgfrac.Graded(1, round(count ** (2 / (2 - alpha))))
+        found = {}
+        for kind in ("weak", "strong"):
+            space = dgfrac.NIPG(1, penalty=lambda h: 1 / h, dirichlet=kind)
+            solution = dgfrac.solve(problem(alpha), domain, times, space=space)
+            found[kind] = verification.errors(solution, exact(alpha))["discrete_energy"]
+        return found
+
+    study = verification.convergence_study(measure, cells)
+    if MPI.COMM_WORLD.rank == 0:
+        print(f"Discrete energy error at t = 1, by kind of boundary values\n{study}")
+    return study
 
 
 if __name__ == "__main__":
-    errors = main()
-    if MPI.COMM_WORLD.rank == 0:
-        for norm, error in errors.items():
-            print(f"{norm} error at t = 1: {error:.4e}")
+    main()

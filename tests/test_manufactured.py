@@ -90,12 +90,12 @@ def test_an_interval_with_an_inlet_and_nonlinear_terms():
     assert_reproduced(problem, lambda x, t: (1 + t) * x[0] ** 2 + x[0] - t, domain, dgfrac.NIPG(2))
 
 
-def test_a_rectangle_with_a_tensor_and_every_condition():
+def test_a_rectangle_with_a_tensor_and_a_side_left_out():
     problem = Problem(
         dgfrac.Distributed(1.0),
         diffusion=[[2, 0.5], [0.5, 1]],
         velocity=lambda x: [1 + x[0], x[0]],
-        boundary={"left": Inflow(0), "right": Neumann(), "bottom": Dirichlet(), "top": Robin(2, 0)},
+        boundary={"left": Inflow(0), "bottom": Dirichlet(), "top": Robin(2, 0)},
     )
     domain = dgfrac.rectangle((0, 0), (1, 2), (2, 3))
     assert_reproduced(problem, lambda x, t: 1 + x[0] + t * (x[1] - x[0]), domain, dgfrac.SIPG(1))
@@ -105,11 +105,6 @@ def test_a_box_with_one_condition_all_round():
     problem = Problem(Caputo(0.5), boundary=Neumann())
     domain = dgfrac.box((0, 0, 0), (1, 1, 1), (2, 1, 1))
     assert_reproduced(problem, lambda x, t: x[2] + t * (x[0] - x[1]), domain, dgfrac.NIPG(1))
-
-
-def test_parts_that_the_boundary_leaves_out_get_the_exact_flux():
-    problem = Problem(Caputo(0.5), boundary={"left": Dirichlet()})
-    assert_reproduced(problem, lambda x, t: 1 + t * x[0], dgfrac.interval(0, 1, 4), dgfrac.NIPG(1))
 
 
 def test_a_plain_number_is_a_solution():

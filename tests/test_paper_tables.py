@@ -7,6 +7,8 @@ import math
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,7 +16,7 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose
 
 import dgfrac
-from demos import paper, semilinear
+from demos import constant_coefficients, paper, semilinear, variable_coefficients
 from dgfrac import verification
 
 with (Path(paper.__file__).parent / "reference" / "paper_true_norms.csv").open() as file:
@@ -31,11 +33,22 @@ def assert_true_norms(found, row):
 
 @pytest.fixture(scope="module")
 def reproduction(tmp_path_factory):
-    """What `make paper` returns, prints and writes."""
-    folder = tmp_path_factory.mktemp("paper")
-    with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()) as printed:
+    """What `make paper` returns, prints and writes, and the last level of each of its runs."""
+    folder, finals, levels = tmp_path_factory.mktemp("paper"), {}, paper.levels
+
+    def keeping_the_last(*case, **options):
+        for level in levels(*case, **options):
+            finals[case] = level
+            yield level
+
+    with (
+        contextlib.chdir(folder),
+        contextlib.redirect_stdout(io.StringIO()) as printed,
+        mock.patch.object(paper, "levels", keeping_the_last),
+    ):
         studies = paper.main()
-    return studies, printed.getvalue(), folder / "results"
+    results = folder / "results"
+    return SimpleNamespace(studies=studies, text=printed.getvalue(), results=results, finals=finals)
 
 
 @pytest.mark.serial
@@ -45,7 +58,7 @@ def reproduction(tmp_path_factory):
 )
 def test_table(reproduction, table, column, count, tolerance):
     ratios = [
-        reproduction[0][table, alpha].errors[name] / expected
+        reproduction.studies[table, alpha].errors[name] / expected
         for alpha in paper.ORDERS[table]
         for name, expected in paper.reference(table, alpha, column).errors.items()
     ]
@@ -57,7 +70,7 @@ def test_table(reproduction, table, column, count, tolerance):
 @pytest.mark.parametrize("table", [2, 3])
 def test_later_tables_have_the_published_orders_and_smaller_errors(reproduction, table):
     for alpha in paper.ORDERS[table]:
-        ours, published = reproduction[0][table, alpha], paper.reference(table, alpha)
+        ours, published = reproduction.studies[table, alpha], paper.reference(table, alpha)
         for name, errors in published.errors.items():
             assert ours.orders[name][-1] == pytest.approx(published.orders[name][-1], abs=0.06)
             assert (ours.errors[name] < errors).all()
@@ -65,7 +78,7 @@ def test_later_tables_have_the_published_orders_and_smaller_errors(reproduction,
 
 @pytest.mark.serial
 def test_our_figures_are_printed_beside_the_published_ones(reproduction):
-    _, printed, results = reproduction
+    printed, results = reproduction.text, reproduction.results
     rows = [line.split() for line in printed.splitlines() if "e-0" in line]
     assert len(rows) == 95
     assert rows[41] == ["40", "101", "8.8643e-03", "2.07", "1.3814e-02", "2.13", "0.6417"]
@@ -83,14 +96,15 @@ def test_the_script_finds_its_examples_from_another_folder(tmp_path):
     assert float(done.stdout) == math.pi
 
 
-@pytest.mark.parametrize(
-    "case",
-    [pytest.param(c, marks=[pytest.mark.serial] * (c[-1] > 20), id=str(c)) for c in TRUE_NORMS],
-)
-def test_true_norms(case):
+@pytest.mark.serial
+@pytest.mark.parametrize("case", TRUE_NORMS, ids=str)
+def test_true_norms(reproduction, case):
     example, dirichlet, alpha, cells = case
     assert paper.step_count(example, alpha, cells) == int(TRUE_NORMS[case]["steps"])
-    final = paper.levels(example, alpha, cells, dirichlet=dirichlet, save_at=[1])
+    if dirichlet == "weak":
+        final = reproduction.finals[example, alpha, cells]
+    else:
+        (final,) = paper.levels(example, alpha, cells, dirichlet="strong", save_at=[1])
     found = verification.errors(final, paper.EXAMPLES[example].exact(alpha))
     assert_true_norms(found, TRUE_NORMS[case])
 
@@ -103,32 +117,34 @@ def test_printed_norms_on_any_number_of_ranks(table):
     assert found == pytest.approx({name: errors[0] for name, errors in expected.items()}, rel=1e-5)
 
 
-@pytest.mark.parametrize("example", [1, 2])
-def test_linear_demos(example, shared_tmp_path):
-    with contextlib.chdir(shared_tmp_path):
-        found = paper.EXAMPLES[example].main(alpha=0.6, cells=20, steps=72)
-    assert_true_norms(found, TRUE_NORMS[example, "weak", 0.6, 20])
+def test_constant_coefficients_demo():
+    assert_true_norms(constant_coefficients.main(), TRUE_NORMS[1, "strong", 0.6, 40])
 
 
-def test_semilinear_demo(shared_tmp_path):
-    with contextlib.chdir(shared_tmp_path):
-        found = semilinear.main(alpha=0.8, cells=16, steps=16)
-    # For this α the largest error is the last.
-    largest = paper.reference(3, 0.8, "recomputed").errors["max_l2"][0]
-    assert found["l2"] == pytest.approx(largest, rel=1e-3)
+def test_variable_coefficients_demo():
+    study = variable_coefficients.main(alpha=0.4, cells=(20, 40))
+    for kind, order in (("weak", 1.5), ("strong", 2)):
+        expected = [float(TRUE_NORMS[2, kind, 0.4, n]["discrete_energy"]) for n in (20, 40)]
+        assert_allclose(study.errors[kind], expected, rtol=1e-3)
+        assert study.orders[kind][0] == pytest.approx(order, abs=0.03)
+
+
+def test_semilinear_demo():
+    expected = paper.reference(3, 0.6, "recomputed").errors["max_l2"][0]
+    assert semilinear.main(size=16) == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="compares several ranks with one")
-@pytest.mark.parametrize("number", [1, 2, 3])
-def test_all_ranks_together_find_what_one_finds(number):
-    example = paper.EXAMPLES[number]
+@pytest.mark.parametrize(("number", "dirichlet"), [(1, "weak"), (2, "strong"), (3, "weak")])
+def test_all_ranks_together_find_what_one_finds(number, dirichlet):
+    example, degree = paper.EXAMPLES[number], 2 if number == 3 else 1
 
     def history(comm):
         levels = dgfrac.steps(
             example.problem(0.6),
             dgfrac.interval(0, example.LENGTH, 9, comm=comm),
             dgfrac.Graded(1, 20),
-            space=dgfrac.NIPG(2 if number == 3 else 1, penalty=lambda h: 1 / h, dirichlet="weak"),
+            space=dgfrac.NIPG(degree, penalty=lambda h: 1 / h, dirichlet=dirichlet),
         )
         return list(verification.error_history(levels, example.exact(0.6)).values())
 

@@ -1,6 +1,5 @@
 """Blank figures, and writing a file once for all ranks."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,11 +8,10 @@ from mpi4py import MPI
 
 from dgfrac.errors import InputError
 from dgfrac.parallel import collectively
+from dgfrac.text import FilePath
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-type FilePath = str | os.PathLike[str]
 
 PICTURES = (".png", ".pdf", ".svg", ".eps")
 

@@ -10,7 +10,7 @@ import ufl
 from dgfrac.errors import InputError
 from dgfrac.model.boundary import Condition, Dirichlet, Inflow, Neumann, Robin
 from dgfrac.model.coefficients import Coefficient, call_by_name, checked, is_function, is_zero
-from dgfrac.model.problem import Problem
+from dgfrac.model.problem import REST, Problem
 from dgfrac.space.symbolic.literals import Expr
 from dgfrac.verification.powers import as_powers, derivative_of_power
 
@@ -19,7 +19,8 @@ def manufacture(problem: Problem, exact: Coefficient) -> Problem:
     """Return the problem with the source, initial and boundary data that make `exact` solve it.
 
     The derivative, diffusion, velocity and reaction stay, and so do the kind of each boundary
-    condition and Robin's h. Whatever other data `problem` has is replaced.
+    condition and Robin's h. Whatever other data `problem` has is replaced, and the parts that a
+    mapping leaves out get the flux of `exact`.
 
     Args:
         problem: The equation. Its coefficients may depend on x, t and u, but not be mappings.
@@ -31,7 +32,8 @@ def manufacture(problem: Problem, exact: Coefficient) -> Problem:
     data = _Data(problem, checked("exact", exact, ("x", "t")))
     boundary: Any
     if isinstance(problem.boundary, Mapping):
-        boundary = {part: data.condition(kind) for part, kind in problem.boundary.items()}
+        kinds = {REST: Neumann(), **problem.boundary}
+        boundary = {part: data.condition(kind) for part, kind in kinds.items()}
     else:
         boundary = data.condition(problem.boundary)
     return dataclasses.replace(problem, source=data.source, initial=data.initial, boundary=boundary)
