@@ -67,12 +67,16 @@ def require_tools() -> None:
 
 def create(folder: Path) -> None:
     venv.create(folder, symlinks=True, with_pip=True)
-    if present_dolfinx():
-        # --system-site-packages would skip a virtual environment, such as the official image's.
-        outer = site.getsitepackages() + [site.getusersitepackages()] * bool(site.ENABLE_USER_SITE)
-        (packages,) = folder.glob("lib/python*/site-packages")
-        lines = (f"import site; site.addsitedir({each!a})\n" for each in outer)
-        (packages / "outer-environment.pth").write_text("".join(lines))
+    if not present_dolfinx():
+        return
+    # --system-site-packages would skip a virtual environment, such as the official image's.
+    outer = site.getsitepackages() + [site.getusersitepackages()] * bool(site.ENABLE_USER_SITE)
+    lines = [f"import site; site.addsitedir({each!a})" for each in outer]
+    # mpi4py's wheel looks for an MPI from pip only in the environment that is running.
+    if library := min(Path(sys.prefix).glob("lib/libmpi.so*"), default=None):
+        lines.append(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(library)!a})")
+    (packages,) = folder.glob("lib/python*/site-packages")
+    (packages / "outer-environment.pth").write_text("\n".join(lines))
 
 
 def extras_with_dolfinx(extras: list[str]) -> str:
