@@ -73,7 +73,7 @@ def create(folder: Path) -> None:
     outer = site.getsitepackages() + [site.getusersitepackages()] * bool(site.ENABLE_USER_SITE)
     lines = [f"import site; site.addsitedir({each!a})" for each in outer]
     # mpi4py's wheel looks for an MPI from pip only in the environment that is running.
-    if library := min(Path(sys.prefix).glob("lib/libmpi.so*"), default=None):
+    if library := min(Path(sys.prefix).glob("lib/libmpi.so.*"), default=None):
         lines.append(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(library)!a})")
     (packages,) = folder.glob("lib/python*/site-packages")
     (packages / "outer-environment.pth").write_text("\n".join(lines))
