@@ -1,6 +1,7 @@
 """The weights of the memory kernel, and the history that sums them."""
 
 import math
+from types import SimpleNamespace
 
 import mpmath
 import numpy as np
@@ -75,7 +76,7 @@ def state_rows(steps):
     for first in range(0, steps, 16):
         stepper.plan(levels[first : first + 17])
         for _ in range(16):
-            stepper.accept(stepper.step(stepper.equations(), np.ones((1, 1))))
+            stepper.accept(stepper.attempt(SimpleNamespace(solve=lambda _: np.ones((1, 1)))))
     return sum(len(rows) for name, rows in stepper.state().items() if name.startswith("field_"))
 
 

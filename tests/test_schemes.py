@@ -168,3 +168,14 @@ def test_a_source_may_be_singular_at_zero(times, scheme, bound):
     solution, values = solve_scalar(Caputo(0.6), times, scheme=scheme, source=lambda t: t**-0.3)
     exact = math.gamma(0.7) / math.gamma(1.3) * solution.times**0.3
     assert abs(values - exact).max() < bound * exact.max()
+
+
+@pytest.mark.parametrize("times", [Graded(1, 400, 3), dgfrac.Adaptive(1, 1e-4)], ids=repr)
+def test_alikhanov_does_not_ring_on_strong_boundary_values(times):
+    problem = dgfrac.Problem(Caputo(1), initial=1.0)
+    solution = dgfrac.solve(
+        problem, dgfrac.interval(0, 1, 8), times, space=dgfrac.SIPG(3), scheme=Alikhanov(),
+        save_at=[0.3],
+    )  # fmt: skip
+    exact = 4 / np.pi * np.exp(-0.3 * np.pi**2) * np.array([0, 1, 0])
+    np.testing.assert_allclose(solution.sample([0, 0.5, 1])[0], exact, atol=5e-5)

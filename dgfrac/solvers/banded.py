@@ -55,9 +55,10 @@ class Banded(Linearization):
         self._matrix.setValuesCOO(self._entries.ravel())
         self._stats.factorizations += 1
 
-    def solve(
-        self, rhs: Array, guess: Callable[[], Array] | None = None, scale: Array | None = None
-    ) -> Array:
+    def solve(self, rhs: Array, scale: Array, guess: Callable[[], Array] | None = None) -> Array:
+        return self.solve_roughly(rhs)
+
+    def solve_roughly(self, rhs: Array) -> Array:
         solution = np.empty(rhs.shape)
         call_on_arrays(self._ksp.solve, self._in, rhs, self._out, solution)
         self._stats.linear_iterations += 1

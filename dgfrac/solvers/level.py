@@ -59,6 +59,9 @@ class LevelSolver:
     def response(self, defects: Array) -> Array:
         return self._linear.solve_roughly(defects)
 
+    def onto_constraints(self, t: float, value: Array) -> Array:
+        return self._system.onto_constraints(t, value)
+
     def growth_rate(self, t: float, value: Array, direction: Array) -> float:
         change = _PROBE * direction * (1 - self.constrained)
         moved, kept = self.residual(np.array([t, t]), np.array([value + change, value]))
@@ -76,7 +79,7 @@ class LevelSolver:
         rhs = self._system.residual(times, start[None].repeat(len(times), axis=0))
         rhs += self.mass(memory)
         rhs *= -1.0
-        increments = self._linear.solve(rhs, guess, scale=start)
+        increments = self._linear.solve(rhs, start, guess)
         work_done = self._work.dot(increments, rhs)
         if not math.isfinite(work_done):
             raise StepFailure("the solution is not finite")

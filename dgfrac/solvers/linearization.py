@@ -39,10 +39,9 @@ class Linearization(ABC):
         return product
 
     @abstractmethod
-    def solve(
-        self, rhs: Array, guess: Callable[[], Array] | None = None, scale: Array | None = None
-    ) -> Array:
+    def solve(self, rhs: Array, scale: Array, guess: Callable[[], Array] | None = None) -> Array:
         """Return K⁻¹ rhs or raise `StepFailure`. Errors that round away beside `scale` stay."""
 
+    @abstractmethod
     def solve_roughly(self, rhs: Array) -> Array:
-        return self.solve(rhs)
+        """Return K⁻¹ rhs to about one digit."""

@@ -104,7 +104,7 @@ class Newton:
 
     def _update(self, residual: Array) -> Array:
         try:
-            return self._linear.solve(residual, scale=self._values)
+            return self._linear.solve(residual, self._values)
         except StepFailure as failure:
             # Raising through PETSc would leave its vectors locked; NaN stops it cleanly.
             self._failure = failure.with_traceback(None)

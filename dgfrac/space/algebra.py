@@ -1,5 +1,6 @@
 """NumPy arrays of owned unknowns, to and from DOLFINx and PETSc."""
 
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
@@ -63,9 +64,15 @@ class Workspace(ExitStack):
     def scale_rows(self, matrix: PETSc.Mat, rows: Array) -> None:
         self.apply(lambda factors, _: matrix.diagonalScale(factors), rows[None])
 
+    def diagonal(self, matrix: PETSc.Mat) -> Array:
+        return self.apply(lambda _, out: matrix.getDiagonal(out), np.empty((1, self.size)))[0]
+
     def dot(self, a: Array, b: Array) -> float:
         local = float(np.vdot(a, b))
         return float(self.reduce(np.array([local]), MPI.SUM)[0]) if self._parallel else local
+
+    def norm(self, values: Array) -> float:
+        return math.sqrt(self.dot(values, values))
 
     def reduce(self, values: Array, operation: MPI.Op) -> Array:
         if self._parallel:

@@ -1,5 +1,8 @@
 """The assembled equations M D u + R(t, u) = 0, with R = A(t) u + load(t) + N(t, u)."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -53,7 +56,7 @@ class SemiDiscrete:
             constraint = work.own(pattern.duplicate())
             rows = self._fill_constraint(constraint, on_boundary[Key(Role.LINEAR, 1)])
             loads.append((self._separated(on_boundary, Role.LOAD), rows))
-        self.load = Load(loads, work)
+        self._constraint, self.load = constraint, Load(loads, work)
         self.operator = Operator(linear, self._free, constraint, pattern, work)
         self._inputs = self._input_values()
 
@@ -84,6 +87,24 @@ class SemiDiscrete:
             self.operator.fill(self.operator.matrix, t)
         matrix.axpy(1.0, self.operator.matrix, SAME_PATTERN)
 
+    def onto_constraints(self, t: float, value: Array) -> Array:
+        """The change that makes `value` meet the strong boundary values, and that M cannot see."""
+        if self._constraint is None:
+            return np.zeros_like(value)
+        misfit = self.work.apply(self._constraint.mult, value[None]) + self.load.at(np.array([t]))
+        return -self._solve_in_cells(misfit[0] * self.constrained)
+
+    @cached_property
+    def _solve_in_cells(self) -> Callable[[Array], Array]:
+        """The inverse of M with the constraints in its empty rows, which joins no two cells."""
+        from scipy.sparse import csr_array, linalg  # slow to import, and seldom needed
+
+        mass, constraint = (
+            csr_array(matrix.getDiagonalBlock().getValuesCSR()[::-1], shape=matrix.local_size)
+            for matrix in (self.mass, self._constraint)
+        )
+        return linalg.factorized((mass + constraint).tocsc()) if self.work.size else np.copy
+
     def padded_mass(self) -> PETSc.Mat:
         """A copy of M with the operator's pattern."""
         matrix = self.work.own(self.operator.matrix.duplicate())
@@ -103,13 +124,13 @@ class SemiDiscrete:
         changed = not all(map(np.array_equal, values, self._inputs))
         if self.work.comm.allreduce(changed, MPI.LOR):
             self._inputs = values
+            self.weak.refresh()
             self.load.assemble()
             self.operator.assemble()
             self.revision += 1
 
     def _input_values(self) -> list[Array]:
-        inputs = self.weak.binder.inputs
-        return [np.array(i.x.array if isinstance(i, fem.Function) else i.value) for i in inputs]
+        return [np.array(values) for values in self.weak.binder.input_values()]
 
     def _separated(self, parts: dict[Key, ufl.Form], role: Role) -> SeparatedForm:
         most = _MOST_VECTORS if role is Role.LOAD else _MOST_MATRICES
@@ -129,10 +150,7 @@ class SemiDiscrete:
     def _fill_constraint(self, matrix: PETSc.Mat, form: ufl.Form) -> Array:
         """Fill in the rows u − g, and return the weights that give them the units of u."""
         self.work.assemble_matrix(matrix, fem.form(form))
-        diagonal = self.work.apply(lambda _, out: matrix.getDiagonal(out), self.constrained[None])[
-            0
-        ]
-        rows = self.constrained / np.where(self.constrained, diagonal, 1.0)
+        rows = self.constrained / np.where(self.constrained, self.work.diagonal(matrix), 1.0)
         self.work.scale_rows(matrix, rows)
         return rows
 

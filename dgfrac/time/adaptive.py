@@ -57,8 +57,9 @@ class AdaptiveControl:
         while True:
             end = stop if begin + 1.05 * width >= stop else begin + min(width, (stop - begin) / 2)
             last_chance = width <= shortest
+            self._stepper.plan(np.array([begin, end]))
             try:
-                step = self._try(begin, end)
+                step = self._stepper.attempt(self._system)
                 estimate = self._estimate(step)
                 if not math.isfinite(sum(estimate)):
                     raise StepFailure("the equation is not finite between the stages")
@@ -90,11 +91,6 @@ class AdaptiveControl:
         self._width, self._origin, *counts = state["control"].tolist()
         self._taken, self._stalled, self.rejected = map(int, counts)
         self._budget.restore(state)
-
-    def _try(self, begin: float, end: float) -> Step:
-        self._stepper.plan(np.array([begin, end]))
-        equations = self._stepper.equations()
-        return self._stepper.step(equations, self._system.solve(equations))
 
     def _shrunk(self, refused: list[tuple[float, float]]) -> float:
         """The next width to try, after these pairs of width and error ratio."""

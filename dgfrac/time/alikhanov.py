@@ -7,7 +7,7 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.model.derivatives import Derivative
 from dgfrac.time.kernel import Kernel
-from dgfrac.time.step import Equations, Step
+from dgfrac.time.step import NUDGE, Equations, Step, System
 from dgfrac.time.stepper import HistoryChoice, Scheme, Stepper, check_history
 
 _NEIGHBOURLY = 2.0
@@ -56,8 +56,8 @@ class _OffsetStepper(Stepper):
         offsets[:, 0] = sigma * widths
         return mean[:, None, None]
 
-    def equations(self) -> Equations:
-        times, coupling, memory, start, guess = super().equations()
+    def _equations(self) -> Equations:
+        times, coupling, memory, start, guess = super()._equations()
         gain, loss = self._curvature_behind()
         if gain:
             weight = self.history.last_weights(self._index)[0, 1]
@@ -66,14 +66,17 @@ class _OffsetStepper(Stepper):
             memory = memory - weight * (loss * slope + curvature)
         return Equations(times, coupling, memory, start, guess)
 
-    def step(self, equations: Equations, increments: Array) -> Step:
+    def _slopes(self, increments: Array, system: System) -> Array:
         slopes = np.zeros((2, increments.shape[1]))
         slopes[0] = increments[0] / self._sigmas[self._index]
+        # Met only at the stage, a jump in a boundary value would ring on at the levels.
+        end = self._ends[self._index] * (1 - NUDGE)
+        slopes[0] += system.onto_constraints(end, self.value + slopes[0])
         width, before = self._widths()
         if width <= _NEIGHBOURLY * before:
             change = slopes[0] - width / before * self.history.last_slopes[0]
             slopes[1] = width / (width + before) * change
-        return self._step_with(slopes, equations, increments)
+        return slopes
 
     def watched_derivative(self, step: Step) -> Array:
         derivative = super().watched_derivative(step)

@@ -23,12 +23,12 @@ class FixedControl:
             ahead = self._levels[here : here + stepper.history.block + 1]
             stepper.plan(ahead)
             self._planned = len(ahead) - 1
-        equations = stepper.equations()
         try:
-            step = stepper.step(equations, self._system.solve(equations))
+            step = stepper.attempt(self._system)
         except StepFailure as failure:
+            end = self._levels[self._levels > stepper.time][0]
             raise SolveError(
-                f"The step from t = {stepper.time:.6g} to t = {equations.times[-1]:.6g} failed: "
+                f"The step from t = {stepper.time:.6g} to t = {end:.6g} failed: "
                 f"{failure}. Take more steps, or let Adaptive choose them; if it stops at the same "
                 "time, the solution may blow up there.",
                 stepper.time,

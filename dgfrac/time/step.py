@@ -71,6 +71,9 @@ class System(Protocol):
     def response(self, defects: Array) -> Array:
         """Roughly, how the last increments would change if `defects` were added to R."""
 
+    def onto_constraints(self, t: float, value: Array) -> Array:
+        """The change that makes `value` meet the constrained rows at t, and that M cannot see."""
+
     def growth_rate(self, t: float, value: Array, direction: Array) -> float:
         """The λ with which a small change of `value` in this direction obeys D v = λv."""
 

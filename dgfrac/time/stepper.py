@@ -11,7 +11,7 @@ from dgfrac.model.derivatives import Derivative
 from dgfrac.time import legendre
 from dgfrac.time.history import History
 from dgfrac.time.kernel import Kernel
-from dgfrac.time.step import NUDGE, Equations, Step
+from dgfrac.time.step import NUDGE, Equations, Step, System
 
 type HistoryChoice = Literal["auto", "fast", "direct"]
 
@@ -38,8 +38,8 @@ def check_history(choice: HistoryChoice) -> None:
 class Stepper:
     """Collocation at the fractions `nodes` of each step, of which the last is 1.
 
-    `plan` prepares some steps. For each, `equations` and `step` may be tried freely: only
-    `accept` changes what the run remembers.
+    `plan` prepares some steps. `attempt` may be called freely: only `accept` changes what the
+    run remembers.
     """
 
     def __init__(self, kernel: Kernel, nodes: Array, initial: Array, *, compress: bool) -> None:
@@ -72,15 +72,12 @@ class Stepper:
         )
         self._ends, self._index = levels[1:].tolist(), 0
 
-    def equations(self) -> Equations:
-        k = self._index
-        self._memory = self.history.value(k)
-        memory = self._memory[: self.stages]
-        return Equations(self._times[k], self._couplings[k], memory, self.value, self._extrapolate)
-
-    def step(self, equations: Equations, increments: Array) -> Step:
-        slopes = increments if self.stages == 1 else self._to_slopes @ increments
-        return self._step_with(slopes, equations, increments)
+    def attempt(self, system: System) -> Step:
+        """Solve the next planned step, or raise `StepFailure`."""
+        equations = self._equations()
+        increments = system.solve(equations)
+        slopes, end = self._slopes(increments, system), self._ends[self._index]
+        return Step(self.time, end, slopes, self.value + slopes[0], equations, increments)
 
     def watched_derivative(self, step: Step) -> Array:
         own = self._own_weights[self._index, self.stages :] @ step.slopes
@@ -111,6 +108,11 @@ class Stepper:
         """The coupling of each planned step. A scheme whose stages move shifts `offsets` here."""
         return self._own_weights[:, : self.stages] @ self._to_slopes
 
-    def _step_with(self, slopes: Array, equations: Equations, increments: Array) -> Step:
-        end = self._ends[self._index]
-        return Step(self.time, end, slopes, self.value + slopes[0], equations, increments)
+    def _equations(self) -> Equations:
+        k = self._index
+        self._memory = self.history.value(k)
+        memory = self._memory[: self.stages]
+        return Equations(self._times[k], self._couplings[k], memory, self.value, self._extrapolate)
+
+    def _slopes(self, increments: Array, system: System) -> Array:
+        return increments if self.stages == 1 else self._to_slopes @ increments

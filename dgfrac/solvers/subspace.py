@@ -1,0 +1,80 @@
+"""First guesses from the span of earlier increments."""
+
+from collections import deque
+
+import numpy as np
+from mpi4py import MPI
+
+from dgfrac.arrays import Array
+from dgfrac.space.semidiscrete import SemiDiscrete
+
+_ROOM = 24  # vectors in the basis, and three more for each stage
+_RECENT = 14  # increments, and one more for each stage, whose span stays when the room is full
+_NEW = 1e-4  # a correction with less than this share outside the basis adds only rounding
+
+
+class Subspace:
+    """Solves the equations of a step in a small orthonormal basis V, for a steady operator J.
+
+    Diffusion leaves few shapes alive, so this guess often meets the tolerance and saves the
+    solve. V takes in only what a guess lacked.
+    """
+
+    def __init__(self, system: SemiDiscrete, stages: int) -> None:
+        self._work = system.work
+        self._matrices = system.mass, system.operator.matrix
+        room = _ROOM + 3 * stages
+        self._basis, self._count = np.empty((room, self._work.size)), 0
+        self._projected = np.zeros((2, room, room))  # VᵀMV and VᵀJV
+        self._recent: deque[Array] = deque(maxlen=_RECENT + stages)  # as coordinates in V
+
+    def guess(self, coupling: Array, rhs: Array, *, remember: bool) -> Array:
+        """The Galerkin solution. With `remember`, it counts as an increment of the run."""
+        count, stages = self._count, len(rhs)
+        mass, jacobian = self._projected[:, :count, :count]
+        matrix = coupling[:, None, :, None] * mass[:, None, :]
+        matrix[range(stages), :, range(stages)] += jacobian
+        load, found = self._products(rhs).ravel(), np.zeros((stages, len(self._basis)))
+        try:
+            solution = np.linalg.solve(matrix.reshape(len(load), len(load)), load)
+            found[:, :count] = solution.reshape(stages, count)
+        except np.linalg.LinAlgError:
+            pass  # Zero is a guess too.
+        if remember:
+            self._recent.extend(found)
+        return found[:, :count] @ self._basis[:count]
+
+    def extend(self, corrections: Array) -> None:
+        """Take in what had to be added to the last remembered guess."""
+        stages = len(corrections)
+        for correction, coordinates in zip(corrections, list(self._recent)[-stages:], strict=True):
+            new = correction[None].copy()
+            for _ in range(2):  # Gram–Schmidt needs a second pass to keep V orthogonal.
+                known = self._products(new)
+                new -= known @ self._basis[: self._count]
+                coordinates[: self._count] += known[0]
+            if (length := self._work.norm(new)) > _NEW * self._work.norm(correction):
+                coordinates[self._count] = length
+                self._append(new / length)
+        if self._count + stages > len(self._basis):
+            self._shrink()
+
+    def _products(self, rows: Array) -> Array:
+        return self._work.reduce(rows @ self._basis[: self._count].T, MPI.SUM)
+
+    def _append(self, row: Array) -> None:
+        last = self._count
+        self._basis[last], self._count = row, last + 1
+        actions = [a for matrix in self._matrices for a in (matrix.mult, matrix.multTranspose)]
+        products = self._products(np.vstack([self._work.apply(a, row) for a in actions]))
+        self._projected[:, : last + 1, last] = products[::2]
+        self._projected[:, last, : last + 1] = products[1::2]
+
+    def _shrink(self) -> None:
+        count = self._count
+        turn = np.linalg.qr(np.array(self._recent)[:, :count].T).Q
+        self._count = kept = turn.shape[1]
+        self._basis[:kept] = turn.T @ self._basis[:count]
+        self._projected[:, :kept, :kept] = turn.T @ self._projected[:, :count, :count] @ turn
+        for coordinates in self._recent:
+            coordinates[:kept], coordinates[kept:] = coordinates[:count] @ turn, 0.0
