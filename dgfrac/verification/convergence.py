@@ -49,7 +49,8 @@ class Convergence:
     def __str__(self) -> str:
         rows = self._cells(lambda name: " ".join(name.split()))
         widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
-        return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
+        layout = "  ".join(f"{{:>{width}}}" for width in widths)
+        return "\n".join(layout.format(*row).rstrip() for row in rows)
 
     __repr__ = __str__
 
