@@ -58,7 +58,7 @@ class Convergence:
         """The table with every digit. An order that does not exist is an empty cell."""
         header = [self.label, *(h for name in self.errors for h in (name, f"{name} order"))]
         rows = (["" if math.isnan(cell) else cell for cell in row] for row in self._numbers())
-        return "".join(map(csv_row, [header, *rows]))
+        return csv_row(header) + "".join(map(csv_row, rows))
 
     def to_markdown(self) -> str:
         header, *rows = self._cells(markdown_text)
