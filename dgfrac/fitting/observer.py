@@ -57,7 +57,7 @@ class Observer:
     def _field(self, weak: WeakForm) -> Callable[[Level], Array]:
         averaged = self._averaged
         if averaged is None:
-            return lambda level: level.u.x.array
+            return lambda level: level._values
         if not weak.advects:
             raise InputError(
                 "A flux-averaged concentration needs a velocity. Give the problem one, or fit "
@@ -71,7 +71,7 @@ class Observer:
         )
 
         def field(level: Level) -> Array:
-            weak.t.value, u.x.array[:] = level.t * (1 - NUDGE), level.u.x.array
+            weak.t.value, u.x.array[:] = level.t * (1 - NUDGE), level._values
             averaged.interpolate(expression)
             values: Array = averaged.x.array
             return values

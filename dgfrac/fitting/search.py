@@ -33,8 +33,8 @@ class Point:
     slopes: Array
 
 
-class _Arrived(Exception):
-    """Leaves SciPy's loop, close enough to the minimum."""
+class _Finished(Exception):
+    """Leaves SciPy's loop, as close to the minimum as is needed or possible."""
 
 
 class _NewBound(Exception):
@@ -145,7 +145,7 @@ class Search:
                     self._least_squares(errors)
             except _NewBound:
                 continue
-            except _Arrived:
+            except _Finished:
                 pass
             break
         self.failure = self.trials.failure or self.failure
@@ -168,13 +168,18 @@ class Search:
             if limited := refused_limit(self.forward, bounds, self.point.values, values):
                 self.parameters = limited
                 raise _NewBound
+            effect = self.misfit.jacobian(self.point.modelled, self.point.slopes)
+            if np.linalg.norm(effect @ (values - self.point.values)) < self._resolution(
+                _NEGLIGIBLE
+            ):
+                raise _Finished
             return np.full(self.misfit.count + len(origin), np.inf)  # SciPy tries a shorter step
 
         def jacobian(steps: Array) -> Array:
             if not np.array_equal(values := values_at(steps), self.point.values):
                 self.point = self._linearized(values, self.point.slopes)
                 if self._within(errors):
-                    raise _Arrived
+                    raise _Finished
                 if (steps < lower).any() or (steps > upper).any():
                     raise _NewBound
             matrix = self.misfit.jacobian(self.point.modelled, self.point.slopes) * units / norm

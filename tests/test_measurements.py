@@ -1,0 +1,51 @@
+"""Measurements from arrays and from files."""
+
+import math
+
+import pytest
+
+from dgfrac import InputError, Measurements
+
+pytestmark = pytest.mark.serial
+
+
+def test_a_square_table_has_a_row_for_each_time():
+    data = Measurements(t=[1, 2], x=[10, 20], value=[[1, 2], [3, 4]], sigma=0.5)
+    assert data.t.tolist() == [1, 1, 2, 2]
+    assert data.points.tolist() == [[10], [20], [10], [20]]
+    assert data.value.tolist() == [1, 2, 3, 4]
+    assert data.sigma.tolist() == [0.5] * 4
+
+
+def test_a_file_gives_columns_and_numbers_stand_for_the_rest(tmp_path):
+    path = tmp_path / "well.csv"
+    path.write_text("Well 7\nTime;Depth;C\n0,5;1;2,25\n1,5;2;\n2,5;3;4,5\n")
+    data = Measurements.read(path, t="time", value="c", x=7, y="depth")
+    assert (data.t.tolist(), data.value.tolist()) == ([0.5, 2.5], [2.25, 4.5])
+    assert data.points.tolist() == [[7, 1], [7, 3]]
+    assert data.skipped == {"above the header": 1, "missing value": 1}
+
+
+def test_a_bad_row_of_a_file_is_named_by_its_line(tmp_path):
+    path = tmp_path / "data.csv"
+    path.write_text("t,value,sd\n\n1,2,0.1\n2,3,0\n")
+    with pytest.raises(InputError, match="data.csv, line 4: sigma is 0"):
+        Measurements.read(path, x=1, sigma="sd")
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"t": [1, -2]}, "At index 1: t is -2"),
+        ({"value": [1, math.nan]}, "At index 1: value is nan"),
+        ({"value": [], "t": []}, "no measurements"),
+        ({"t": [1, 2, 3]}, r"t has the shape \(3,\), but value has \(2,\)"),
+        ({"x": [(0, 1), (1, 1)]}, "coordinates apart"),
+        ({"x": "depth"}, "x must be real numbers"),
+        ({"x": None}, "x must be real numbers"),
+        ({"z": 1}, "z but no y"),
+    ],
+)
+def test_bad_arrays_are_refused_by_name(change, words):
+    with pytest.raises(InputError, match=words):
+        Measurements(**{"t": [1, 2], "x": 0, "value": [1, 2]} | change)
