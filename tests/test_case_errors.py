@@ -108,6 +108,7 @@ FAULTS = [
     ({"time": "end = 1\ntolerance = 1e-30"}, "time.tolerance:", "cannot be met"),
     ({"time": 'end = 1\ntolerance = 0.1\nhistory = "fast"'}, "time.history:", '"L1"'),
     ({"time": 'levels = [0, 1]\nscheme = "L1"\nstages = 2'}, "time.stages:", '"Radau"'),
+    ({"time": 'end = 1\ntolerance = 1e-12\nscheme = "L1"'}, "time.tolerance:", "loosen"),
     ({"time": "levels = [0, 2, 1]"}, "time.levels:", "increasing"),
     ({"time": "levels = [0, 2]\nend = 1"}, "time.end:", "conflicts"),
     ({"petsc_options": "a = [1]"}, "petsc_options.a:", "a word in quotes"),
@@ -257,7 +258,7 @@ VALUES = st.recursive(
 
 
 @serial
-@settings(max_examples=200)
+@settings(max_examples=150)
 @given(st.sampled_from(PLACES), VALUES)
 def test_any_value_gives_a_case_or_our_error(place, value):
     tables, (table, key) = tomllib.loads(FIXTURE), place

@@ -11,7 +11,7 @@ from dgfrac.space.methods import IIPG, NIPG, SIPG, InteriorPenalty
 from dgfrac.time.adaptive import stages_for
 from dgfrac.time.alikhanov import Alikhanov
 from dgfrac.time.l1 import L1
-from dgfrac.time.levels import Adaptive, Graded, Times, fixed_levels
+from dgfrac.time.levels import Adaptive, Graded, Times, check_reach, fixed_levels
 from dgfrac.time.radau import MOST_STAGES, Radau
 from dgfrac.time.stepper import Scheme
 
@@ -52,8 +52,10 @@ def read_time(table: Entry, parameters: Parameters, derivative: Derivative) -> t
         table.forbid(["breaks"], f"It goes with tolerance, not with {control}.")
     times = _READERS[control](table, parameters)
     scheme = _read_scheme(table, parameters, times)
-    if not isinstance(times, Adaptive):
-        with (table["grading"] or table[control]).blamed():
+    with (table["grading"] or table[control]).blamed():
+        if isinstance(times, Adaptive):
+            check_reach(times, derivative, scheme)
+        else:
             fixed_levels(times, derivative, scheme)
     return times, scheme
 

@@ -45,6 +45,8 @@ def _culprit(message: str, root: Entry) -> Entry | None:
         return root["space"][subject]
     if message.startswith("a coefficient"):
         return root["equation"]
+    if "the penalty" in message:
+        return root["space"]["penalty"]
     return root["petsc_options"] if "petsc_options" in message else None
 
 
