@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl import classes
+from ufl.domain import extract_unique_domain
 
 from dgfrac.space.symbolic.symbols import Position, symbolic
 
@@ -41,7 +42,7 @@ class _Lifter:
         if isinstance(node, classes.RealValue):
             return Number(self._mesh, float(node))
         if isinstance(node, Position):
-            return classes.SpatialCoordinate(node.ufl_domain())
+            return classes.SpatialCoordinate(extract_unique_domain(node))
         if node._ufl_is_terminal_:
             return node
         if id(node) not in self._lifted:
