@@ -3,7 +3,7 @@
 import csv
 import resource
 from contextlib import contextmanager
-from xml.etree import ElementTree
+from xml.etree import ElementTree as ET
 
 import meshio
 import numpy as np
@@ -18,7 +18,7 @@ def read_table(path):
 
 def read_fields(path):
     """The times in a .pvd file, and the mesh for each."""
-    entries = list(ElementTree.parse(path).iter("DataSet"))
+    entries = list(ET.parse(path).iter("DataSet"))
     times = [float(entry.get("timestep")) for entry in entries]
     return times, [meshio.read(path.parent / entry.get("file")) for entry in entries]
 

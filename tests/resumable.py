@@ -2,6 +2,7 @@
 
 from itertools import islice
 
+import pytest
 import ufl
 
 import dgfrac
@@ -22,6 +23,12 @@ def problem(
         "boundary": {"left": dgfrac.Dirichlet(inlet)},
     }
     return dgfrac.Problem(derivative or dgfrac.Caputo(0.6), **data | changes)
+
+
+def on_one_rank(*cases):
+    """Parameters that add nothing to what the others show about MPI."""
+    listed = (case if isinstance(case, tuple) else (case,) for case in cases)
+    return [pytest.param(*case, marks=pytest.mark.serial) for case in listed]
 
 
 def break_off(levels, count):

@@ -64,6 +64,7 @@ def path(shared_tmp_path):
         ("source", {"extra": (0.9, 0.9000001)}),
     ],
 )
+@pytest.mark.serial
 def test_other_data_is_refused_by_name(words, change, saved):
     assert_refused(saved, words, problem=problem(**change))
 
@@ -72,7 +73,6 @@ def test_other_data_is_refused_by_name(words, change, saved):
     ("words", "change"),
     [
         (r"the mesh \(6 interval cells there, 7 interval cells here\)", {"domain": (0, 2, 7)}),
-        ("the mesh", {"domain": (0, 2, [0, 1 / 3, 2 / 3, 1 + 1e-7, 4 / 3, 5 / 3, 2])}),
         (r"the penalty \(1.0 there, 2.0 here\)", {"space": dgfrac.NIPG(penalty=2)}),
         (r"the method \(NIPG there, SIPG here\)", {"space": dgfrac.SIPG()}),
         (r"the scheme \(L1 there, Alikhanov here\)", {"scheme": dgfrac.Alikhanov()}),
@@ -83,10 +83,16 @@ def test_other_data_is_refused_by_name(words, change, saved):
         ("the saved times", {"save_at": [1]}),
     ],
 )
+@pytest.mark.serial
 def test_other_settings_are_refused_by_name(words, change, saved):
     assert_refused(saved, words, **change)
 
 
+def test_one_moved_node_is_refused(saved):
+    assert_refused(saved, "the mesh", domain=(0, 2, [0, 1 / 3, 2 / 3, 1, 4 / 3, 5 / 3 + 1e-7, 2]))
+
+
+@pytest.mark.serial
 def test_other_step_control_is_refused(path):
     save(path, times=Adaptive(1, 1e-3), scheme=dgfrac.Radau(3))
     for words, times, stages in [
@@ -107,6 +113,7 @@ def test_differences_at_values_of_u_that_the_run_has_not_reached(path):
     assert_refused(path, "reaction", problem=capped(band=(-3.001, -3.0)))
 
 
+@pytest.mark.serial
 def test_a_small_diffusivity_counts_beside_a_large_one(path):
     def layered(clay):
         return problem(diffusion=lambda x: ufl.conditional(x[0] < 1.7, 1.0, clay))
@@ -115,12 +122,14 @@ def test_a_small_diffusivity_counts_beside_a_large_one(path):
     assert_refused(path, "diffusion", problem=layered(1.001e-14))
 
 
+@pytest.mark.serial
 def test_a_penalty_function_is_told_by_its_values(path):
     save(path, space=dgfrac.NIPG(penalty=lambda h: 3 / h))
     assert goes_on(path, space=dgfrac.NIPG(penalty=lambda width: 3.0 / width))
     assert_refused(path, "penalty", space=dgfrac.NIPG(penalty=lambda h: 4 / h))
 
 
+@pytest.mark.serial
 def test_another_spelling_of_the_same_problem_goes_on(saved):
     respelt = problem(
         0.25 * Caputo(0.6) + 0.75 * Caputo(0.6),
@@ -132,6 +141,7 @@ def test_another_spelling_of_the_same_problem_goes_on(saved):
     assert goes_on(saved, problem=respelt, petsc_options={"ksp_rtol": 1e-12}, **given)
 
 
+@pytest.mark.serial
 def test_a_release_that_samples_elsewhere_goes_on(saved):
     places = np.linspace(0.01, 0.99, 17)
     with (
@@ -141,6 +151,7 @@ def test_a_release_that_samples_elsewhere_goes_on(saved):
         assert goes_on(saved)
 
 
+@pytest.mark.serial
 def test_a_level_that_differs_in_its_last_digit_loses_no_step(path):
     save(path)
     lower = np.append(np.nextafter(LEVELS[:-1], 0), 1.0)

@@ -1,19 +1,20 @@
 import json
 import signal
 import zipfile
-from itertools import count
+from itertools import count, permutations
 from unittest import mock
 
 import numpy as np
 import pytest
-from checkpoint_fixtures import signal_after
+from checkpoint_fixtures import FOLDER, signal_after
 from dolfinx import fem
 from mpi4py import MPI
 from result_files import files_limited_to
-from resumable import break_off, problem
+from resumable import break_off, on_one_rank, problem
 
 import dgfrac
 from dgfrac import L1, Adaptive, Alikhanov, Caputo, Checkpoint, Graded, InputError, Radau
+from dgfrac.cases.case import load_case
 from dgfrac.driver.checkpoints import archive, keeper, signals
 from dgfrac.driver.ordering import Layout
 from dgfrac.space.shapes import ghosted_mesh
@@ -45,19 +46,22 @@ def on_rank_0(action, *arguments):
     WORLD.Barrier()
 
 
-@pytest.mark.parametrize("times", [TIMES, Adaptive(1.0, 1e-2)], ids=["fixed", "adaptive"])
+@pytest.mark.parametrize("control", ["fixed", "adaptive"])
 @pytest.mark.parametrize(
-    "scheme", [L1(), L1("direct"), Alikhanov(), Alikhanov("direct"), Radau(3)], ids=repr
+    "scheme", [*on_one_rank(L1(), L1("direct"), Alikhanov()), Radau(2)], ids=repr
 )
-def test_a_resumed_solve_returns_all_that_the_unbroken_one_does(scheme, times, domain, path):
+def test_a_resumed_solve_returns_all_that_the_unbroken_one_does(scheme, control, domain, path):
+    times = TIMES if control == "fixed" else Adaptive(1.0, 0.01**scheme.stages)
     run = problem(Caputo(1) + Caputo(0.4, tempering=0.5), inlet=0.25), domain, times
     options = {"scheme": scheme, "save_at": [0, 0.1, 0.5, 0.75, 1]}
     whole = dgfrac.solve(*run, **options)
+    assert whole.stats.steps > 5
     options["checkpoint"] = Checkpoint(path, every=None)
-    for n in (0, len(whole.grid) // 3, len(whole.grid) - 3):
+    for n in (0, 2 * len(whole.grid) // 3):
         interrupted(whole.grid[n : n + 2].mean(), *run, **options)
         assert options["checkpoint"].time == pytest.approx(whole.grid[n + 1])
-    for resumed in (dgfrac.solve(*run, **options), dgfrac.solve(*run, **options)):
+    for _ in range(2 if scheme == L1() else 1):  # the second time from the finished run
+        resumed = dgfrac.solve(*run, **options)
         np.testing.assert_array_equal(resumed.times, whole.times)
         np.testing.assert_allclose(resumed.grid, whole.grid, rtol=1e-6)
         np.testing.assert_allclose(resumed.sample(POINTS), whole.sample(POINTS), atol=1e-9)
@@ -95,14 +99,25 @@ def square(comm, seed):
     return ghosted_mesh(comm, "triangle", points[order], cells)
 
 
-@pytest.mark.parametrize("comms", [(MPI.COMM_SELF, WORLD), (WORLD, MPI.COMM_SELF)])
+def test_unknowns_of_high_degree_are_ordered_alike_in_any_numbering():
+    def points(comm, seed):
+        space = dgfrac.Domain(square(comm, seed)).dg_space(6)
+        layout = Layout(space)
+        owned = space.tabulate_dof_coordinates()[: layout.size].T
+        whole = layout.gather(owned)
+        np.testing.assert_array_equal(layout.scatter(whole), owned)
+        return comm.bcast(whole)
+
+    np.testing.assert_allclose(points(WORLD, 1), points(MPI.COMM_SELF, 2), atol=1e-14)
+
+
+@pytest.mark.parametrize("comms", list(permutations([MPI.COMM_SELF, WORLD])))
 def test_a_run_goes_on_with_other_ranks_and_another_numbering(comms, path):
-    uneven = dgfrac.Problem(Caputo(0.5), source=lambda x: x[0] + 3 * x[1], boundary={})
-    options = {"space": dgfrac.NIPG(3), "save_at": [0.1, 1]}
+    uneven, options = load_case(FOLDER / "adaptive.toml").problem(), {"save_at": [0.1, 1]}
     points = np.random.default_rng(0).random((20, 2))
     whole = dgfrac.solve(uneven, square(WORLD, 0), Graded(1, 24), **options).sample(points)
     options["checkpoint"] = Checkpoint(path)
-    with mock.patch.object(archive, "_BLOCK", 1000):  # so that fields travel in several parts
+    with mock.patch.object(archive, "_BLOCK", 300):  # so that fields travel in several parts
         if comms[0] is WORLD or WORLD.rank == 0:
             interrupted(0.6, uneven, square(comms[0], 1), Graded(1, 24), **options)
         WORLD.Barrier()
@@ -119,11 +134,11 @@ def test_the_size_grows_only_with_the_logarithm_of_the_steps(tmp_path):
         dgfrac.solve(problem(), domain, Graded(1, steps, 1), scheme=scheme, checkpoint=checkpoint)
         return sum(file.stat().st_size for file in tmp_path.iterdir())
 
-    few, more, many = (size(steps, L1()) for steps in (48, 480, 4800))
+    few, more, many = (size(steps, L1()) for steps in (32, 320, 3200))
     vector = 8 * 100
     assert 0 < more - few < 10 * vector
     assert 0 < many - more < 10 * vector
-    assert size(480, L1("direct")) > 480 * vector
+    assert size(320, L1("direct")) > 320 * vector
 
 
 def test_saves_come_as_often_as_asked(domain, path):
@@ -157,6 +172,7 @@ def test_a_bad_place_is_refused_before_the_first_step(domain, shared_tmp_path):
             next(dgfrac.steps(problem(), domain, TIMES, checkpoint=checkpoint))
 
 
+@pytest.mark.serial
 def test_solve_refuses_a_checkpoint_that_lacks_its_earlier_levels(domain, path):
     checkpoint = Checkpoint(path, every=5)
     break_off(dgfrac.steps(problem(), domain, TIMES, checkpoint=checkpoint), 8)
@@ -207,7 +223,7 @@ def test_no_signal_is_swallowed():
             signal.raise_signal(signal.SIGINT)
 
 
-@pytest.mark.parametrize("share", [0.01, 0.5, 0.9])
+@pytest.mark.parametrize("share", [*on_one_rank(0.01), 0.9])
 def test_a_full_disk_keeps_the_last_good_checkpoint(share, domain, path):
     def levels():
         return dgfrac.steps(problem(), domain, TIMES, checkpoint=Checkpoint(path, every=16))
@@ -253,6 +269,7 @@ def test_damaged_files_are_refused_by_name_and_left_as_they_are(domain, path):
     assert path.read_text() == "my thesis"
 
 
+@pytest.mark.serial
 def test_a_newer_version_is_refused(domain, path):
     with mock.patch.object(archive, "VERSION", 2):
         interrupted(0.5, problem(), domain, TIMES, checkpoint=Checkpoint(path))

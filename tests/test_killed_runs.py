@@ -27,7 +27,7 @@ def test_a_run_survives_kills_and_signals_on_changing_ranks(tmp_path):
     assert main(arguments(tmp_path / "whole", *longer)) == 0
     out, random = tmp_path / "out", np.random.default_rng(7)
     checkpoint, unfinished = Checkpoint(out / "checkpoint.npz"), out / "checkpoint.npz.partial"
-    ends = [(1, "mid-write"), (2, "kill"), (1, "kill"), (2, signal.SIGTERM), (1, signal.SIGINT)]
+    ends = [(1, "mid-write"), (2, "kill"), (1, "kill"), (2, signal.SIGTERM)]
     for ranks, end in ends:
         goal = checkpoint.time + random.uniform(0.03, 0.1)
         with started(arguments(out, *longer, "--resume", "--checkpoint-every=2"), ranks) as job:

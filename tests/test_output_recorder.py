@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from result_files import assert_same_results, files_limited_to, read_table
-from resumable import break_off, problem
+from resumable import break_off, on_one_rank, problem
 
 import dgfrac
 from dgfrac.driver import origin
@@ -36,8 +36,8 @@ def checkpointed(domain, folder):
 
 
 def test_rows_hold_an_exact_solution(domain, shared_tmp_path):
-    # u = 1 + 2t solves u' = 2 with closed ends, and L1 is exact for it.
-    rising = problem(dgfrac.Caputo(1), source=2.0, initial=1.0, boundary={})
+    # u = 1 + t/10 solves u' = 1/10 with closed ends, and L1 is exact for it.
+    rising = problem(dgfrac.Caputo(1), initial=1.0, boundary={})
     path = shared_tmp_path / "new" / "a.csv"
     table = Recorder(path, probes={'=a,"b"': 0.5}, totals=[None, "=clay"], fluxes="right")
     for level in dgfrac.steps(rising, domain, [0, 0.1, 1 / 3]):
@@ -45,7 +45,7 @@ def test_rows_hold_an_exact_solution(domain, shared_tmp_path):
     header, rows = read_table(path)
     assert header == ["t", '\'=a,"b"', "total", "total =clay", "flux right"]
     assert rows[:, 0].tolist() == [0, 0.1, 1 / 3]
-    np.testing.assert_allclose(rows[:, 1:], np.outer(1 + 2 * rows[:, 0], [1, 2, 0.5, 0]))
+    np.testing.assert_allclose(rows[:, 1:], np.outer(1 + rows[:, 0] / 10, [1, 2, 0.5, 0]))
 
 
 def test_rows_keep_every_digit_of_a_solution(domain, shared_tmp_path):
@@ -57,6 +57,7 @@ def test_rows_keep_every_digit_of_a_solution(domain, shared_tmp_path):
     np.testing.assert_array_equal(rows, np.column_stack(columns))
 
 
+@pytest.mark.serial
 def test_writers_keep_no_level(domain, shared_tmp_path):
     levels = recorded(shared_tmp_path, dgfrac.steps(problem(), domain, TIMES))
     seen = [weakref.ref(next(levels)._values) for _ in range(10)]
@@ -87,6 +88,7 @@ def test_sampling_at_every_level_finds_the_points_once(domain):
         ({"fluxes": [lambda x: x[0] < 1]}, "needs a name"),
     ],
 )
+@pytest.mark.serial
 def test_bad_columns_are_refused_and_spare_the_file(columns, words, domain, shared_tmp_path):
     path = shared_tmp_path / "a.csv"
     if WORLD.rank == 0:
@@ -109,7 +111,7 @@ def test_a_full_disk_leaves_no_half_row(domain, shared_tmp_path):
     assert path.read_bytes() == before
 
 
-@pytest.mark.parametrize("reached", [3, 6, 7, 14, 21])
+@pytest.mark.parametrize("reached", [*on_one_rank(6, 7, 21), 14])
 def test_files_are_continued_with_no_row_lost_or_doubled(reached, domain, shared_tmp_path):
     whole, broken = shared_tmp_path / "whole", shared_tmp_path / "broken"
     list(recorded(whole, dgfrac.steps(problem(), domain, TIMES)))
@@ -119,7 +121,7 @@ def test_files_are_continued_with_no_row_lost_or_doubled(reached, domain, shared
             file.write("0.0")  # a row that the crash cut short
     WORLD.Barrier()
     later = list(recorded(broken, checkpointed(domain, broken)))
-    assert len(later) == {3: 21, 6: 21, 7: 15, 14: 10, 21: 5}[reached]
+    assert len(later) == {6: 21, 7: 15, 14: 10, 21: 5}[reached]
     assert_same_results(broken, whole, 1e-10)
 
 

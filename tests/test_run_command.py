@@ -86,11 +86,13 @@ def test_pictures_show_the_levels_from_before_a_break_too(command, out):
         assert (out / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.serial
 def test_progress_is_printed_where_there_is_no_terminal(command):
     with mock.patch.object(run, "_FIRST_REPORT", 0):
         assert " of 60, after " in command()[1]
 
 
+@pytest.mark.serial
 def test_results_are_replaced_only_by_force_and_only_ours(command, out):
     command(*FIELDS, "--checkpoint-every", "50")
     (out / "notes.txt").touch()
@@ -113,6 +115,7 @@ def test_results_are_replaced_only_by_force_and_only_ours(command, out):
         ["--checkpoint-every", "soon"],
     ],
 )
+@pytest.mark.serial
 def test_bad_input_destroys_nothing_even_with_force(bad, command, out):
     command()
     before = contents(out)
@@ -135,6 +138,7 @@ def test_a_failure_midway_keeps_its_output_and_all_that_it_replaced(command, out
     assert not (out / "replaced-run").exists()
 
 
+@pytest.mark.serial
 def test_a_first_step_that_fails_leaves_the_first_row_but_replaces_nothing(command, out):
     hopeless = ["--set", "rate=-1e9", "--set", "petsc_options.snes_max_it=1"]
     assert command(*hopeless)[0] == 1
@@ -161,6 +165,7 @@ def test_resume_refuses_another_case_and_then_goes_on_with_its_own(command, out,
         assert (summary(out)["stats"]["steps"], summary(out)["checkpoint_every"]) == (60, "40")
 
 
+@pytest.mark.serial
 def test_resume_without_a_checkpoint(command, out):
     assert "starts from t = 0" in command("--resume")[1]
     before = contents(out)

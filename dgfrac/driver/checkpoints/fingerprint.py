@@ -30,10 +30,12 @@ class Fingerprint:
         self._run, self._weak = run, run.weak
         self.settings = _settings(run) | dict(more)
 
-    def arrays(self) -> dict[str, Array]:
-        """What a checkpoint stores beside the settings."""
+    def arrays(self, matching: Reader | None = None) -> dict[str, Array]:
+        """What a checkpoint stores beside the settings. A matching one spares the sweeps."""
         arrays = {f"problem/{name}": numbers for name, numbers in _numbers(self._run).items()}
         arrays["problem/field_mesh"] = self._geometry()[0]
+        if matching is not None:
+            return arrays | {k: a for k, a in matching.arrays.items() if k.startswith(("t/", "u/"))}
         for name, sweeps in self._sweeps().items():
             arrays |= {f"{axis}/{name}": sweep.table() for axis, sweep in sweeps.items()}
         return arrays

@@ -148,6 +148,7 @@ class Keeper:
                     f"The checkpoint {name} belongs to a different problem: it differs in "
                     f"{', '.join(differences)}. Undo the change, or start anew in another place."
                 )
+            self._problem = run.revision(), self._fingerprint.arrays(saved)
             state: dict[str, dict[str, Array]] = {"stepper": {}, "control": {}}
             for entry in saved.names:
                 part, _, key = entry.partition("/")
@@ -168,7 +169,6 @@ class Keeper:
             self._ledger.resumed_at = header["time"]
             for path, (t, count) in header["written"].items():
                 self._ledger.written[(self._path.parent / path).resolve()] = t, count
-        self._problem_arrays()
 
 
 def _require_writable(path: Path) -> None:
