@@ -12,8 +12,8 @@ from dgfrac.solvers.stats import Stats
 from dgfrac.space.assembly import SAME_PATTERN
 from dgfrac.space.semidiscrete import SemiDiscrete
 
-_MOST_DRIFT = 4.0  # of the shift, as a factor
-_SETUP_COST = 25  # in applications of S
+_MOST_DRIFT = 10.0  # of the shift, as a factor
+_SETUP_COST = 50  # in applications of S
 
 
 class Lagged:

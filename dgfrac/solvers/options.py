@@ -69,6 +69,10 @@ def reason_name(reasons: type, code: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
 
 
+def prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    return {prefix + key: value for key, value in options.items()}
+
+
 def lu_options(ordering: str, *, parallel: bool) -> dict[str, Any]:
     """PETSc's own LU. In parallel each rank factorises the whole matrix, which suits small ones."""
     options = {
@@ -79,5 +83,5 @@ def lu_options(ordering: str, *, parallel: bool) -> dict[str, Any]:
     }
     if parallel:
         options["pc_factor_mat_solver_type"] = "petsc"
-        return {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in options.items()}
+        return {"pc_type": "redundant"} | prefixed("redundant_", options)
     return options

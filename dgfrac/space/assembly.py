@@ -70,6 +70,7 @@ class Load:
             ufl.as_ufl(f) for form, _ in self._forms for f in form.factors
         )
 
+    @np.errstate(invalid="ignore")  # A factor that is not finite is reported by its name later.
     def at(self, times: Array) -> Array:
         values = np.dot(self._factors(times).T, self._vectors)
         for form, rows in self._mixed:
