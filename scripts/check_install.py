@@ -70,7 +70,8 @@ def main() -> None:
             if route == "a wheel":
                 url = built_wheel(venv / "bin" / "python", folder / "source").as_uri()
             else:
-                url = f"git+{CHECKOUT.as_uri()}"
+                # The pip that comes with Python 3.12 refuses a git URL without a host.
+                url = CHECKOUT.as_uri().replace("file://", "git+file://localhost", 1)
             install(venv, f"dgfrac{extras_with_dolfinx([])} @ {url}")
             use(venv, folder)
     print("Both installations work.")

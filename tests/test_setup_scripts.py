@@ -95,5 +95,7 @@ def test_every_requirement_is_pinned():
     extras = project["optional-dependencies"]
     del extras["source"]  # built against the user's own libraries
     lines = [*project["dependencies"], *(line for extra in extras.values() for line in extra)]
-    pinned = re.findall(r"^(.+)==", (CHECKOUT / "constraints.txt").read_text().lower(), re.MULTILINE)
+    pinned = re.findall(
+        r"^(.+)==", (CHECKOUT / "constraints.txt").read_text().lower(), re.MULTILINE
+    )
     assert {re.match(r"[\w-]+", line)[0] for line in lines} <= set(pinned)
