@@ -25,6 +25,7 @@ _DEFAULTS = {
     "snes_linesearch_type": "none",
     "ksp_type": "preonly",
 }
+_NEAR = 1e-5  # After so small an update, the Jacobian serves once more for the last.
 
 
 class Newton:
@@ -80,6 +81,7 @@ class Newton:
         for unknown, values in zip(self._unknowns, guess, strict=True):
             unknown.x.array[:size] = values
         self._failure: StepFailure | None = None
+        self._values, self._reusable = guess, False
         self._problem.solve()
         self._stats.newton_iterations += self._snes.getIterationNumber()
         if self._failure is not None:
@@ -99,8 +101,11 @@ class Newton:
         residual.array_w[:] = (inertia + system.residual(times, values)).ravel()
 
     def _linearize(self, _: Any, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        self._values = self._stages(x)
-        self._linear.update(self._equations.coupling, self._equations.times, self._values)
+        work, values = self._system.work, self._stages(x)
+        near = self._reusable and work.norm(values - self._values) < _NEAR * work.norm(values)
+        self._values, self._reusable = values, not near
+        if not near:
+            self._linear.update(self._equations.coupling, self._equations.times, values)
 
     def _update(self, residual: Array) -> Array:
         try:
