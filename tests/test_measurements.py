@@ -49,3 +49,10 @@ def test_a_bad_row_of_a_file_is_named_by_its_line(tmp_path):
 def test_bad_arrays_are_refused_by_name(change, words):
     with pytest.raises(InputError, match=words):
         Measurements(**{"t": [1, 2], "x": 0, "value": [1, 2]} | change)
+
+
+def test_a_table_pasted_from_markdown_with_respelt_names_is_read(tmp_path):
+    path = tmp_path / "data.csv"
+    path.write_text("```csv\nt,X Cm,C-Rel\n1,11,0.25\n```\n")
+    data = Measurements.read(path, x="x_cm", value="c_rel")
+    assert (data.points.tolist(), data.value.tolist()) == ([[11]], [0.25])

@@ -13,7 +13,7 @@ MAX_HEADER_LINE = 1000
 
 # A spreadsheet's errors, such as #N/A and #DIV/0!, are not comments.
 HASH = r"#(?!N/A|[A-Z/0]+[!?])"
-COMMENT = re.compile(rf'\s*"?({HASH}|%|//|!)[#% ]*')
+COMMENT = re.compile(rf'\s*"?({HASH}|%|//|!|```)[#% ]*')
 
 
 @dataclass(frozen=True, slots=True)
@@ -107,7 +107,7 @@ def describe_missing(rows: Sequence[Row], columns: Sequence[str]) -> str:
 def _matches(row: Row, name: str) -> list[int]:
     """The cells that match most closely, so that t and T can be different columns."""
     labels = [cell if isinstance(cell, str) else f"{cell:g}" for cell in row.cells]
-    spellings: tuple[Callable[[str], str], ...] = (str.strip, _folded)
+    spellings: tuple[Callable[[str], str], ...] = (str.strip, _folded, _joined)
     for candidates in (labels, [_without_unit(label) for label in labels]):
         for spell in spellings:
             wanted = spell(name)
@@ -118,6 +118,10 @@ def _matches(row: Row, name: str) -> list[int]:
 
 def _folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _joined(name: str) -> str:
+    return re.sub(r"[ _-]", "", _folded(name))
 
 
 def _without_unit(label: str) -> str:

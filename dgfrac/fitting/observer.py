@@ -31,7 +31,8 @@ class Observer:
         assert times is not None
         self._rows = np.argsort(data.t)
         self._firsts = np.append(data.t[self._rows].searchsorted(times), len(data))
-        points, self._columns = np.unique(data.points, axis=0, return_inverse=True)
+        inside = data.points[:, : domain.mesh.geometry.dim]
+        points, self._columns = np.unique(inside, axis=0, return_inverse=True)
         space, self._averaged = domain.dg_space(degree), None
         if quantity == "flux":
             # This basis samples inside the cells, clear of walls and of jumps in κ and v.

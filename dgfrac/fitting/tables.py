@@ -7,8 +7,9 @@ xlsx workbook the one sheet that has the columns is read, hidden rows included; 
 them, `sheet` must choose. Numbers may be stored as text, and formulas give their saved results.
 
 The header is the line, among the first 1000, that holds every wanted name; it may be a comment.
-An exact match comes first, then one that ignores letter case and spacing, then one that ignores a
-unit, as in "t (s)" or "t [s]". Units are never converted. Other columns may hold anything.
+An exact match comes first, then one that ignores letter case, then also spaces, underscores and
+hyphens, then a unit, as in "t (s)" or "t [s]". Units are never converted. Other columns may hold
+anything.
 
 Numbers are written 1.5, 1,5, 1.5e-3 or 1.5D-3, with either minus sign, and may have their
 thousands grouped: 1,234.5, 1.234,5, 1 234 or 1'234. A number like 1,234 or 1.234 has two readings.
@@ -16,10 +17,10 @@ Its mark is a decimal mark if other wanted cells show that mark, and only that o
 they show neither, 1.234 has a decimal point in a comma-separated file, and also, with a note in the
 report, where tabs, bars or spaces separate. Anything else is refused unless `decimal` is given.
 
-Skipped, counted and reported: lines above the header, comments (lines that start with #, %, // or
-!), blank rows, one row of units under the header, repeats of the header, and rows in which a wanted
-cell is empty or holds NA, N/A, n.a., #N/A, NaN, null, none, missing, nd, n.d. or only dashes, dots
-or question marks. A remark that starts with # after the last column is ignored.
+Skipped, counted and reported: lines above the header, comments (lines that start with #, %, //, !
+or ```), blank rows, one row of units under the header, repeats of the header, and rows in which a
+wanted cell is empty or holds NA, N/A, n.a., #N/A, NaN, null, none, missing, nd, n.d. or only
+dashes, dots or question marks. A remark that starts with # after the last column is ignored.
 
 Refused, with the file, the line, the value and a fix: any other text in a wanted column (dates,
 percentages, "<0.01", infinity, formulas without a saved result), rows with too few or too many
