@@ -125,6 +125,11 @@ def test_bad_coefficients_are_named(coefficients, words):
         solved(**coefficients)
 
 
+def test_a_diffusivity_may_fall_to_zero_at_the_boundary():
+    solution = solved(diffusion=lambda x: 1 - x[0], initial=1, boundary=Neumann(0))
+    assert solution.total() == pytest.approx(1)
+
+
 @pytest.mark.serial
 def test_a_tensor_with_a_negative_eigenvalue():
     with pytest.raises(InputError, match=r"diffusion is negative \(-1\)"):
@@ -146,6 +151,7 @@ def test_an_error_on_one_rank_is_raised_on_all():
         solved(source=source)
 
 
+@pytest.mark.serial
 def test_new_steps_grids_meshes_and_values_compile_nothing(monkeypatch):
     """FFCx compiles exactly the modules that it does not find, so a warm cache hides nothing."""
     modules, look_up = set(), jit.get_cached_module

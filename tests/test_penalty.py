@@ -77,13 +77,30 @@ def test_sipg_is_coercive_with_half_the_default_and_not_with_a_fiftieth(cell, de
 @pytest.mark.parametrize("method", [SIPG, IIPG])
 def test_rough_and_skew_diffusivities_are_coercive(method):
     domain = unit_domain("triangle", 2)
-    for edge, contrast, skew in [(0.47, 1e4, 0.1), (0.03, 1e-4, 0.1), (0.5, 2, 300), (0.5, 1e6, 2)]:
+    for edge, contrast, skew in [
+        (0.47, 1e4, 0.1),
+        (0.03, 1e-4, 0.1),
+        (0.47, 140, 0.1),
+        (0.5, 2, 300),
+        (0.5, 1e6, 2),
+    ]:
 
         def kappa(x, edge=edge, contrast=contrast, skew=skew):
             size = ufl.conditional(x[0] > edge, contrast, 1.5)
             return size * ufl.as_matrix([[2, skew], [-skew, 3]])
 
         assert least_energy(stiffness(domain, method(), diffusion=kappa)) > 0
+
+
+def test_an_interface_that_cuts_cells_does_not_drown_the_total_in_rounding():
+    problem = dgfrac.Problem(
+        HALF,
+        diffusion=lambda x: ufl.conditional(x[0] > 0.37, 1e6, 1.0),
+        initial=lambda x: x[0],
+        boundary=dgfrac.Neumann(0),
+    )
+    solution = dgfrac.solve(problem, unit_domain("triangle", 8), [0, 1], space=SIPG())
+    assert solution.total()[0] == pytest.approx(0.5, abs=1e-6)
 
 
 def test_sipg_is_symmetric_and_nipg_is_not():

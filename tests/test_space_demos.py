@@ -12,8 +12,9 @@ from demos import plume, release
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
-def test_the_plume_keeps_its_mass_and_mostly_avoids_the_clay(shared_tmp_path, monkeypatch):
-    monkeypatch.chdir(shared_tmp_path)
+@pytest.mark.serial
+def test_the_plume_keeps_its_mass_and_mostly_avoids_the_clay(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     ordinary, fractional = plume.main(rows=10, steps=8).values()
     spilled = np.pi * 0.13 * 0.2
     assert ordinary["total"][:2] == pytest.approx(spilled, rel=1e-3)

@@ -11,7 +11,7 @@ from ufl import classes
 from dgfrac.errors import InputError
 from dgfrac.model.boundary import FluxCondition, Inflow
 from dgfrac.space import terms
-from dgfrac.space.boundary_parts import BoundaryPart
+from dgfrac.space.boundary_parts import BoundaryPart, facet_sides
 from dgfrac.space.facets import normal_width
 from dgfrac.space.symbolic.literals import Expr, Number
 from dgfrac.space.symbolic.separation import Uses
@@ -78,7 +78,7 @@ def _against_the_flow(weak: WeakForm) -> Iterator[Doubt]:
     conductance = terms.normal_diffusivity(weak.kappa, weak.mesh) / normal_width(weak.mesh)
     noise = -_ROUNDING * size / abs(ufl.JacobianDeterminant(weak.mesh)) ** (1 / dim), weak.dx
     for number, part in enumerate(weak.parts):
-        if not weak.mesh.comm.allreduce(len(part.facets)):
+        if not weak.mesh.comm.allreduce(_may_oppose(weak, part)):
             continue
         if isinstance(part.condition, FluxCondition):
             # The energy that crosses the boundary, for each u², if diffusion is left out.
@@ -92,6 +92,20 @@ def _against_the_flow(weak: WeakForm) -> Iterator[Doubt]:
         yield Doubt(_advice(part), [(ufl.max_value(excess, 0), weak.ds(number)), noise])
 
 
+def _may_oppose(weak: WeakForm, part: BoundaryPart) -> int:
+    """Count the facets to look at. A fit solves many plain columns, which need no form for this."""
+    if weak.mesh.topology.dim > 1 or not isinstance(weak.velocity[0], Number):
+        return len(part.facets)
+    cells, sides = facet_sides(weak.mesh, part.facets).T
+    x, nodes = weak.mesh.geometry.x[:, 0], weak.mesh.geometry.dofmaps[0]
+    leaves = (x[nodes[cells, sides]] - x[nodes[cells, 1 - sides]]) * weak.velocity[0].value > 0
+    return int((leaves == (_sense(part) == "leaves")).sum())
+
+
+def _sense(part: BoundaryPart) -> str:
+    return part.condition.sense if isinstance(part.condition, FluxCondition) else "leaves"
+
+
 def _drains(part: BoundaryPart) -> bool:
     """Whether flow out through the part takes a stated amount with it, whatever is there."""
     stated = not all(isinstance(value, classes.Zero) for value in part.data.values())
@@ -99,15 +113,15 @@ def _drains(part: BoundaryPart) -> bool:
 
 
 def _advice(part: BoundaryPart) -> str:
-    name = type(part.condition).__name__
+    name, sense = type(part.condition).__name__, _sense(part)
     if _drains(part):
         return (
             f"the flow leaves through {part.label}, where Inflow(c) takes out water of "
             "concentration c, whatever u is there. For a free outlet use Neumann(0)."
         )
     if not isinstance(part.condition, FluxCondition):
-        sense, remedy = "leaves", "Use dirichlet='weak', or Neumann(0) for a free outlet"
-    elif (sense := part.condition.sense) == "leaves":
+        remedy = "Use dirichlet='weak', or Neumann(0) for a free outlet"
+    elif sense == "leaves":
         remedy = "Inflow(0) is a closed wall there; for a free outlet use Neumann(0)"
     else:
         remedy = "Say what enters, with Inflow(c) or Dirichlet(g)"

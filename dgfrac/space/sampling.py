@@ -12,8 +12,10 @@ from dgfrac.space.boundary_parts import facet_sides
 from dgfrac.space.symbolic.literals import Expr
 
 _INSET = 1e-6  # of the way to the middle, so that a point on a jump sees its own cell's side
+# FFCx would round the basis near a corner to 1, which throws such a point out of its cell.
+_EXACT_TABLES = {"table_rtol": 1e-15, "table_atol": 1e-15}
 _POINTS_AT_ONCE = 500_000
-_MOST_SPREAD = 1e8  # a penalty raised by more would only add rounding errors
+_NEGLIGIBLE = 1e-12  # of the greatest eigenvalue in a cell
 
 
 class Samples:
@@ -33,7 +35,9 @@ class Samples:
             cell = basix.cell.sub_entity_type(cell, topology.dim - 1, 0)
         points = _points(cell, degree)
         self._batch = _POINTS_AT_ONCE // len(points)
-        self._compiled = fem.Expression(expression, points, comm=mesh.comm)
+        self._compiled = fem.Expression(
+            expression, points, comm=mesh.comm, form_compiler_options=_EXACT_TABLES
+        )
 
     def __iter__(self) -> Iterator[tuple[Indices, Array]]:
         for first in range(0, len(self._entities), self._batch):
@@ -48,7 +52,7 @@ class Samples:
         dofs = spread.function_space.dofmap.list[:, 0]
         for cells, values in self:
             greatest = values.max(axis=1)
-            least = np.maximum(values.min(axis=1), greatest.max(axis=1)[:, None] / _MOST_SPREAD)
+            least = np.maximum(values.min(axis=1), _NEGLIGIBLE * greatest.max(axis=1)[:, None])
             ratios = np.divide(greatest, least, out=np.ones_like(least), where=least > 0)
             spread.x.array[dofs[cells]] = ratios.max(axis=1)
         spread.x.scatter_forward()

@@ -14,6 +14,8 @@ from ufl.algorithms import expand_derivatives
 from dgfrac.space.facets import normal_width, seen_from_inside, trace_constant
 from dgfrac.space.symbolic.literals import Expr
 
+_MOST_SPREAD = 100
+
 type Weights = tuple[Expr, Expr]
 """The shares of the two sides of a facet in {·}."""
 
@@ -24,7 +26,7 @@ class Diffusion(NamedTuple):
     mesh: Mesh
     kappa: Expr
     weights: Weights
-    adjoint_sign: int
+    adjoint_sign: Expr
 
     def flux(self, u: Expr) -> Expr:
         """κ∇u·n, on one side of a facet."""
@@ -72,6 +74,16 @@ def harmonic_weights(delta: Expr) -> Weights:
 def stable_penalty(delta: Expr, mesh: Mesh, degree: int) -> Expr:
     """Twice the σ that the symmetric method needs on a boundary facet."""
     return 2 * trace_constant(mesh, degree) * delta / normal_width(mesh)
+
+
+def allowing_for_spread(spread: Expr, adjoint_sign: int) -> tuple[Expr, Expr]:
+    """A factor for σ, and the adjoint sign, in cells where κ varies by the factor `spread`.
+
+    A cell's energy has to bound the flux on its facets, so σ must rise with the spread. Where that
+    would drown the solution in rounding errors, the cell takes NIPG's sign, which needs no bound.
+    """
+    rough = ufl.gt(spread, _MOST_SPREAD)
+    return ufl.conditional(rough, 1, spread), ufl.conditional(rough, 1, adjoint_sign)
 
 
 def advection_in_cells(velocity: Expr, u: Expr, w: Expr) -> Expr:

@@ -66,22 +66,18 @@ class WeakForm:
         # Harmonic weights of κ(u) would stop a front that runs into κ = 0.
         self._varies = self.separator.uses(self._profile) in (Uses.SPACE, Uses.SPACE | Uses.TIME)
         weights = terms.harmonic_weights(self._delta(self._profile)) if self._varies else (0.5, 0.5)
-        self._diffusion = terms.Diffusion(self.mesh, self.kappa, weights, method.adjoint_sign)
         self.speed = ufl.dot(seen_from_inside(self.velocity, self.mesh), ufl.FacetNormal(self.mesh))
-        self._spread: Expr = 1
-        self._samples = None
-        guarded = method.adjoint_sign != 1 and not callable(method.penalty) and self.diffuses
+        self._raised, sign, self._samples = 1, method.adjoint_sign, None
+        guarded = sign != 1 and not callable(method.penalty) and self.diffuses
         if guarded and self.separator.uses(self._profile) is Uses.SPACE:
             self._spread = fem.Function(domain.dg_space(0))
             self._samples = Samples(self.mesh, self._profile, self.quadrature_degree)
+            self._raised, sign = terms.allowing_for_spread(self._spread, sign)
+        self._diffusion = terms.Diffusion(self.mesh, self.kappa, weights, sign)
         self.refresh()
 
     def refresh(self) -> None:
-        """Fit the default penalty to the user's constants and functions as they are now.
-
-        SIPG and IIPG need it raised by the factor by which κ varies within each cell, since it is
-        the cell's energy that has to bound the flux on its facets.
-        """
+        """Measure again how κ varies in each cell, since constants or functions have changed."""
         if self._samples is not None:
             self._samples.write_spread(self._spread)
 
@@ -193,7 +189,7 @@ class WeakForm:
 
     def _scaled_penalty(self, delta: Expr) -> Expr:
         factor = Number(self.mesh, self.method.penalty or 1.0)  # type: ignore[arg-type]
-        return factor * self._spread * terms.stable_penalty(delta, self.mesh, self.method.degree)
+        return factor * self._raised * terms.stable_penalty(delta, self.mesh, self.method.degree)
 
     def _given_penalty(self, width: Expr) -> Expr:
         sigma = self.binder.call("penalty", self.method.penalty, width)  # type: ignore[arg-type]
