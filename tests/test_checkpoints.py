@@ -88,10 +88,13 @@ def test_levels_saved_after_the_last_checkpoint_are_not_doubled(domain, path):
         np.testing.assert_allclose(resumed.sample(POINTS), whole, atol=1e-10)
 
 
+FAR = np.array([5e5, 4e6])  # in sides of the square, like a site in map coordinates
+
+
 def square(comm, seed):
     """The same 18 triangles, with the cells, the points and each cell's vertices shuffled."""
     random, ticks = np.random.default_rng(seed), np.linspace(0, 1, 4)
-    points = np.array([(x, y) for x in ticks for y in ticks])
+    points = FAR + np.array([(x, y) for x in ticks for y in ticks])
     corners = [4 * i + j for i in range(3) for j in range(3)]
     cells = np.array([[c, c + side, c + 5] for c in corners for side in (1, 4)])
     order = random.permutation(len(points))
@@ -108,13 +111,13 @@ def test_unknowns_of_high_degree_are_ordered_alike_in_any_numbering():
         np.testing.assert_array_equal(layout.scatter(whole), owned)
         return comm.bcast(whole)
 
-    np.testing.assert_allclose(points(WORLD, 1), points(MPI.COMM_SELF, 2), atol=1e-14)
+    np.testing.assert_allclose(points(WORLD, 1), points(MPI.COMM_SELF, 2), rtol=1e-14)
 
 
 @pytest.mark.parametrize("comms", list(permutations([MPI.COMM_SELF, WORLD])))
 def test_a_run_goes_on_with_other_ranks_and_another_numbering(comms, path):
     uneven, options = load_case(FOLDER / "adaptive.toml").problem(), {"save_at": [0.1, 1]}
-    points = np.random.default_rng(0).random((20, 2))
+    points = FAR + np.random.default_rng(0).random((20, 2))
     whole = dgfrac.solve(uneven, square(WORLD, 0), Graded(1, 24), **options).sample(points)
     options["checkpoint"] = Checkpoint(path)
     with mock.patch.object(archive, "_BLOCK", 300):  # so that fields travel in several parts

@@ -16,13 +16,18 @@ _DIRECTION = np.sqrt([1 / 2, 1 / 3, 1 / 7])
 
 
 class Heights:
-    """Measures points along a skew direction, in units of the mesh's bounding box."""
+    """Measures points along a skew direction, in units of the mesh's bounding box.
+
+    Attributes:
+        rounding: Of a coordinate, in the same units. It is large for a mesh far from the origin.
+    """
 
     def __init__(self, mesh: Mesh) -> None:
         x = mesh.geometry.x[:, : mesh.geometry.dim]
         corners = mesh.comm.allgather([x.min(0, initial=np.inf), x.max(0, initial=-np.inf)])
-        self._lower = np.min(corners, axis=0)[0]
-        self._scales = _DIRECTION[: x.shape[1]] / (np.max(corners, axis=0)[1] - self._lower)
+        self._lower, upper = np.min(corners, axis=0)[0], np.max(corners, axis=0)[1]
+        self._scales = _DIRECTION[: x.shape[1]] / (upper - self._lower)
+        self.rounding = float((np.spacing(abs(upper) + abs(self._lower)) * self._scales).max())
 
     def __call__(self, points: Array) -> Array:
         return ((points[..., : len(self._lower)] - self._lower) * self._scales).sum(axis=-1)

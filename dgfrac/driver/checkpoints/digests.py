@@ -6,6 +6,7 @@ alike, so the sums depend on the partition and the numbering only through roundi
 
 from collections.abc import Callable
 from functools import cache
+from itertools import permutations, product
 
 import basix
 import numpy as np
@@ -21,8 +22,16 @@ from dgfrac.space.symbolic.separation import Uses
 from dgfrac.space.symbolic.time_functions import TimeFunctions
 from dgfrac.space.weak_form import WeakForm
 
-_DIVISIONS = {"interval": 15, "triangle": 4, "quadrilateral": 3, "tetrahedron": 1, "hexahedron": 1}
-_SHRINK = 0.8713  # towards the centre, off the facets and off round numbers
+# Barycentric coordinates in simplices, and plain ones in boxes. On facets they avoid the lines of
+# symmetry, where data may jump and rounding would pick the side.
+_SEEDS = {
+    "point": [(1.0,)],
+    "interval": [((k + 0.4713) / 16,) for k in range(8)],
+    "triangle": [(0.0713, 0.1519, 0.7768), (0.1307, 0.3571, 0.5122)],
+    "quadrilateral": [(0.0713, 0.1919), (0.1307, 0.3871)],
+    "tetrahedron": [(0.1171, 0.1171, 0.1171, 0.6487)],
+    "hexahedron": [(0.1919, 0.1919, 0.1919)],
+}
 _HUGE = 1e200
 
 type Digest = Callable[[float, float, bool], Array]
@@ -39,12 +48,7 @@ class Sampler:
         if facets is not None:
             self._entities = facet_sides(mesh, facets)
             cell = basix.cell.sub_entity_type(cell, dim - 1, 0)
-        self._points = np.zeros((1, 0))
-        if cell != basix.CellType.point:
-            even = basix.create_lattice(
-                cell, _DIVISIONS[cell.name], basix.LatticeType.equispaced, True
-            )
-            self._points = _SHRINK * even + (1 - _SHRINK) * even.mean(axis=0)
+        self._points = _symmetric_points(cell.name)
         height = heights(self._evaluator(ufl.SpatialCoordinate(mesh))().reshape(-1, dim))
         self._weights = 2 + np.sin(height * (37 + 11 * height))
         self._slope = 1 + heights(weak.space.tabulate_dof_coordinates())
@@ -82,3 +86,11 @@ class Sampler:
         mesh = self._weak.mesh
         compiled = fem.Expression(expression, self._points, comm=mesh.comm)
         return lambda: compiled.eval(mesh, self._entities) if len(self._entities) else np.empty(0)
+
+
+def _symmetric_points(shape: str) -> Array:
+    """The images of the seeds under all symmetries of the reference cell."""
+    points = {order for seed in _SEEDS[shape] for order in permutations(seed)}
+    if shape in ("point", "triangle", "tetrahedron"):
+        return np.array(sorted(points))[:, 1:].copy()
+    return np.array(sorted(image for p in points for image in product(*((x, 1 - x) for x in p))))

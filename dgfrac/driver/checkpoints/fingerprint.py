@@ -11,7 +11,7 @@ from dgfrac.arrays import Array
 from dgfrac.driver.checkpoints.archive import Reader
 from dgfrac.driver.checkpoints.digests import Digest, Sampler
 from dgfrac.driver.checkpoints.sweeps import Sweep
-from dgfrac.driver.ordering import cell_nodes
+from dgfrac.driver.ordering import Heights, cell_nodes
 from dgfrac.driver.run import Run
 from dgfrac.space.symbolic.literals import Expr
 from dgfrac.time.levels import Adaptive
@@ -57,13 +57,13 @@ class Fingerprint:
             stored = saved.arrays[f"problem/{name}"]
             if stored.shape != numbers.shape or not np.allclose(stored, numbers, _TOLERANCE, 0):
                 found.append(f"the {name}")
-        sweeps = self._sweeps()
+        sweeps, rounding = self._sweeps(), Heights(self._weak.mesh).rounding
         names = [name.removeprefix("t/") for name in saved.arrays if name.startswith("t/")]
         same = [
             name
             for name in names
             if name in sweeps
-            and all(sweeps[name][axis].matches(saved.arrays[f"{axis}/{name}"]) for axis in "tu")
+            and all(sweeps[name][a].matches(saved.arrays[f"{a}/{name}"], rounding) for a in "tu")
         ]
         return found + [name for name in dict.fromkeys([*sweeps, *names]) if name not in same]
 

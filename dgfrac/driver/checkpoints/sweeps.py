@@ -30,6 +30,7 @@ _PLACES = {
 _BESIDE = 1 + np.array([-1e-9, 1e-9])
 _MOST_EVENTS = 200
 _TOLERANCE, _CANCELLATION, _JUMP = 1e-11, 1e-13, 1e-4
+_STEEPEST = 1e3  # the relative slope in space, of data and weights, that rounding may act on
 
 
 class Sweep:
@@ -48,13 +49,15 @@ class Sweep:
         places = np.union1d(_PLACES[self._axis], np.outer(self._events, _BESIDE))
         return np.column_stack([places, self._sums(places).reshape(len(places), -1)])
 
-    def matches(self, table: Array) -> bool:
+    def matches(self, table: Array, rounding: float) -> bool:
+        """Whether it gives a stored table, on a mesh whose coordinates are this exact."""
         places, stored = table[:, 0], table[:, 1:].reshape(-1, 3, 3)
         scales = stored[..., [1, 1, 2]]
         # A value that is small through cancellation is only as exact as those around it.
         padded = np.pad(scales, [(1, 1), (0, 0), (0, 0)])
         around = np.maximum(np.maximum(padded[:-2], padded[2:]), np.median(scales, axis=0))
-        if (abs(self._sums(places) - stored) > _TOLERANCE * scales + _CANCELLATION * around).any():
+        allowed = (_TOLERANCE + _STEEPEST * rounding) * scales + _CANCELLATION * around
+        if (abs(self._sums(places) - stored) > allowed).any():
             return False
         return len(places) >= 2 * _MOST_EVENTS or not self._has_new_event(places, stored)
 
