@@ -1,0 +1,79 @@
+"""The limit: backward-Euler heat steps on the same mesh, with one factorisation."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+import dgfrac
+from benchmarks import example
+from benchmarks.measuring import Row, against, race
+from benchmarks.plain import tuned
+
+# A source that moves brings a new shape at every step, so earlier steps predict it least well.
+MOVING = dgfrac.Problem(
+    dgfrac.Caputo(example.ORDER),
+    reaction=lambda u: u,
+    source=lambda x, t: ufl.exp(-10 * ((x[0] - 3 * t) ** 2 + (x[1] - 1.5) ** 2)),
+)
+
+
+def heat_steps(domain: dgfrac.Domain, steps: int, package: str, moving: bool = False) -> None:
+    """As lean as it gets: a step is one product with the mass matrix and one LU solve."""
+    space, dim = domain.dg_space(1), domain.mesh.topology.dim
+    u, w = ufl.TrialFunction(space), ufl.TestFunction(space)
+    x, t = ufl.SpatialCoordinate(domain.mesh), fem.Constant(domain.mesh, 0.0)
+    inertia = fem.Constant(domain.mesh, float(steps)) * u * w * ufl.dx
+    mass, matrix = (
+        petsc.assemble_matrix(fem.form(form))
+        for form in (inertia, inertia + example.stiffness(space))
+    )
+    mass.assemble()
+    matrix.assemble()
+    source = fem.form(
+        (MOVING.source(x, t) if moving else example.profile(x)) * w * ufl.dx(degree=4)
+    )
+    load = petsc.assemble_vector(source)
+    lu = PETSc.PC().create(domain.comm)
+    lu.setOperators(matrix)
+    lu.setType("lu")
+    lu.setFactorSolverType(package)
+    if package == "petsc":
+        lu.setFactorOrdering("rcm" if dim == 1 else "nd")
+    values, rhs = matrix.createVecs()
+    for time in np.linspace(0, 1, steps + 1)[1:].tolist():
+        if moving:
+            t.value = time
+            load.zeroEntries()
+            petsc.assemble_vector(load, source)
+        mass.mult(values, rhs)
+        rhs.axpy(1.0 if moving else example.amplitude(time, dim), load)
+        lu.apply(rhs, values)
+    for petsc_object in (lu, mass, matrix):
+        petsc_object.destroy()
+
+
+def moving_source(domain: dgfrac.Domain, steps: int) -> None:
+    dgfrac.solve(MOVING, domain, dgfrac.Graded(1, steps), space=example.SPACE, progress=False)
+
+
+def rows() -> Iterator[Row]:
+    cases = [(1, 320, 3791, False), (2, 96, 200, False), (2, 96, 200, True), (3, 14, 200, False)]
+    for dim, cells, steps, moving in cases:
+        packages = {1: ["petsc"], 2: ["petsc", "mumps"], 3: ["mumps"]}[dim]
+        works = [partial(heat_steps, package=name, moving=moving) for name in packages]
+        works.append(moving_source if moving else tuned)
+        for work in works:
+            work(example.domain(dim, 2), 2)  # compiles the forms
+        domain = example.domain(dim, cells)
+        *heats, (ours, _) = race(*(partial(work, domain, steps) for work in works))
+        heat = min(seconds for seconds, _ in heats)
+        size = domain.dg_space(1).dofmap.index_map.size_global
+        what = (
+            f"fractional step ÷ heat step: {dim}D, {size:,} unknowns" + moving * ", moving source"
+        )
+        yield Row(what, against(ours / steps, heat / steps), ours / heat, at_most=1.25)

@@ -1,0 +1,46 @@
+"""Calling a function in a new process, for its peak memory, its own ranks or an empty cache."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+
+def in_new_process(
+    function: Callable[..., dict[str, float]], *arguments: Any, ranks: int = 1, cold: bool = False
+) -> dict[str, float]:
+    """The function's figures, and under "bytes" the peak memory of all ranks together."""
+    beside_python = Path(sys.executable).with_name("mpirun")
+    mpirun = [str(beside_python) if beside_python.exists() else "mpirun", "-n", str(ranks)]
+    call = [function.__module__, function.__name__, json.dumps(arguments)]
+    with tempfile.TemporaryDirectory() as cache:
+        done = subprocess.run(
+            [*(mpirun if ranks > 1 else []), sys.executable, "-m", __name__, *call],
+            env=os.environ | ({"XDG_CACHE_HOME": cache} if cold else {}),
+            stdout=subprocess.PIPE,
+            check=True,
+        )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def _peak_bytes() -> int:
+    status = Path("/proc/self/status")  # On Linux, getrusage would count the parent's peak too.
+    if not status.exists():
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+
+
+if __name__ == "__main__":
+    module, name, given = sys.argv[1:]
+    figures = getattr(import_module(module), name)(*json.loads(given))
+    figures["bytes"] = MPI.COMM_WORLD.allreduce(_peak_bytes())
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(figures))

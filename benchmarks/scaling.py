@@ -1,0 +1,94 @@
+"""Time, memory and iterations as the steps, the unknowns and the ranks grow."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import ufl
+from mpi4py import MPI
+
+import dgfrac
+from benchmarks import example
+from benchmarks.measuring import Row, against
+from benchmarks.processes import in_new_process
+
+# Unlike Example 1, this holds many shapes, so every step has to iterate.
+BALL = dgfrac.Problem(
+    dgfrac.Caputo(example.ORDER),
+    initial=lambda x: ufl.conditional(ufl.lt(sum((each - 1.3) ** 2 for each in x), 1), 1.0, 0.0),
+)
+PROBLEMS = {"example": example.PROBLEM, "ball": BALL}
+
+
+def run(
+    problem: str, dim: int, cells: int, steps: int, repeats: int = 1, options: Any = None
+) -> dict[str, float]:
+    def solve(domain: dgfrac.Domain, steps: int) -> dgfrac.Solution:
+        times = dgfrac.Graded(1, steps)
+        return dgfrac.solve(
+            PROBLEMS[problem], domain, times, space=example.SPACE, petsc_options=options,
+            progress=False,
+        )  # fmt: skip
+
+    solve(example.domain(dim, 2), 2)  # compiles the forms
+    domain, seconds = example.domain(dim, cells), []
+    for _ in range(repeats):
+        MPI.COMM_WORLD.Barrier()
+        began = time.perf_counter()
+        solution = solve(domain, steps)
+        seconds.append(time.perf_counter() - began)
+    size = solution.final.function_space.dofmap.index_map.size_global
+    return {"seconds": min(seconds), "unknowns": size, **solution.stats}
+
+
+def growth(
+    what: str, small: dict[str, float], large: dict[str, float], targets: Any = (None, None)
+) -> Iterator[Row]:
+    times, memory = (large["seconds"], small["seconds"]), (large["bytes"], small["bytes"])
+    yield Row(f"{what}: time", against(*times), times[0] / times[1], at_most=targets[0])
+    megabytes = f"{memory[0] / 1e6:,.0f} MB against {memory[1] / 1e6:,.0f} MB"
+    yield Row(f"{what}: peak memory", megabytes, memory[0] / memory[1], at_most=targets[1])
+
+
+def more_steps() -> Iterator[Row]:
+    small, large = (in_new_process(run, "example", 1, 320, n, 3) for n in (3791, 37_910))
+    yield from growth("ten times the steps, 1D, 640 unknowns", small, large, (13, 1.2))
+    small, large = (in_new_process(run, "ball", 2, 96, n) for n in (200, 2000))
+    yield from growth("ten times the steps, 2D, 55,296 unknowns", small, large)
+
+
+def iterations() -> Iterator[Row]:
+    """One long step from a guess of zero, to the default tolerance, is the hardest solve."""
+    for dim, sizes in [(2, (41, 409)), (3, (8, 35))]:
+        small, large = (
+            in_new_process(run, "ball", dim, cells, 1, 1, {"pc_type": "mg"}) for cells in sizes
+        )
+        counts = large["linear_iterations"], small["linear_iterations"]
+        what = (
+            f"multigrid iterations, {dim}D, {large['unknowns']:,} ÷ {small['unknowns']:,} unknowns"
+        )
+        yield Row(what, "{} against {}".format(*counts), counts[0] / counts[1], at_most=1.5)
+
+
+def a_million_unknowns() -> Iterator[Row]:
+    tenth, one = (in_new_process(run, "ball", 3, cells, 100) for cells in (16, 35))
+    two = in_new_process(run, "ball", 3, 35, 100, ranks=2)
+    yield from growth(f"{one['unknowns']:,} ÷ {tenth['unknowns']:,} unknowns, 3D", tenth, one)
+    what = f"3D, {one['unknowns']:,} unknowns, 100 steps"
+    for ranks, figures in (("1 rank", one), ("2 ranks together", two)):
+        counts = f"{figures['linear_iterations']} iterations, {figures['factorizations']} set-ups"
+        yield Row(f"GB on {ranks}: {what}", counts, figures["bytes"] / 1e9, at_most=6)
+    times = one["seconds"], two["seconds"]
+    yield Row(f"1 rank ÷ 2 ranks: {what}", against(*times), times[0] / times[1], at_least=1.5)
+
+
+def small_on_two_ranks() -> Iterator[Row]:
+    for dim, cells, steps in [(1, 320, 3791), (2, 16, 200)]:
+        two, one = (in_new_process(run, "ball", dim, cells, steps, 3, ranks=n) for n in (2, 1))
+        what, times = f"{dim}D, {one['unknowns']:,} unknowns", (two["seconds"], one["seconds"])
+        yield Row(f"2 ranks ÷ 1 rank: {what}", against(*times), times[0] / times[1], at_most=3)
+
+
+def rows() -> Iterator[Row]:
+    for group in (more_steps, iterations, a_million_unknowns, small_on_two_ranks):
+        yield from group()
