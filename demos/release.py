@@ -68,7 +68,7 @@ def draw(solution, released, cells):
     for axes, place in zip(beads, SHOWN, strict=True):
         image = draw_bead(axes, values[place])
         axes.set_title(f"t = {TIMES[place]:.2g}")
-    bar = figure.colorbar(image, ax=beads, label="concentration", shrink=0.85, pad=0.02)
+    bar = figure.colorbar(image, ax=beads, label="concentration", location="left", pad=0.02)
     bar.outline.set_visible(False)
     curve.semilogx(TIMES, released, "o-", color="#9c2e7f", markevery=SHOWN)
     curve.set(xlabel="t", title="share released", ylim=(-0.03, 1))

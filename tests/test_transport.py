@@ -35,8 +35,9 @@ def two_layers(s, x):
     return ends / mpmath.sinh(slow * SPLIT)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("written", LAYERS)
-@pytest.mark.parametrize("cell", ["interval", pytest.param("triangle", marks=pytest.mark.serial)])
+@pytest.mark.parametrize("cell", ["interval", "triangle"])
 def test_two_layers_of_contrast_1e6(cell, written):
     """In the second layer u is about 1e-6, and has to be right relative to that."""
     problem = dgfrac.Problem(
@@ -53,6 +54,7 @@ def test_two_layers_of_contrast_1e6(cell, written):
     np.testing.assert_allclose(found, exact, rtol=2e-5)
 
 
+@pytest.mark.serial
 def test_a_column_with_an_inlet():
     alpha, kappa, speed, rate = 0.7, 0.05, 1.5, 0.3
 
@@ -83,6 +85,7 @@ def test_a_column_with_an_inlet():
     np.testing.assert_allclose(solution.flux("right"), speed * exact[:, -1], atol=3e-6)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("kappa", [1 / 5000, 0], ids=["cell Péclet 100", "no diffusion"])
 def test_a_front_stays_bounded_and_in_place(kappa):
     problem = dgfrac.Problem(
