@@ -106,6 +106,13 @@ def test_logarithms_fit_a_tail_and_leave_out_what_is_not_positive():
 
 
 @serial
+def test_a_model_that_cannot_reach_the_data_is_reported():
+    result = fit({"initial": 1}, model=lambda initial: decay(1, 4, initial), residuals="log")
+    assert warned(result, "no better than a constant")
+    assert warned(result, "below a hundredth")
+
+
+@serial
 @pytest.mark.parametrize("order", [(0.5, 0, 1), 1], ids=["given", "the model's own"])
 def test_an_order_ends_on_its_bound(order):
     result = fit({"order": order, "rate": 1}, measured(exact(TIMES, 1.1) + NOISE))
@@ -149,6 +156,18 @@ def test_a_trial_that_fails_does_not_end_the_fit():
     assert any(failures)
     assert result.converged
     assert result.values["rate"] == pytest.approx(1.5, abs=0.01)
+
+
+@serial
+def test_values_that_the_model_refuses_are_stepped_over():
+    refused = []
+
+    def model(rate):
+        refused.append(1.7 < rate < 2.2)
+        return decay(order=2 if refused[-1] else 0.6, rate=rate)
+
+    assert fit({"rate": 3.5}, model=model).values["rate"] == pytest.approx(1.5, abs=0.01)
+    assert any(refused)
 
 
 @serial

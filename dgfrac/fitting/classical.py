@@ -23,7 +23,7 @@ def classical(problem: Problem) -> Problem:
 
 def classical_search(fractional: Search) -> Search:
     """A search for those free parameters that still have an effect in the classical model."""
-    given, misfit = fractional.parameters, fractional.misfit
+    given, misfit = fractional.given, fractional.misfit
 
     def forward(fixed: Mapping[str, float]) -> Forward:
         model = fractional.forward.model

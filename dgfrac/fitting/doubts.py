@@ -37,10 +37,10 @@ def about_search(search: Search, *, converged: bool) -> Iterator[str]:
     typical = np.median(misfit.measured) if misfit.logarithmic else np.mean(misfit.measured)
     if np.ptp(misfit.measured) and misfit.cost(modelled) > misfit.cost(0 * modelled + typical):
         yield "The fit is no better than a constant. Check the units, or try other starts."
-    if misfit.logarithmic and (count := int((modelled[misfit.used] <= 0).sum())):
+    if misfit.logarithmic and (count := int((modelled[misfit.used] < misfit.measured / 100).sum())):
         yield (
-            f"The model is 0 or less at {count} of the measurements, which spoils their "
-            "logarithms. Leave out values that are only noise, or refine the mesh."
+            f"At {count} of the measurements the model is below a hundredth of the value, so their "
+            "logarithms rule the fit. Leave out values that are only noise, or change the model."
         )
     if misfit.data.sigma is not None:
         rank = search.linearization.rank
@@ -62,9 +62,11 @@ def about_parameters(search: Search, stderr: Array) -> Iterator[str]:
                 "the modelled values. Check that the model uses it, or try another start."
             )
         elif np.isfinite(bounds[index]):
+            given = bounds[index] in (search.given.lower[index], search.given.upper[index])
+            reason = "" if given else ", beyond which the model refuses it"
             yield (
-                f"{name} ended on its bound {bounds[index]:g}, so its standard error is only a "
-                "guide."
+                f"{name} ended on its bound {bounds[index]:g}{reason}, so its standard error is "
+                "only a guide."
             )
         elif np.inf > stderr[index] > abs(values[index]) / 2:
             yield (

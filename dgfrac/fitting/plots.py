@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_SERIES, _CURVE_POINTS = 8, 300
+_WIDE_RANGE = 30  # from first to last time, beyond which a tail is drawn on two logarithmic axes
 
 
 class Curve(NamedTuple):
@@ -36,6 +37,7 @@ class Layout(NamedTuple):
     table: Array
     along: int
     series: list[Any]
+    logarithmic: bool
 
     def label(self, rows: Any) -> str:
         place = enumerate(self.table[rows[0]])
@@ -70,7 +72,8 @@ def _layout(misfit: Misfit) -> Layout | None:
         places, labels = np.unique(np.delete(table, along, 1), axis=0, return_inverse=True)
         if len(places) <= _MOST_SERIES:
             series = [np.flatnonzero(labels.ravel() == k) for k in range(len(places))]
-            layouts.append(Layout(table, along, series))
+            wide = 0 < _WIDE_RANGE * table[:, along].min() < table[:, along].max()
+            layouts.append(Layout(table, along, series, misfit.logarithmic and wide and not along))
     return min(layouts, key=lambda layout: len(layout.series), default=None)
 
 
@@ -91,14 +94,15 @@ def _draw_series(
         key = "gray" if len(lines) > 1 else color
         above.plot([], [], dashes, color=key, linewidth=1.1, label=curve.label)
     above.set_ylabel("flux-averaged value" if forward.quantity == "flux" else "value")
-    below.set_xlabel("txyz"[layout.along])
+    below.set(xlabel="txyz"[layout.along], xscale="log" if layout.logarithmic else "linear")
 
 
 def _lines(forward: Forward, layout: Layout, curve: Curve) -> list[tuple[Array, Array]]:
     """The model along each series."""
     axis = layout.table[:, layout.along]
     dense = np.repeat(layout.table[[rows[0] for rows in layout.series], None], _CURVE_POINTS, 1)
-    dense[..., layout.along] = np.linspace(axis.min(), axis.max(), _CURVE_POINTS)
+    spaced = np.geomspace if layout.logarithmic else np.linspace
+    dense[..., layout.along] = spaced(axis.min(), axis.max(), _CURVE_POINTS)
     columns = dict(zip("txyz", np.moveaxis(dense, 2, 0), strict=False))
     everywhere = replace(forward, data=Measurements(value=0 * dense[..., 0], **columns))
     try:

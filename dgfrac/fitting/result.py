@@ -85,7 +85,7 @@ class Fit:
 def _verdict(fit: Fit, classical: Fit) -> str:
     lead = classical.aic - fit.aic
     if not (fit.converged and classical.converged):
-        return "The two cannot be compared, because a search stopped early."
+        return f"A search stopped early, so the difference in AIC, {abs(lead):.1f}, is not final."
     if lead > _CLEAR_LEAD:
         return f"The data favour the fractional model: its AIC is lower by {lead:.1f}."
     words = f"only {lead:.1f} lower" if lead > 0 else "no lower"

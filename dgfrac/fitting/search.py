@@ -45,14 +45,16 @@ class Search:
     """Minimises on fixed time levels, chooses levels for the new values, and so on. Collective.
 
     Attributes:
-        parameters: The free parameters, with any bounds that the model has turned out to set.
+        given: The free parameters as they were given.
+        parameters: The same, with any bounds that the model has turned out to set.
         point: The best values so far.
         trials: The solver for the present levels.
         failure: Why the latest trial to fail did so, or None.
     """
 
     def __init__(self, forward: Forward, misfit: Misfit, parameters: Parameters) -> None:
-        self.forward, self.misfit, self.parameters = forward, misfit, parameters
+        self.forward, self.misfit = forward, misfit
+        self.given = self.parameters = parameters
         self.failure: str | None = None
         start = parameters.first_trial()
         try:
@@ -83,13 +85,18 @@ class Search:
             except TRIAL_FAILURES as error:
                 self.failure = f"with {self.parameters.in_words(self.point.values)}: {error}"
                 return False
-            if settled and self._within(_NEGLIGIBLE if attempt else _CLOSE):
+            final = attempt or self.parameters is self.given
+            if settled and final and self._within(_NEGLIGIBLE if attempt else _CLOSE):
                 return True
         return False
 
     @property
     def linearization(self) -> Linearization:
-        return Linearization(self.misfit.jacobian(self.point.modelled, self.point.slopes))
+        return Linearization(self._jacobian)
+
+    @property
+    def _jacobian(self) -> Array:
+        return self.misfit.jacobian(self.point.modelled, self.point.slopes)
 
     def _land_on_bounds(self) -> None:
         """A minimum on a bound is only approached, so take the last step to it."""
@@ -139,6 +146,8 @@ class Search:
 
     def _descend(self, errors: float) -> None:
         """Minimise on the present levels, starting again whenever a new bound is found."""
+        # What the model refused may have been a gap, or have depended on the other values.
+        self.parameters = self.given
         for _ in range(4 * len(self.parameters) + 1):
             try:
                 if not self._within(errors):
@@ -168,10 +177,8 @@ class Search:
             if limited := refused_limit(self.forward, bounds, self.point.values, values):
                 self.parameters = limited
                 raise _NewBound
-            effect = self.misfit.jacobian(self.point.modelled, self.point.slopes)
-            if np.linalg.norm(effect @ (values - self.point.values)) < self._resolution(
-                _NEGLIGIBLE
-            ):
+            effect = self._jacobian @ (values - self.point.values)
+            if np.linalg.norm(effect) < self._resolution(_NEGLIGIBLE):
                 raise _Finished
             return np.full(self.misfit.count + len(origin), np.inf)  # SciPy tries a shorter step
 
@@ -182,7 +189,7 @@ class Search:
                     raise _Finished
                 if (steps < lower).any() or (steps > upper).any():
                     raise _NewBound
-            matrix = self.misfit.jacobian(self.point.modelled, self.point.slopes) * units / norm
+            matrix = self._jacobian * units / norm
             lengths = np.linalg.norm(matrix, axis=0)
             return np.vstack([matrix, np.diag(np.where(lengths > 0, _DAMPING * lengths, 1.0))])
 
