@@ -1,4 +1,5 @@
 import gc
+import os
 import weakref
 from unittest import mock
 
@@ -140,3 +141,13 @@ def test_lost_rows_are_reported_and_the_run_goes_on(domain, tmp_path):
     with pytest.warns(UserWarning, match="lacks 6 of the 6 levels"):
         list(recorded(tmp_path, checkpointed(domain, tmp_path)))
     assert len(read_table(tmp_path / "a.csv")[1]) == 15
+
+
+@pytest.mark.serial
+def test_output_reaches_the_disk_before_the_checkpoint_that_covers_it(domain, tmp_path):
+    synced = []
+    with mock.patch.object(os, "fsync", lambda file: synced.append(os.fstat(file).st_ino)):
+        break_off(recorded(tmp_path, checkpointed(domain, tmp_path)), 7)
+    earlier = synced[: synced.index((tmp_path / "run.npz").stat().st_ino)]
+    covered = ["a.csv", "u.pvd", "u", *(f"u/level_{n:06d}.vtu" for n in range(6))]
+    assert {(tmp_path / name).stat().st_ino for name in covered} <= set(earlier)

@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import signal
+import sys
 from unittest import mock
 
 import numpy as np
@@ -17,6 +18,7 @@ import dgfrac
 from dgfrac.cases.case import load_case
 from dgfrac.cli import results, run
 from dgfrac.cli.main import main
+from dgfrac.driver import progress
 
 WORLD = MPI.COMM_WORLD
 CASE = FOLDER / "fixed.toml"
@@ -87,9 +89,16 @@ def test_pictures_show_the_levels_from_before_a_break_too(command, out):
 
 
 @pytest.mark.serial
-def test_progress_is_printed_where_there_is_no_terminal(command):
-    with mock.patch.object(run, "_FIRST_REPORT", 0):
-        assert " of 60, after " in command()[1]
+def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(command):
+    with (
+        mock.patch.object(run, "_FIRST_REPORT", 0),
+        mock.patch.object(progress, "_QUIET_SECONDS", 0),
+    ):
+        logged = command()[1]
+        with mock.patch.object(sys.stderr, "isatty", return_value=True):
+            shown = command("--force")[1]
+    assert (" of 60, after " in logged, "%|" in logged) == (True, False)
+    assert (" of 60, after " in shown, "%|" in shown) == (False, True)
 
 
 @pytest.mark.serial

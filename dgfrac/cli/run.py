@@ -78,8 +78,9 @@ class _Job:
             return 128 + stop
         self._summarize("finished")
         results.finish()
-        steps, seconds = run.stats.steps, time.monotonic() - self._began
-        _say(results, f"Finished {steps:,} steps in {seconds:.1f} s. See {results.folder}.")
+        steps = f"{run.stats.steps:,} step" + "s" * (run.stats.steps > 1)
+        seconds = time.monotonic() - self._began
+        _say(results, f"Finished {steps} in {seconds:.1f} s. See {results.folder}.")
         return 0
 
     def _step_to_end(self) -> None:

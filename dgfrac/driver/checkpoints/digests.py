@@ -24,7 +24,7 @@ from dgfrac.space.weak_form import WeakForm
 
 # Barycentric coordinates in simplices, and plain ones in boxes. On facets they avoid the lines of
 # symmetry, where data may jump and rounding would pick the side.
-_SEEDS = {
+_SEEDS: dict[str, list[tuple[float, ...]]] = {
     "point": [(1.0,)],
     "interval": [((k + 0.4713) / 16,) for k in range(8)],
     "triangle": [(0.0713, 0.1519, 0.7768), (0.1307, 0.3571, 0.5122)],
