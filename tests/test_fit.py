@@ -1,4 +1,4 @@
-"""How fits behave, on D^α u = −rate · u, whose solution is known and whose solves are cheap."""
+"""How fits behave, against SciPy's fits of closed forms."""
 
 import math
 from dataclasses import replace
@@ -8,43 +8,14 @@ import pytest
 import ufl
 from ffcx.codegeneration import jit
 from mpi4py import MPI
-from pymittagleffler import mittag_leffler
 from scipy.optimize import curve_fit
 
 import dgfrac
 from dgfrac import Caputo, InputError, Measurements, Problem
+from tests.decay import NOISE, TIMES, decay, exact, fit, measured
 
 pytestmark = pytest.mark.filterwarnings("ignore::dgfrac.fitting.fit.FitWarning")
 serial = pytest.mark.serial
-
-TIMES = np.linspace(0.25, 4, 16)
-NOISE = 0.004 * np.random.default_rng(3).normal(size=len(TIMES))
-
-
-def decay(order=0.6, rate=1.5, initial=2.0, source=1e-30, pulse=1e9):
-    return Problem(
-        Caputo(order),
-        diffusion=0,
-        reaction=lambda u: rate * u,
-        source=lambda t: ufl.conditional(ufl.lt(t, pulse), source, 0.0),
-        initial=initial,
-        boundary={},
-    )
-
-
-def exact(t, order=0.6, rate=1.5, initial=2.0):
-    return initial * mittag_leffler(-rate * np.asarray(t, float) ** order, order, 1.0).real
-
-
-def measured(value=None, **columns):
-    value = exact(TIMES) + NOISE if value is None else value
-    return Measurements(**{"t": TIMES, "x": 0.5, "value": value, **columns})
-
-
-def fit(free, data=None, model=decay, **options):
-    data = measured() if data is None else data
-    options = {"check_accuracy": False, **options}
-    return dgfrac.fit(model, dgfrac.interval(0, 1, 2), data, free, **options)
 
 
 def warned(result, words):
@@ -317,38 +288,3 @@ def test_profiles_are_plotted_along_x():
     assert [text.get_text() for text in above.get_legend().texts] == ["fit", "t = 1", "t = 2"]
     curves = [line.get_ydata() for line in above.lines if len(line.get_xdata()) > 100]
     assert np.mean(curves, axis=1) == pytest.approx(exact([1, 2]), abs=1e-4)
-
-
-@pytest.mark.parametrize(
-    ("arguments", "words"),
-    [
-        ({"free": {}}, "one or more names"),
-        ({"free": {"rate": (0, 1)}}, r"\(start, min, max\)"),
-        ({"free": {"rate": (0, 1, 2)}}, "starts at 0, outside its bounds"),
-        ({"free": {"rate": (1, 1, 1)}}, "min < max"),
-        ({"free": {"rate": math.nan}}, "start of rate must be a finite number"),
-        ({"free": {"speed": 1}}, "cannot be called with speed"),
-        ({"model": decay()}, "model must be a function"),
-        ({"model": lambda rate: None}, "must return a Problem"),
-        ({"data": [1, 2]}, "data must be Measurements"),
-        ({"data": measured(x=1.5)}, "1.5 lies outside the domain"),
-        ({"data": measured(y=0.5)}, "coordinates x, y, but the domain has x"),
-        ({"data": measured(t=0)}, "Every measurement is at t = 0"),
-        ({"data": measured(1.0, t=1)}, "more measurements than free parameters, but has 1 for 1"),
-        ({"data": measured(-TIMES), "residuals": "log"}, "has 0 positive ones"),
-        ({"times": dgfrac.Graded(3, 10)}, "go on to t = 4, but the time levels end at 3"),
-        ({"residuals": "relative"}, "'plain' or 'log'"),
-        ({"quantity": "mass"}, "'resident' or 'flux'"),
-        ({"quantity": "flux"}, "needs a velocity"),
-        ({"space": 2}, "space must be"),
-    ],
-)
-def test_bad_input_is_refused_by_name(arguments, words):
-    with pytest.raises(InputError, match=words):
-        fit(**{"free": {"rate": 1}} | arguments)
-
-
-@pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="needs several ranks")
-def test_data_that_differ_between_ranks_are_refused():
-    with pytest.raises(InputError, match="differ between ranks"):
-        fit({"rate": 1}, measured(TIMES + MPI.COMM_WORLD.rank))
