@@ -60,6 +60,7 @@ class Load:
         self.assemble()
 
     def assemble(self) -> None:
+        self._times: Array | None = None
         vectors = [
             self._work.assemble_vector(part) * (1.0 if rows is None else rows)
             for form, rows in self._forms
@@ -70,8 +71,14 @@ class Load:
             ufl.as_ufl(f) for form, _ in self._forms for f in form.factors
         )
 
-    @np.errstate(invalid="ignore")  # A factor that is not finite is reported by its name later.
     def at(self, times: Array) -> Array:
+        """One row for each time. Newton's iterations ask again with the same array, for free."""
+        if times is not self._times:
+            self._times, self._values = times, self._evaluate(times)
+        return self._values
+
+    @np.errstate(invalid="ignore")  # A factor that is not finite is reported by its name later.
+    def _evaluate(self, times: Array) -> Array:
         values = np.dot(self._factors(times).T, self._vectors)
         for form, rows in self._mixed:
             for t, value in zip(times, values, strict=True):

@@ -45,6 +45,7 @@ class AdaptiveControl:
         self._estimate = Estimator(stepper, system)
         self._budget = Budget(stepper.kernel, times.end, times.tolerance, saved)
         self._order = stepper.kernel.degree + 1
+        self._singular = len(stepper.kernel.exponentials.rates) > 0  # There is memory.
         self._width, self._origin = math.inf, 0.0
         self._taken = self._stalled = self.rejected = 0
         self.accurate = True
@@ -73,7 +74,7 @@ class AdaptiveControl:
                 break
             self.rejected += 1
             refused.append((end - begin, ratio))
-            width = max(self._shrunk(refused), shortest)
+            width = max(self._shrunk(refused, first=begin == self._origin), shortest)
         self.accurate = self._budget.charge(step, estimate, error)
         if unmet := self._budget.unmet(step):
             raise self._gave_up(f"the error at t = {unmet[0]:.12g} would be about {unmet[1]:.1e}")
@@ -92,10 +93,12 @@ class AdaptiveControl:
         self._taken, self._stalled, self.rejected = map(int, counts)
         self._budget.restore(state)
 
-    def _shrunk(self, refused: list[tuple[float, float]]) -> float:
+    def _shrunk(self, refused: list[tuple[float, float]], *, first: bool) -> float:
         """The next width to try, after these pairs of width and error ratio."""
         width, ratio = refused[-1]
         if len(refused) == 1:
+            if first and self._singular:
+                return width * min(max(_AIM / ratio, 1e-4 if ratio < math.inf else 0.2), 0.5)
             return width * max((_AIM / ratio) ** (1 / self._order), 0.2)
         wider, worse = refused[-2]
         boldest = max(min((width / wider) ** 2, 0.2), 1e-30)
