@@ -10,6 +10,7 @@ from scipy.special import erfcx
 from time_references import decay, relaxation, semidiscrete_solution, solve_scalar
 
 import dgfrac
+from demos.paper import EXAMPLES
 from dgfrac import L1, NIPG, Adaptive, Alikhanov, Caputo, Problem, Radau
 
 SAVED = [1e-4, 0.01, 0.1, 0.31, 0.5, 1.0]
@@ -93,6 +94,23 @@ def test_a_nonlinear_problem(order, tolerance):
         initial=1.0, reaction=lambda u: 5 * u**3, source=source,
     )  # fmt: skip
     assert_within(tolerance, values, exact(solution.times), exact(np.linspace(0, 1, 999)).max())
+
+
+@every_order_and_tolerance
+@pytest.mark.parametrize("example", [1, 2, 3])
+def test_the_papers_examples(order, tolerance, example):
+    """From zero initial data in the first two. The error in space is below 1e-11."""
+    demo, times = EXAMPLES[example], np.array(SAVED)[:, None]
+    x, domain = demo.LENGTH * POINTS, dgfrac.interval(0, demo.LENGTH, 8)
+    exact = {
+        1: (times**order + times**3) * np.sin(x),
+        2: times**order * x * np.sin(x),
+        3: (1 + times**order + times**3) * (x**2 - x),
+    }[example]
+    solution = dgfrac.solve(
+        demo.problem(order), domain, Adaptive(1, tolerance), space=dgfrac.SIPG(8), save_at=SAVED
+    )
+    assert_within(tolerance, solution.sample(x), exact, abs(exact).max())
 
 
 @every_order_and_tolerance

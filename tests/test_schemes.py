@@ -67,7 +67,7 @@ def test_radau_is_exact_for_polynomials_of_its_degree_and_no_higher(stages):
 @pytest.mark.parametrize("order", [0.1, 0.5, 0.9, 1])
 def test_radau_is_stable_for_stiff_modes(stages, order):
     for rate in (1e2, 1e4, 1e8):
-        solution, values = solve_scalar(
+        _, values = solve_scalar(
             Caputo(order), Graded(1, 50, 1), scheme=Radau(stages), **decay(rate)
         )
         assert abs(values[1:]).max() < 0.5

@@ -64,6 +64,8 @@ class Banded(Linearization):
         self._stats.linear_iterations += 1
         if self._ksp.getConvergedReason() < 0:
             self._shift = np.nan
+            # On several ranks the failure would otherwise outlast the next factorisation.
+            self._ksp.getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
             raise StepFailure("its matrix is singular or not finite")
         return solution
 
