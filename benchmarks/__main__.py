@@ -24,8 +24,6 @@ def main() -> None:
     groups = parser.parse_args().groups or GROUPS
     if unknown := set(groups) - set(GROUPS):
         parser.error(f"there is no group {min(unknown)}; choose from {', '.join(GROUPS)}")
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-        os.environ[name] = "1"  # before NumPy loads
     began = time.perf_counter()
     print("| comparison | measured | ratio or count | target |\n|---|---|---|---|")
     for group in groups:

@@ -4,14 +4,13 @@ Order, velocity and diffusivity are fitted to a noisy breakthrough curve, from t
 off by half, with the checks of the mesh and the time steps. The dearer fit is reported.
 """
 
-import time
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import partial
-from statistics import median
 
 import numpy as np
 
 import dgfrac
+from benchmarks.measuring import Row, against, race
 
 TRUE_VALUES = {"order": 0.65, "velocity": 1.0, "diffusion": 0.1}
 STARTS = [(0.325, 1.5, 0.05), (0.975, 0.5, 0.15)]
@@ -25,8 +24,7 @@ def model(order: float, velocity: float, diffusion: float) -> dgfrac.Problem:
     )
 
 
-def measure() -> dict[str, float]:
-    """The solves counted, and the fit's CPU time over that of one solve with the true values."""
+def rows() -> Iterator[Row]:
     domain, levels, space = dgfrac.interval(0, 2, 64), dgfrac.Adaptive(4, 1e-5), dgfrac.NIPG(3)
 
     def forward() -> np.ndarray:
@@ -50,24 +48,7 @@ def measure() -> dict[str, float]:
         return result
 
     counts = [fit(*start).solves for start in STARTS]  # This also compiles the forms.
-    solves, fits = [], []
-    for start in STARTS:
-        solves += [_seconds(forward) for _ in range(5)]
-        fits.append(_seconds(partial(fit, *start)))
-    return {
-        "solves by count": max(counts),
-        "solves by time": max(fits) / median(solves),
-        "seconds for a solve": median(solves),
-        "seconds for the fit": max(fits),
-    }
-
-
-def _seconds(work: Callable[[], object]) -> float:
-    began = time.process_time()
-    work()
-    return time.process_time() - began
-
-
-if __name__ == "__main__":
-    for name, figure in measure().items():
-        print(f"{name}: {figure:.3g}")
+    (solve, _), *fits = race(forward, *(partial(fit, *start) for start in STARTS))
+    dearer = max(seconds for seconds, _ in fits)
+    yield Row("solves in a fit of three parameters", "", max(counts), at_most=80)
+    yield Row("that fit ÷ one adaptive solve", against(dearer, solve), dearer / solve, at_most=80)

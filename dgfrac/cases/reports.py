@@ -7,6 +7,7 @@ from typing import Any, Literal
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.parameters import Parameters
 from dgfrac.driver.schedule import saved_times
+from dgfrac.output.recorder import point_label
 from dgfrac.time.step import SAME_TIME
 
 MAX_OUTPUT_TIMES = 1_000_000
@@ -61,7 +62,7 @@ def read_output(table: Entry, parameters: Parameters, end: float) -> tuple[Outpu
     if len(entries) > MAX_PROBES:
         raise given.error(f"The limit is {MAX_PROBES:,} probes. Read the fields for more.")
     located = [(entry, _read_point(entry, parameters)) for entry in entries]
-    labels = list(given.value) if named else [_label(point) for _, point in located]
+    labels = list(given.value) if named else [point_label(point) for _, point in located]
     probes: dict[str, Point] = {}
     for label, (entry, point) in zip(labels, located, strict=True):
         if label.strip() in ("t", ""):
@@ -103,10 +104,6 @@ def _evenly(entry: Entry, gap: float, end: float) -> list[float]:
 
 def _read_point(entry: Entry, parameters: Parameters) -> Point:
     return tuple(parameters.number(each) for each in entry.several())
-
-
-def _label(point: Point) -> str:
-    return " ".join(f"{axis}={value:.12g}" for axis, value in zip("xyz", point, strict=False))
 
 
 def read_fit(table: Entry, parameters: Parameters) -> tuple[FitSettings, Located]:

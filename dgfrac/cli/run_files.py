@@ -12,11 +12,11 @@ from dgfrac.driver.checkpoints.journal import SUFFIX
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
 from dgfrac.escape import plot_text
+from dgfrac.figures import PICTURES, blank_figure, write_once
 from dgfrac.output.fields import FieldWriter
 from dgfrac.output.plots import MOST_LEVELS, plot, spread
 from dgfrac.output.recorder import Recorder
 from dgfrac.time.step import SAME_TIME
-from dgfrac.verification.files import PICTURES, blank_figure, write_once
 
 SUMMARY, CHECKPOINT = "summary.json", "checkpoint.npz"
 

@@ -12,9 +12,9 @@ from dgfrac.driver.level import Level
 from dgfrac.driver.solution import Solution
 from dgfrac.errors import InputError
 from dgfrac.escape import plot_text
+from dgfrac.figures import PICTURES, blank_figure, write_once
 from dgfrac.output.lattice import Lattice
 from dgfrac.text import FilePath
-from dgfrac.verification.files import PICTURES, blank_figure, write_once
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,10 +10,10 @@ from dolfinx.mesh import Mesh
 from dgfrac.driver.level import Level
 from dgfrac.driver.solution import Solution
 from dgfrac.errors import InputError
+from dgfrac.figures import PICTURES, blank_figure, write_once
 from dgfrac.model.coefficients import Coefficient
 from dgfrac.text import FilePath
 from dgfrac.verification.exact import Exact
-from dgfrac.verification.files import PICTURES, blank_figure, write_once
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
