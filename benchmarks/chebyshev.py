@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,20 +42,22 @@ class _Direct(Trapezoidal):
                 return y
 
 
-def solve(equation: Equation, unknowns: int, steps: int, grading: float) -> Callable[..., Any]:
-    """The solution at t = 1, as a function of x."""
+def solve(
+    equation: Equation, unknowns: int, steps: int, grading: float, *, as_shipped: bool = False
+) -> Callable[..., Any]:
+    """The solution at t = 1, as a function of x. `as_shipped` keeps pycaputo's root finder."""
     nodes, scale = chebyshev.chebpts2(unknowns + 2), 2 / equation.length
     to_series = np.linalg.inv(chebyshev.chebvander(nodes, unknowns + 1))[:, 1:-1]
     x, curvatures = (nodes[1:-1] + 1) / scale, chebyshev.chebder(to_series, 2, scale)
     laplacian = chebyshev.chebvander(nodes[1:-1], unknowns - 1) @ curvatures
     control = make_graded_controller(0.0, 1.0, steps, r=grading)
-    method = _Direct(
+    build = Trapezoidal if as_shipped else partial(_Direct, linear=equation.linear)
+    method = build(
         ds=(CaputoDerivative(equation.order),) * unknowns,
         control=control,
         source=lambda t, u: laplacian @ u + equation.rest(t, x, u),
         source_jac=lambda t, u: laplacian + np.diag(equation.slope(u)),
         y0=(equation.exact(0.0, x),),
-        linear=equation.linear,
     )
     *_, last = evolve(method, dtinit=control.dtinit)
     return lambda points: chebyshev.chebval(scale * points - 1, to_series @ last.y)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_ENOUGH_SECONDS, _MOST_RUNS = 3.0, 7
+_ENOUGH_SECONDS, _MOST_RUNS = 3.0, 15
 
 
 class Row(NamedTuple):

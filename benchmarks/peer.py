@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -62,22 +63,34 @@ def error(name: str, solution: Callable[[np.ndarray], np.ndarray]) -> float:
     return abs(solution(x) - equation.exact(1.0, x)).max()
 
 
-def ours(name: str, degree: int, tolerance: float) -> float:
+def ours(name: str, degree: int, times: Any, scheme: Any = None) -> float:
+    """On one cell, as the peer has one polynomial."""
     problem, equation = CASES[name]
-    domain, times = dgfrac.interval(0, equation.length, 2), dgfrac.Adaptive(1, tolerance)
-    solution = dgfrac.solve(problem, domain, times, space=dgfrac.SIPG(degree))
+    domain, space = dgfrac.interval(0, equation.length, 1), dgfrac.SIPG(degree)
+    solution = dgfrac.solve(problem, domain, times, space=space, scheme=scheme)
     return error(name, lambda x: solution.sample(x)[0])
 
 
-def theirs(name: str, unknowns: int, steps: int, grading: float) -> float:
-    return error(name, chebyshev.solve(CASES[name][1], unknowns, steps, grading))
+def ours_graded(name: str, degree: int, stages: int, steps: int, grading: float) -> float:
+    return ours(name, degree, dgfrac.Graded(1, steps, grading), dgfrac.Radau(stages))
 
 
-def our_set_up(name: str, wanted: float) -> tuple[int, float]:
-    """The lowest even degree, and then the loosest tolerance, that reach the error."""
-    degree = next(k for k in range(2, 13, 2) if ours(name, k, 1e-10) < wanted / 2)
-    tolerances = [10.0**-digits for digits in range(2, 11)]
-    return degree, next(each for each in tolerances if ours(name, degree, each) <= wanted)
+def theirs(name: str, unknowns: int, steps: int, grading: float, as_shipped: bool = False) -> float:
+    equation = CASES[name][1]
+    return error(name, chebyshev.solve(equation, unknowns, steps, grading, as_shipped=as_shipped))
+
+
+def our_set_up(name: str, wanted: float) -> tuple[int, int, int, float]:
+    """The lowest even degree, and the stages, steps and grading with the fewest stages in all."""
+    exact_in_time = dgfrac.Adaptive(1, 1e-10)
+    degree = next(k for k in range(2, 15, 2) if ours(name, k, exact_in_time) < wanted / 4)
+    choices = sorted(product((4, 6, 8), range(1, 17), (2, 3, 4, 6)), key=lambda c: c[0] * c[1])
+    # One step more has to do as well, or errors that happen to cancel would decide.
+    return degree, *next(
+        (stages, steps, grading)
+        for stages, steps, grading in choices
+        if all(ours_graded(name, degree, stages, n, grading) <= wanted for n in (steps, steps + 1))
+    )
 
 
 def their_set_up(name: str, wanted: float) -> tuple[int, int, float]:
@@ -103,9 +116,9 @@ def _fewest_steps(
     return steps, grading
 
 
-def first_run(name: str, degree: int, tolerance: float) -> dict[str, float]:
+def first_run(name: str, *set_up: Any) -> dict[str, float]:
     began = time.perf_counter()
-    ours(name, degree, tolerance)
+    ours_graded(name, *set_up)
     return {"seconds": time.perf_counter() - began}
 
 
@@ -113,8 +126,22 @@ def rows() -> Iterator[Row]:
     for name in CASES:
         for wanted in (1e-4, 1e-6, 1e-8):
             our, their = our_set_up(name, wanted), their_set_up(name, wanted)
-            (peer, _), (own, _) = race(partial(theirs, name, *their), partial(ours, name, *our))
-            what = f"pycaputo ({their[1]:,} steps) ÷ dgfrac: {name} to {wanted:.0e}"
-            yield Row(what, against(peer, own), peer / own, at_least=10 if wanted == 1e-8 else None)
+            works = [partial(theirs, name, *their), partial(ours_graded, name, *our)]
+            if tightest := wanted == 1e-8:
+                works.append(partial(theirs, name, *their, as_shipped=True))
+                works.append(partial(ours, name, our[0], dgfrac.Adaptive(1, wanted)))
+            peer, own, *others = _seconds(works, wanted)
+            what = f"pycaputo ({their[1]:,} steps) ÷ dgfrac ({our[2]}): {name} to {wanted:.0e}"
+            yield Row(what, against(peer, own), peer / own, at_least=10 if tightest else None)
+        shipped, adaptive = others
         cold = in_new_process(first_run, name, *our, cold=True)["seconds"]
-        yield Row("the same, with dgfrac compiling its forms", against(peer, cold), peer / cold)
+        yield Row("… with pycaputo as shipped", against(shipped, own), shipped / own, at_least=10)
+        yield Row("… with dgfrac choosing its steps", against(peer, adaptive), peer / adaptive)
+        yield Row("… with dgfrac compiling its forms", against(peer, cold), peer / cold)
+
+
+def _seconds(works: list[Any], wanted: float) -> tuple[float, ...]:
+    seconds, reached = zip(*race(*works), strict=True)
+    if max(reached) > 1.1 * wanted:
+        raise RuntimeError(f"The errors {reached} do not all meet {wanted:.0e}.")
+    return seconds

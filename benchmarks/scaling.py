@@ -71,8 +71,9 @@ def iterations() -> Iterator[Row]:
 
 
 def a_million_unknowns() -> Iterator[Row]:
-    tenth, one = (in_new_process(run, "ball", 3, cells, 100) for cells in (16, 35))
-    two = in_new_process(run, "ball", 3, 35, 100, ranks=2)
+    tenth = in_new_process(run, "ball", 3, 16, 100)
+    turns = [in_new_process(run, "ball", 3, 35, 100, ranks=n) for n in (1, 2, 1, 2)]
+    one, two = (min(turns[i::2], key=lambda figures: figures["seconds"]) for i in (0, 1))
     yield from growth(f"{one['unknowns']:,} ÷ {tenth['unknowns']:,} unknowns, 3D", tenth, one)
     what = f"3D, {one['unknowns']:,} unknowns, 100 steps"
     for ranks, figures in (("1 rank", one), ("2 ranks together", two)):

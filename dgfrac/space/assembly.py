@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from dgfrac.arrays import Array
 from dgfrac.space.algebra import Workspace
+from dgfrac.space.compiling import compiled
 from dgfrac.space.symbolic.literals import Expr, Number, Time
 from dgfrac.space.symbolic.time_functions import TimeFunctions
 
@@ -30,11 +31,11 @@ class SeparatedForm:
             mixed += [_scaled(f, parts[f]) for f in self.factors if not isinstance(f, int)]
             self.factors = [f for f in self.factors if isinstance(f, int)]
         self.steady = not mixed and all(isinstance(f, int) for f in self.factors)
-        self.mixed = fem.form(sum(mixed[1:], mixed[0])) if mixed else None
+        self.mixed = compiled(sum(mixed[1:], mixed[0])) if mixed else None
         # One form with a switch for each part compiles much faster than a form for each.
         self._switches = [Number(work.space.mesh, 0.0) for _ in self.factors]
         switched = [_scaled(s, parts[f]) for s, f in zip(self._switches, self.factors, strict=True)]
-        self.switched = fem.form(sum(switched[1:], switched[0])) if switched else None
+        self.switched = compiled(sum(switched[1:], switched[0])) if switched else None
         self.t = t
 
     def each_part(self) -> Iterator[fem.Form]:

@@ -12,6 +12,7 @@ from dgfrac.errors import InputError
 from dgfrac.model.boundary import FluxCondition, Inflow
 from dgfrac.space import terms
 from dgfrac.space.boundary_parts import BoundaryPart, facet_sides
+from dgfrac.space.compiling import compiled
 from dgfrac.space.facets import normal_width
 from dgfrac.space.symbolic.literals import Expr, Number
 from dgfrac.space.symbolic.separation import Uses
@@ -40,7 +41,7 @@ class Doubts:
         switched = [
             (on * f, measure) for doubt, on in self._open for f, measure in doubt.integrands
         ]
-        self._form = fem.form(total_form(switched)) if switched else None
+        self._form = compiled(total_form(switched)) if switched else None
         uses = Uses.NOTHING
         for integrand, _ in switched:
             uses |= weak.separator.uses(integrand)

@@ -15,6 +15,7 @@ from dgfrac.arrays import Array
 from dgfrac.space.algebra import Workspace, set_owned
 from dgfrac.space.assembly import SAME_PATTERN, Load, Operator, SeparatedForm
 from dgfrac.space.boundary_parts import facet_counts
+from dgfrac.space.compiling import compiled
 from dgfrac.space.symbolic.literals import Expr, Number
 from dgfrac.space.symbolic.separation import Key, Role
 from dgfrac.space.weak_form import WeakForm
@@ -40,10 +41,10 @@ class SemiDiscrete:
 
         self.nonlinear = self.jacobian = None
         if nonlinear := _with_role(parts, Role.NONLINEAR).get(None):
-            self.nonlinear = fem.form(nonlinear)
-            self.jacobian = fem.form(ufl.derivative(nonlinear, weak.u))
+            self.nonlinear = compiled(nonlinear)
+            self.jacobian = compiled(ufl.derivative(nonlinear, weak.u))
         linear = self._separated(parts, Role.LINEAR)
-        self._mass_form = fem.form(ufl.TrialFunction(weak.space) * weak.w * weak.dx)
+        self._mass_form = compiled(ufl.TrialFunction(weak.space) * weak.w * weak.dx)
         self.mass = work.own(fem_petsc.create_matrix(self._mass_form))
         work.assemble_matrix(self.mass, self._mass_form)
         self.initial = self._project(weak.initial)
@@ -149,7 +150,7 @@ class SemiDiscrete:
 
     def _fill_constraint(self, matrix: PETSc.Mat, form: ufl.Form) -> Array:
         """Fill in the rows u − g, and return the weights that give them the units of u."""
-        self.work.assemble_matrix(matrix, fem.form(form))
+        self.work.assemble_matrix(matrix, compiled(form))
         rows = self.constrained / np.where(self.constrained, self.work.diagonal(matrix), 1.0)
         self.work.scale_rows(matrix, rows)
         return rows
@@ -159,7 +160,7 @@ class SemiDiscrete:
         if isinstance(expression, classes.Zero | Number):
             value = expression.value if isinstance(expression, Number) else 0.0
             return np.full(self.work.size, value, dtype=float)
-        load = self.work.assemble_vector(fem.form(expression * self.weak.w * self.weak.dx))
+        load = self.work.assemble_vector(compiled(expression * self.weak.w * self.weak.dx))
         nodes = self.weak.space.dofmap.dof_layout.num_dofs
         cells = self.mass.getValuesCSR()[2].reshape(-1, nodes, nodes)
         return np.linalg.solve(cells, load.reshape(-1, nodes, 1)).ravel()

@@ -1,6 +1,7 @@
 """Collocation at the Radau points."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import special
@@ -35,6 +36,11 @@ class Radau(Scheme):
         return min([2 * self.stages - 1, *fractional])
 
     def stepper(self, derivative: Derivative, end: float, initial: Array) -> Stepper:
-        inner = special.roots_jacobi(self.stages - 1, 1, 0)[0] if self.stages > 1 else np.empty(0)
-        nodes = np.append((inner + 1) / 2, 1.0)
-        return Stepper(Kernel(derivative.terms, end, self.stages), nodes, initial, compress=True)
+        kernel = Kernel(derivative.terms, end, self.stages)
+        return Stepper(kernel, _radau_points(self.stages), initial, compress=True)
+
+
+@cache
+def _radau_points(count: int) -> Array:
+    inner = special.roots_jacobi(count - 1, 1, 0)[0] if count > 1 else np.empty(0)
+    return np.append((inner + 1) / 2, 1.0)
