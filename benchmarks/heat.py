@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import ufl
@@ -65,8 +66,10 @@ def rows() -> Iterator[Row]:
     cases = [(1, 320, 3791, False), (2, 96, 200, False), (2, 96, 200, True), (3, 14, 200, False)]
     for dim, cells, steps, moving in cases:
         packages = {1: ["petsc"], 2: ["petsc", "mumps"], 3: ["mumps"]}[dim]
-        works = [partial(heat_steps, package=name, moving=moving) for name in packages]
-        works.append(moving_source if moving else tuned)
+        works: list[partial[Any]] = [
+            partial(heat_steps, package=name, moving=moving) for name in packages
+        ]
+        works.append(partial(moving_source if moving else tuned))
         for work in works:
             work(example.domain(dim, 2), 2)  # compiles the forms
         domain = example.domain(dim, cells)

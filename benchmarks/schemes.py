@@ -19,7 +19,7 @@ from dgfrac import L1, Adaptive, Alikhanov, Caputo, Graded, Radau
 
 PLOT = Path("results/work_precision.png")
 POINTS, TIMES = np.linspace(0, math.pi, 41), np.linspace(0.1, 1, 10)
-LADDERS = {
+LADDERS: dict[str, list[tuple[Any, Any]]] = {
     "L1": [(Graded(1, 4**n), L1()) for n in range(2, 9)],
     "Alikhanov": [(Graded(1, 4**n), Alikhanov()) for n in range(2, 8)],
     "Radau(4)": [(Graded(1, 2**n), Radau(4)) for n in range(3, 10)],
@@ -75,7 +75,7 @@ def long_decay() -> Row:
 
 
 def sums_of_terms() -> Iterator[Row]:
-    derivatives = {
+    derivatives: dict[str, Any] = {
         "five terms": sum(Caputo(order) for order in (0.2, 0.3, 0.4, 0.5, ORDER)),
         "Distributed": dgfrac.Distributed(1.0, 0.0, ORDER),
     }

@@ -4,9 +4,11 @@ Example 1 of Maji and Natesan: f is such that u = (t^α + t³) sin x.
 """
 
 import math
+from collections.abc import Callable
 
 import ufl
 from mpi4py import MPI
+from ufl.classes import Expr
 
 import dgfrac
 from dgfrac import verification
@@ -14,16 +16,16 @@ from dgfrac import verification
 LENGTH = math.pi
 
 
-def exact(alpha):
+def exact(alpha: float) -> Callable[[Expr, Expr], Expr]:
     return lambda x, t: (t**alpha + t**3) * ufl.sin(x[0])
 
 
-def problem(alpha):
+def problem(alpha: float) -> dgfrac.Problem:
     equation = dgfrac.Problem(dgfrac.Caputo(alpha), reaction=lambda u: u)
     return verification.manufacture(equation, exact(alpha))
 
 
-def main(alpha=0.6, cells=40, steps=194):
+def main(alpha: float = 0.6, cells: int = 40, steps: int = 194) -> dict[str, float]:
     """Return the errors at t = 1."""
     solution = dgfrac.solve(
         problem(alpha),

@@ -14,14 +14,14 @@ TRUE_VALUES = {"order": 0.75, "velocity": 1.0, "diffusion": 0.05}
 PULSE, PROBE, NOISE = 0.5, 1.0, 0.003
 
 
-def model(order, velocity, diffusion):
+def model(order: float, velocity: float, diffusion: float) -> dgfrac.Problem:
     inlet = dgfrac.Inflow(lambda t: ufl.conditional(ufl.lt(t, PULSE), 1.0, 0.0))
     return dgfrac.Problem(
         dgfrac.Caputo(order), velocity=velocity, diffusion=diffusion, boundary={"left": inlet}
     )
 
 
-def made_up_data():
+def made_up_data() -> dgfrac.Measurements:
     times = np.linspace(0.1, 4, 40)
     solution = dgfrac.solve(
         model(**TRUE_VALUES),
@@ -34,7 +34,7 @@ def made_up_data():
     return dgfrac.Measurements(t=times, x=PROBE, value=solution.sample(PROBE)[:, 0] + noise)
 
 
-def main():
+def main() -> dgfrac.Fit:
     """Draw the data and both fits, and return the result."""
     result = dgfrac.fit(
         model,

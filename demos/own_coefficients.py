@@ -6,14 +6,16 @@ barrier in the middle, and f is a dose near x = 0.8 that fades with time. No exa
 known, so the script also manufactures one for the same coefficients, to check the order.
 """
 
+import numpy as np
 import ufl
 from mpi4py import MPI
+from ufl.classes import Expr
 
 import dgfrac
 from dgfrac import verification
 
 
-def bump(x, centre):
+def bump(x: Expr, centre: float) -> Expr:
     return ufl.exp(-100 * (x[0] - centre) ** 2)
 
 
@@ -28,17 +30,17 @@ SPACE = dgfrac.SIPG(2)
 POINTS = (0.25, 0.5, 0.75, 1.0)
 
 
-def exact(x, t):
+def exact(x: Expr, t: Expr) -> Expr:
     return 1 + t * ufl.cos(2 * x[0])
 
 
-def check(cells):
+def check(cells: int) -> dict[str, float]:
     problem = verification.manufacture(PROBLEM, exact)
     solution = dgfrac.solve(problem, dgfrac.interval(0, 1, cells), [0, 0.5, 1], space=SPACE)
     return verification.errors(solution, exact, norms=("l2", "dg_energy"))
 
 
-def main(cells=64, steps=100):
+def main(cells: int = 64, steps: int = 100) -> tuple[np.ndarray, verification.Convergence]:
     """Return u at the points at t = 1, and the check's convergence study."""
     solution = dgfrac.solve(
         PROBLEM, dgfrac.interval(0, 1, cells), dgfrac.Graded(1, steps), space=SPACE, save_at="all"

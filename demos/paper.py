@@ -7,7 +7,9 @@ docs/paper.md explains the settings and the norms.
 
 import csv
 import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import ufl
@@ -35,11 +37,13 @@ TITLES = {
 CAVEAT = "Tables 2 and 3 match the paper in order, but not in digits: see docs/paper.md."
 
 
-def step_count(table, alpha, cells):
+def step_count(table: int, alpha: float, cells: int) -> int:
     return cells if table == 3 else round(cells ** (2 / (2 - alpha)))
 
 
-def setting(table, alpha, cells, steps, dirichlet="weak"):
+def setting(
+    table: int, alpha: float, cells: int, steps: int, dirichlet: Any = "weak"
+) -> dict[str, Any]:
     """The arguments of `solve` for an example, as the paper ran it."""
     return {
         "problem": EXAMPLES[table].problem(alpha),
@@ -49,13 +53,15 @@ def setting(table, alpha, cells, steps, dirichlet="weak"):
     }
 
 
-def levels(table, alpha, cells, *, dirichlet="weak", save_at="all"):
+def levels(
+    table: int, alpha: float, cells: int, *, dirichlet: str = "weak", save_at: Any = "all"
+) -> Iterator[dgfrac.Level]:
     """The run behind one column of a table."""
     steps = step_count(table, alpha, cells)
     return dgfrac.steps(**setting(table, alpha, cells, steps, dirichlet), save_at=save_at)
 
 
-def draw_figure(number):
+def draw_figure(number: int) -> None:
     alpha = 0.5 if number == 3 else 0.6
     solution = dgfrac.solve(**setting(number, alpha, 64, 64), save_at="all")
     exact = EXAMPLES[number].exact(alpha)
@@ -63,7 +69,7 @@ def draw_figure(number):
     verification.plot_error(solution, exact, f"results/figure{number}_error.png")
 
 
-def printed_norms(level, exact):
+def printed_norms(level: dgfrac.Level, exact: Callable[..., Any]) -> dict[str, float]:
     """The crude rules behind Tables 1 and 2: values at cell ends and midpoints, and no jumps."""
     mesh = level.u.function_space.mesh
     x = ufl.SpatialCoordinate(mesh)
@@ -82,11 +88,11 @@ def printed_norms(level, exact):
     }
 
 
-def study(table, alpha):
+def study(table: int, alpha: float) -> verification.Convergence:
     """Our errors for one order α of a table."""
     exact = EXAMPLES[table].exact(alpha)
 
-    def measure(cells):
+    def measure(cells: int) -> dict[str, float]:
         if table == 3:
             largest = verification.errors(levels(table, alpha, cells), exact, norms="l2")
             return {"max_l2": largest["l2"]}
@@ -96,9 +102,9 @@ def study(table, alpha):
     return verification.convergence_study(measure, CELLS[table])
 
 
-def reference(table, alpha, column="published"):
+def reference(table: int, alpha: float, column: str = "published") -> verification.Convergence:
     """The same errors as "published", or as "recomputed" by an independent code."""
-    errors = {}
+    errors: dict[str, list[float]] = {}
     with (Path(__file__).parent / "reference" / "paper_tables.csv").open() as file:
         for row in csv.DictReader(file):
             if (int(row["table"]), float(row["alpha"])) == (table, alpha):
@@ -106,7 +112,7 @@ def reference(table, alpha, column="published"):
     return verification.Convergence(CELLS[table], errors)
 
 
-def side_by_side(table, alpha, ours):
+def side_by_side(table: int, alpha: float, ours: verification.Convergence) -> Iterator[str]:
     theirs = reference(table, alpha)
     yield f"\n{f'α = {alpha}':16} cells  steps      dgfrac  order   published  order   ratio"
     for name, errors in ours.errors.items():
@@ -122,12 +128,12 @@ def side_by_side(table, alpha, ours):
             )
 
 
-def show(*lines):
+def show(*lines: str) -> None:
     if MPI.COMM_WORLD.rank == 0:
         print(*lines, sep="\n", flush=True)
 
 
-def main():
+def main() -> dict[tuple[int, float], verification.Convergence]:
     """Return our errors, by table and α."""
     studies = {}
     for table in EXAMPLES:

@@ -15,21 +15,22 @@ from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Circle
 
 import dgfrac
 
 LENGTH, WIDTH = 3.0, 1.5
-CENTRE, RADIUS = np.array([1.3, 0.75]), 0.3
+CENTRE, RADIUS = (1.3, 0.75), 0.3
 PERMEABILITY = 0.02  # of the clay, relative to the sand
 ORDERS = {1.0: "ordinary transport, α = 1", 0.7: "fractional transport, α = 0.7"}
 TIMES = [0.35, 0.9, 1.7]
 
 
-def aquifer(rows):
+def aquifer(rows: int) -> dgfrac.Domain:
     """A rectangle whose nodes near the rim of the lens are moved onto it."""
 
-    def in_clay(x):
+    def in_clay(x: np.ndarray) -> np.ndarray:
         return np.linalg.norm(x[:2].T - CENTRE, axis=1) < RADIUS
 
     regions = {"clay": in_clay, "sand": lambda x: ~in_clay(x)}
@@ -41,7 +42,7 @@ def aquifer(rows):
     return domain
 
 
-def stream_function(domain):
+def stream_function(domain: dgfrac.Domain) -> fem.Function:
     """div(∇ψ / permeability) = 0, with ψ = y on the boundary: a unit flow from left to right."""
     resistance = fem.Function(domain.dg_space(0))
     resistance.x.array[:] = 1.0
@@ -60,7 +61,7 @@ def stream_function(domain):
     ).solve()
 
 
-def problem(alpha, psi):
+def problem(alpha: float, psi: fem.Function) -> dgfrac.Problem:
     return dgfrac.Problem(
         dgfrac.Caputo(alpha),
         diffusion={"sand": 4e-3, "clay": 2e-3},
@@ -70,7 +71,7 @@ def problem(alpha, psi):
     )
 
 
-def draw(solutions, psi, pixels):
+def draw(solutions: list[dgfrac.Solution], psi: fem.Function, pixels: int) -> None:
     x, y = np.meshgrid(np.linspace(0, LENGTH, 2 * pixels), np.linspace(0, WIDTH, pixels))
     points = np.column_stack([x.ravel(), y.ravel()])
     maps = [each.sample(points).reshape(-1, *x.shape) for each in solutions]
@@ -78,8 +79,7 @@ def draw(solutions, psi, pixels):
     nodes = np.vstack(MPI.COMM_WORLD.allgather(nodes))
     if MPI.COMM_WORLD.rank > 0:
         return
-    figure = Figure(figsize=(11, 4.05), layout="constrained")
-    figure.get_layout_engine().set(h_pad=0.07)
+    figure = Figure(figsize=(11, 4.05), layout=ConstrainedLayoutEngine(h_pad=0.07))
     grid, scale = figure.subplots(len(ORDERS), len(TIMES)), PowerNorm(0.5, 0, 0.8, clip=True)
     for row, title, frames in zip(grid, ORDERS.values(), maps, strict=True):
         for axes, t, values in zip(row, TIMES, frames, strict=True):
@@ -99,7 +99,7 @@ def draw(solutions, psi, pixels):
     figure.savefig("results/plume.png", dpi=130)
 
 
-def main(rows=28, steps=20):
+def main(rows: int = 28, steps: int = 20) -> dict[float, dict[str, np.ndarray]]:
     """Return, by order, the amounts in the whole aquifer and in the clay at `TIMES`."""
     domain = aquifer(rows)
     psi = stream_function(domain)

@@ -12,7 +12,6 @@ import numpy as np
 import ufl
 from matplotlib.figure import Figure
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 import dgfrac
 
@@ -23,7 +22,7 @@ LATE = TIMES > 1000
 DELAY = PROBE / VELOCITY + DIFFUSION / VELOCITY**2  # the mean travel time without retention
 
 
-def breakthrough(beta: float) -> NDArray[np.float64]:
+def breakthrough(beta: float) -> np.ndarray:
     mobile = dgfrac.Caputo(1)
     problem = dgfrac.Problem(
         mobile + beta * dgfrac.Caputo(ALPHA) if beta else mobile,
@@ -38,11 +37,11 @@ def breakthrough(beta: float) -> NDArray[np.float64]:
     return solution.sample([PROBE])[:, 0]
 
 
-def tail(alpha: float, beta: float, t: NDArray[np.float64]) -> NDArray[np.float64]:
+def tail(alpha: float, beta: float, t: np.ndarray) -> np.ndarray:
     return PULSE * beta * DELAY * alpha / math.gamma(1 - alpha) * t ** (-1 - alpha)
 
 
-def draw(curve: NDArray[np.float64], alpha: float) -> None:
+def draw(curve: np.ndarray, alpha: float) -> None:
     ordinary = breakthrough(0.0)
     if MPI.COMM_WORLD.rank > 0:
         return

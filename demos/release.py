@@ -6,7 +6,10 @@ At the surface κ∇u·n = −hu. One eighth of the bead is meshed, and its cut 
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from mpi4py import MPI
 
 import dgfrac
@@ -17,11 +20,11 @@ TIMES = np.geomspace(1e-3, 100, 41)
 SHOWN = [8, 20, 28]  # places in TIMES
 
 
-def radius(x):
+def radius(x: np.ndarray) -> np.ndarray:
     return np.linalg.norm(x, axis=0)
 
 
-def bead(cells):
+def bead(cells: int) -> dgfrac.Domain:
     """A cube with its shells rounded off. With a multiple of 4 cells, one shell is the core's."""
     regions = {"core": lambda x: radius(x) < CORE, "coat": lambda x: radius(x) >= CORE}
     domain = dgfrac.box((0, 0, 0), (1, 1, 1), [cells] * 3, regions=regions)
@@ -30,18 +33,18 @@ def bead(cells):
     return domain
 
 
-def surface(x):
+def surface(x: np.ndarray) -> np.ndarray:
     return np.isclose(radius(x), 1)
 
 
-def cut_faces(reach):
+def cut_faces(reach: float) -> np.ndarray:
     """Points on the three cut faces, by face, radius and angle."""
     r, angle = np.meshgrid(np.linspace(0, reach, 61), np.linspace(0, np.pi / 2, 31), indexing="ij")
     face = np.stack([r * np.cos(angle), r * np.sin(angle), 0 * r], axis=-1)
     return np.array([np.roll(face, turn, axis=-1) for turn in range(3)])
 
 
-def draw_bead(axes, values):
+def draw_bead(axes: Axes, values: np.ndarray) -> QuadMesh:
     """A shaded ball, seen along (1, 1, 1), with the eighth that faces the eye taken out."""
     a, b = np.meshgrid(*[np.linspace(-1, 1, 400)] * 2)
     depth = np.ma.sqrt(1 - a**2 - b**2)
@@ -57,13 +60,12 @@ def draw_bead(axes, values):
     return image
 
 
-def draw(solution, released, cells):
+def draw(solution: dgfrac.Solution, released: np.ndarray, cells: int) -> None:
     points = cut_faces(1 - 0.3 / cells**2)  # just inside the flat facets of the surface
     values = solution.sample(points.reshape(-1, 3))[1:].reshape(-1, *points.shape[:-1])
     if MPI.COMM_WORLD.rank > 0:
         return
-    figure = Figure(figsize=(11, 2.7), layout="constrained")
-    figure.get_layout_engine().set(h_pad=0.08)
+    figure = Figure(figsize=(11, 2.7), layout=ConstrainedLayoutEngine(h_pad=0.08))
     *beads, curve = figure.subplots(1, 4, width_ratios=[1, 1, 1, 1.35])
     for axes, place in zip(beads, SHOWN, strict=True):
         image = draw_bead(axes, values[place])
@@ -78,7 +80,7 @@ def draw(solution, released, cells):
     figure.savefig("results/release.png", dpi=130)
 
 
-def main(cells=8, degree=2, steps=24):
+def main(cells: int = 8, degree: int = 2, steps: int = 24) -> np.ndarray:
     """Return the share of the drug that has left the bead at `TIMES`."""
     problem = dgfrac.Problem(
         dgfrac.Caputo(ALPHA),

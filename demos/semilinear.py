@@ -3,8 +3,11 @@
 Example 3 of Maji and Natesan: f is such that u = (1 + t^α + t³)(x² − x).
 """
 
+from collections.abc import Callable
+
 import ufl
 from mpi4py import MPI
+from ufl.classes import Expr
 
 import dgfrac
 from dgfrac import verification
@@ -12,16 +15,16 @@ from dgfrac import verification
 LENGTH = 1.0
 
 
-def exact(alpha):
+def exact(alpha: float) -> Callable[[Expr, Expr], Expr]:
     return lambda x, t: (1 + t**alpha + t**3) * (x[0] ** 2 - x[0])
 
 
-def problem(alpha):
+def problem(alpha: float) -> dgfrac.Problem:
     equation = dgfrac.Problem(dgfrac.Caputo(alpha), reaction=lambda u: -ufl.exp(-u))
     return verification.manufacture(equation, exact(alpha))
 
 
-def main(alpha=0.6, size=64):
+def main(alpha: float = 0.6, size: int = 64) -> float:
     """Return the largest L² error over all levels, with `size` cells and as many steps."""
     domain, times = dgfrac.interval(0, LENGTH, size), dgfrac.Graded(1, size)
     space = dgfrac.NIPG(2, penalty=lambda h: 1 / h, dirichlet="weak")

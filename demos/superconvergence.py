@@ -5,9 +5,12 @@ and an odd degree k or a larger penalty. L1 is exact for this u, so the error co
 """
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import ufl
 from mpi4py import MPI
+from ufl.classes import Expr
 
 import dgfrac
 from dgfrac import verification
@@ -15,10 +18,14 @@ from dgfrac import verification
 CELLS = (20, 40, 80, 160)
 PENALTIES = {"1/h": lambda h: 1 / h, "1/h³": lambda h: 1 / h**3}
 # With 1/h³ and higher degrees, rounding sets in before the order settles.
-CASES = {("weak", "1/h"): (1, 2, 3, 4), ("strong", "1/h"): (1, 2, 3, 4), ("strong", "1/h³"): (1, 2)}
+CASES: dict[tuple[Any, str], tuple[int, ...]] = {
+    ("weak", "1/h"): (1, 2, 3, 4),
+    ("strong", "1/h"): (1, 2, 3, 4),
+    ("strong", "1/h³"): (1, 2),
+}
 
 
-def exact(x, t):
+def exact(x: Expr, t: Expr) -> Expr:
     return t * x[0] * ufl.sin(x[0])
 
 
@@ -29,11 +36,15 @@ EQUATION = dgfrac.Problem(
 )
 
 
-def study(space, cells=CELLS, norms=("l2", "dg_energy", "discrete_energy")):
+def study(
+    space: dgfrac.NIPG,
+    cells: Sequence[int] = CELLS,
+    norms: Sequence[str] = ("l2", "dg_energy", "discrete_energy"),
+) -> verification.Convergence:
     """The errors at t = 1 of one method in space."""
     problem = verification.manufacture(EQUATION, exact)
 
-    def measure(count):
+    def measure(count: int) -> dict[str, float]:
         domain = dgfrac.interval(0, math.pi, count)
         solution = dgfrac.solve(problem, domain, [0, 0.5, 1], space=space)
         return verification.errors(solution, exact, norms=norms)
@@ -41,7 +52,7 @@ def study(space, cells=CELLS, norms=("l2", "dg_energy", "discrete_energy")):
     return verification.convergence_study(measure, cells)
 
 
-def main():
+def main() -> dict[tuple[str, str, int], verification.Convergence]:
     """Return the studies, by kind of boundary values, penalty and degree."""
     studies, lines = {}, ["Order in the discrete energy norm; the theorem says k + 1."]
     for (dirichlet, penalty), degrees in CASES.items():

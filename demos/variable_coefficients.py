@@ -4,9 +4,11 @@ Example 2 of Maji and Natesan: f is such that u = t^α x sin x.
 """
 
 import math
+from collections.abc import Callable, Sequence
 
 import ufl
 from mpi4py import MPI
+from ufl.classes import Expr
 
 import dgfrac
 from dgfrac import verification
@@ -14,11 +16,11 @@ from dgfrac import verification
 LENGTH = math.pi
 
 
-def exact(alpha):
+def exact(alpha: float) -> Callable[[Expr, Expr], Expr]:
     return lambda x, t: t**alpha * x[0] * ufl.sin(x[0])
 
 
-def problem(alpha):
+def problem(alpha: float) -> dgfrac.Problem:
     equation = dgfrac.Problem(
         dgfrac.Caputo(alpha),
         diffusion=lambda x, t: (1 + t**2) * (1 + x[0]),
@@ -27,10 +29,10 @@ def problem(alpha):
     return verification.manufacture(equation, exact(alpha))
 
 
-def main(alpha=0.6, cells=(20, 40, 80)):
+def main(alpha: float = 0.6, cells: Sequence[int] = (20, 40, 80)) -> verification.Convergence:
     """Return a convergence study: weak boundary values cost half an order of superconvergence."""
 
-    def measure(count):
+    def measure(count: int) -> dict[str, float]:
         domain = dgfrac.interval(0, LENGTH, count)
         times = dgfrac.Graded(1, round(count ** (2 / (2 - alpha))))
         found = {}

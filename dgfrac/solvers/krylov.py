@@ -62,10 +62,11 @@ class Krylov(Linearization):
 
     def solve(self, rhs: Array, scale: Array, guess: Callable[[], Array] | None = None) -> Array:
         target = max(self._rtol * self._size(rhs), self._atol, _ROUNDING * self._work.norm(scale))
+        start = None
         if self._subspace is not None:
             start = self._subspace.guess(self._coupling, rhs, remember=True)
-        else:
-            start = None if guess is None else guess()
+        elif guess is not None:
+            start = guess()
         correction = self._correction(rhs, start, target, _OVERSHOOT)
         if correction is not None:
             self._pc.note(self._ksp.getIterationNumber())

@@ -100,9 +100,10 @@ class SemiDiscrete:
         """The inverse of M with the constraints in its empty rows, which joins no two cells."""
         from scipy.sparse import csr_array, linalg  # slow to import, and seldom needed
 
+        matrices: list[PETSc.Mat] = [self.mass, self._constraint]
         mass, constraint = (
             csr_array(matrix.getDiagonalBlock().getValuesCSR()[::-1], shape=matrix.local_size)
-            for matrix in (self.mass, self._constraint)
+            for matrix in matrices
         )
         return linalg.factorized((mass + constraint).tocsc()) if self.work.size else np.copy
 

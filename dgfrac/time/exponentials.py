@@ -23,12 +23,13 @@ class Exponentials:
     """Σ weights · exp(−rates · t), with the rates in increasing order."""
 
     def __init__(self, terms: Sequence[Term], end: float) -> None:
-        fractional = [term for term in terms if term.order < 1]
+        fractional = [term for term in terms if 0 < term.order < 1]
         groups = [
             _trapezoid_rule([t for t in fractional if t.tempering == tempering], end)
             for tempering in {term.tempering for term in fractional}
         ]
-        table = np.concatenate([np.empty((2, 0)), *groups], axis=1)
+        plain = np.reshape([(t.tempering, t.weight) for t in terms if t.order == 0], (-1, 2))
+        table = np.concatenate([plain.T, *groups], axis=1)
         self.rates, self.weights = table[:, np.argsort(table[0], kind="stable")]
 
     def alive(self, lag: float) -> int:
