@@ -23,9 +23,8 @@ DELAY = PROBE / VELOCITY + DIFFUSION / VELOCITY**2  # the mean travel time witho
 
 
 def breakthrough(beta: float) -> np.ndarray:
-    mobile = dgfrac.Caputo(1)
     problem = dgfrac.Problem(
-        mobile + beta * dgfrac.Caputo(ALPHA) if beta else mobile,
+        dgfrac.Caputo(1) + beta * dgfrac.Caputo(ALPHA),
         diffusion=DIFFUSION,
         velocity=VELOCITY,
         boundary={"left": dgfrac.Inflow(lambda t: ufl.conditional(t < PULSE, 1, 0))},

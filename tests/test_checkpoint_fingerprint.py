@@ -12,6 +12,7 @@ import dgfrac
 from dgfrac import Adaptive, Caputo, Checkpoint, Dirichlet, Graded, InputError, Neumann
 from dgfrac.driver.checkpoints import sweeps
 
+pytestmark = pytest.mark.filterwarnings("ignore:The data switch")
 WORLD = MPI.COMM_WORLD
 LEVELS = np.linspace(0, 1, 11)
 

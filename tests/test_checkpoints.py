@@ -19,6 +19,7 @@ from dgfrac.driver.checkpoints import archive, keeper, signals
 from dgfrac.driver.ordering import Layout
 from dgfrac.space.shapes import ghosted_mesh
 
+pytestmark = pytest.mark.filterwarnings("ignore:The data switch")
 WORLD = MPI.COMM_WORLD
 POINTS = [0.0, 0.3, 1.1, 2.0]
 TIMES = Graded(1.0, 60)

@@ -111,6 +111,17 @@ def test_a_weight_may_end_on_zero():
     assert result.values == {"weight": 0}
 
 
+@serial
+def test_retardation_is_not_taken_for_memory():
+    def model(order, weight):
+        return replace(decay(), derivative=Caputo(1) + weight * Caputo(order))
+
+    free, retarded = {"order": (0.7, 0, 1), "weight": (0.2, 0, None)}, exact(TIMES / 1.5, 1) + NOISE
+    result = fit(free, measured(retarded), model, compare_classical=True)
+    assert result.classical.values == pytest.approx({"weight": 0.5}, abs=0.02)
+    assert "classical model is enough" in str(result)
+
+
 def failing_between(low, high, tried):
     """A model whose solution overflows for some rates."""
 

@@ -13,6 +13,7 @@ import dgfrac
 from dgfrac.driver import origin
 from dgfrac.output import FieldWriter, Recorder
 
+pytestmark = pytest.mark.filterwarnings("ignore:The data switch")
 WORLD = MPI.COMM_WORLD
 TIMES = dgfrac.Graded(1.0, 20)
 

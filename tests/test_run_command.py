@@ -222,3 +222,9 @@ def test_json_is_strict(tmp_path):
     folder = results.Results(tmp_path, "fit", ["fit.json"])
     folder.write_json("fit.json", {"é": np.array([1, np.nan]), "b": (np.int64(2), -np.inf)})
     assert json.loads((tmp_path / "fit.json").read_bytes()) == {"é": [1, None], "b": [2, None]}
+
+
+def test_a_signal_after_the_last_step_lets_the_run_finish(command, out, monkeypatch):
+    monkeypatch.setattr(run.RunFiles, "draw", lambda *_: signal.raise_signal(signal.SIGINT))
+    assert command()[0] == 0
+    assert summary(out)["status"] == "finished"

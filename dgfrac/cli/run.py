@@ -14,6 +14,7 @@ from dgfrac.cli.results import Results, versions
 from dgfrac.cli.run_files import CHECKPOINT, PATTERNS, SUMMARY, RunFiles
 from dgfrac.driver.checkpoints.checkpoint import Checkpoint, interval
 from dgfrac.driver.checkpoints.keeper import Keeper
+from dgfrac.driver.checkpoints.signals import Signals
 from dgfrac.driver.level import Level
 from dgfrac.driver.run import Run
 from dgfrac.errors import InputError, SolveError
@@ -39,6 +40,8 @@ def run(case: Case, out: Path, *, force: bool, resume: bool, checkpoint_every: s
                 _say(results, f"The run in {out} has already finished.")
                 results.finish()
                 return 0
+            if resume and earlier and not again:
+                _say(results, f"The results in {out} belong to another case.")
             unfinished = has_checkpoint and earlier.get("status") != "finished"
             results.claim(force=force or again, otherwise="--resume to go on, " * unfinished)
             if resume:
@@ -104,7 +107,9 @@ class _Job:
             for batch in self._reporting(batches):
                 for level in batch:
                     self._files.write(level, self._keeper.kept)
-            self._files.draw(self._keeper.kept)
+            with Signals() as late:  # Finishing is now quicker than saving.
+                self._files.draw(self._keeper.kept)
+                late.pending = 0
         except (InputError, SolveError, OSError) as error:  # which all ranks raise together
             self._record_failure(error)
             raise

@@ -31,6 +31,7 @@ from dgfrac.time.levels import Adaptive, Times, check_reach, fixed_levels
 from dgfrac.time.radau import Radau
 from dgfrac.time.step import SAME_TIME, Step
 from dgfrac.time.stepper import Scheme
+from dgfrac.time.stops import warn_of_missed
 
 
 class Run:
@@ -125,10 +126,13 @@ class Run:
             raise InputError("initial is not finite (NaN or infinite) somewhere at t = 0.")
         self.stepper = self.scheme.stepper(self.problem.derivative, self.end, self._system.initial)
         self.control: FixedControl | AdaptiveControl
+        known = events(
+            self.weak.binder.bound.values(), self.end, for_switches=self.fixed is not None
+        )
         if isinstance(self.times, Adaptive):
-            known = events(self.weak.binder.bound.values(), self.end)
             self.control = AdaptiveControl(self.stepper, solver, self.times, known, self.saved)
         elif self.fixed is not None:
+            warn_of_missed(known.switches, self.fixed)
             self.control = FixedControl(self.stepper, solver, self.fixed)
 
     def _advance(self) -> Step:

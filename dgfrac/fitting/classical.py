@@ -1,6 +1,6 @@
 """The classical model that goes with a fractional one."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -13,15 +13,28 @@ from dgfrac.fitting.search import Search
 from dgfrac.model.derivatives import Caputo
 from dgfrac.model.problem import Problem
 
-
-def classical(problem: Problem) -> Problem:
-    """Keep only the terms of order 1, or if there are none, give every term that order."""
-    terms = problem.derivative.terms
-    kept = [term for term in terms if term.order == 1] or terms
-    return replace(problem, derivative=sum(term.weight for term in kept) * Caputo(1))
+type Limit = Callable[[Problem], Problem]
 
 
-def classical_search(fractional: Search) -> Search:
+def classical_limits(problem: Problem) -> list[Limit]:
+    """The ways to take the memory out of the model. A mobile–immobile one has two."""
+    if any(term.order == 1 for term in problem.derivative.terms):
+        return [_without_fractional_terms, _with_every_order_one]
+    return [_with_every_order_one]
+
+
+def _without_fractional_terms(problem: Problem) -> Problem:
+    weight = sum(term.weight for term in problem.derivative.terms if term.order == 1)
+    return replace(problem, derivative=weight * Caputo(1))
+
+
+def _with_every_order_one(problem: Problem) -> Problem:
+    """Beside a term of order 1, the others then act as retardation."""
+    weight = sum(term.weight for term in problem.derivative.terms)
+    return replace(problem, derivative=weight * Caputo(1))
+
+
+def classical_search(fractional: Search, classical: Limit) -> Search:
     """A search for those free parameters that still have an effect in the classical model."""
     given, misfit = fractional.given, fractional.misfit
 

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from dgfrac.driver.solve import DEFAULT_SPACE
 from dgfrac.errors import InputError
 from dgfrac.fitting import doubts
-from dgfrac.fitting.classical import classical_search
+from dgfrac.fitting.classical import classical_limits, classical_search
 from dgfrac.fitting.forward import TRIAL_FAILURES, Forward, Tally, end_of
 from dgfrac.fitting.measurements import Measurements
 from dgfrac.fitting.misfit import Misfit, Residuals
@@ -131,11 +131,15 @@ def _finished(search: Search, check_accuracy: bool) -> Fit:
 
 
 def _with_classical(result: Fit, search: Search, check_accuracy: bool) -> Fit:
-    search.forward.tally.solves = 0
-    try:
-        return replace(result, classical=_finished(classical_search(search), check_accuracy))
-    except TRIAL_FAILURES as error:
-        return replace(result, warnings=(*result.warnings, f"There is no classical fit. {error}"))
+    fits, failures = [], []
+    for limit in classical_limits(result.problem):
+        search.forward.tally.solves = 0
+        try:
+            fits.append(_finished(classical_search(search, limit), check_accuracy))
+        except TRIAL_FAILURES as error:
+            failures.append(f"A classical fit failed. {error}")
+    best = min(fits, key=lambda fit: fit.aic, default=None)
+    return replace(result, classical=best, warnings=(*result.warnings, *failures))
 
 
 def _check_model(model: Callable[..., Problem], parameters: Parameters) -> None:

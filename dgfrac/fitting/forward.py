@@ -99,7 +99,7 @@ class Forward:
     def _switches(self, problem: Problem) -> Array:
         end = end_of(self.times)
         coefficients = WeakForm(problem, self.domain, self.space).binder.bound.values()
-        return inner_times(events(coefficients, end).switches, end)
+        return inner_times(events(coefficients, end, for_switches=True).switches, end)
 
     def _moving_switches(self, problem: Problem, nearby: Values) -> Array | None:
         switches = self._switches(problem)

@@ -99,8 +99,8 @@ def describe_missing(rows: Sequence[Row], columns: Sequence[str]) -> str:
     missing = [name for name in columns if not _matches(header, name)]
     return (
         f"there is no column {_listed(missing)}. Line {header.line} has the columns "
-        f"{_listed([cell for cell in header.cells if cell != ''])}. Ask for some of these, or "
-        "change the header."
+        f"{_listed([cell for cell in header.cells if cell != ''])}. Ask for some of these (in a "
+        "case file, under fit.columns), or give a position that has no column as a number."
     )
 
 

@@ -65,6 +65,8 @@ class Measurements:
             decimal: The decimal mark, needed only if the numbers leave it in doubt.
         """
         given = {"t": t, "value": value, "x": x, "y": y, "z": z, "sigma": sigma}
+        if not isinstance(value, str):
+            raise InputError(f"value must be a column's name in the header, not {value!r}.")
         names = [name for name in given.values() if isinstance(name, str)]
         table = read_table(path, names, sheet=sheet, decimal=decimal)
         data = cls.__new__(cls)

@@ -36,8 +36,10 @@ class Derivative:
         return self if other == 0 else NotImplemented  # the built-in sum starts from 0
 
     def __mul__(self, factor: float) -> "Derivative":
-        factor = positive_number("The weight of a derivative", factor)
-        return Combination(tuple(t._replace(weight=factor * t.weight) for t in self.terms))
+        if (factor := finite_number("The weight of a derivative", factor)) < 0:
+            raise InputError(f"The weight of a derivative must be 0 or more, not {factor!r}.")
+        terms = self.terms if factor else ()
+        return Combination(tuple(t._replace(weight=factor * t.weight) for t in terms))
 
     __rmul__ = __mul__
 

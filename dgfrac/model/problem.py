@@ -54,6 +54,8 @@ class Problem:
                 f"The first argument of Problem is a derivative such as Caputo(0.5), not "
                 f"{self.derivative!r}."
             )
+        if not self.derivative.terms:
+            raise InputError("The derivative is zero. Give at least one term a positive weight.")
         for name in ("diffusion", "velocity", "reaction", "source", "initial"):
             value = getattr(self, name)
             if name == "initial":

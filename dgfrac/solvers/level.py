@@ -13,7 +13,7 @@ from dgfrac.solvers.newton import Newton
 from dgfrac.solvers.options import Options
 from dgfrac.solvers.stats import Stats
 from dgfrac.space.semidiscrete import SemiDiscrete
-from dgfrac.space.validity import first_not_finite, sign_guards
+from dgfrac.space.validity import first_not_finite, root_of_u, sign_guards
 from dgfrac.time.step import Equations
 
 _MOST_BANDED_ENTRIES = 3_000_000
@@ -119,4 +119,9 @@ class LevelSolver:
                     f"{name} is not finite (NaN or infinite) somewhere at t = {t:.6g}. Look for a "
                     "division by zero, or a root, logarithm or power of a negative number."
                 )
+        if name := root_of_u(system.weak):
+            return StepFailure(
+                f"{failure}; {name} holds a root, logarithm or fractional power, which has no "
+                "finite slope where u reaches 0, so write ufl.max_value(u, 1e-9) for u there"
+            )
         return failure

@@ -23,9 +23,10 @@ from dgfrac.space.symbolic.symbols import Position
 
 _ON_FACETS = classes.GeometricFacetQuantity
 _UFL_SPELLING = (
-    "x, t and u are UFL symbols, not numbers: write ufl.sin(x[0]) for math.sin or numpy.sin, "
-    "ufl.conditional(ufl.lt(t, 1), a, b) for `a if t < 1 else b`, and ufl.min_value or "
-    "ufl.max_value for min or max."
+    "x, t and u are UFL symbols, not numbers: write x[0] for the first coordinate, ** for a "
+    "power, ufl.sin for math.sin or numpy.sin, ufl.conditional(ufl.lt(t, 1), a, b) for "
+    "`a if t < 1 else b`, ufl.And for `and` or a chain of <, and ufl.min_value or ufl.max_value "
+    "for min or max."
 )
 
 

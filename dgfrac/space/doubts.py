@@ -7,6 +7,7 @@ from typing import NamedTuple
 import ufl
 from dolfinx import fem
 from ufl import classes
+from ufl.algorithms import extract_type
 
 from dgfrac.errors import InputError
 from dgfrac.model.boundary import FluxCondition, Inflow
@@ -35,6 +36,8 @@ class Doubts:
 
     def __init__(self, weak: WeakForm) -> None:
         self._weak = weak
+        for message in _without_effect(weak):
+            warnings.warn(message, stacklevel=2)
         doubts = [*_against_the_flow(weak), *_about_the_penalty(weak)]
         # One form with a switch for each doubt compiles much faster than a form for each.
         self._open = [(doubt, Number(weak.mesh, 0.0)) for doubt in doubts]
@@ -69,6 +72,26 @@ class Doubts:
         integral = fem.assemble_scalar(self._form)
         switch.value = 0.0
         return bool(self._weak.mesh.comm.allreduce(integral) > 0)
+
+
+def _without_effect(weak: WeakForm) -> Iterator[str]:
+    for part in weak.parts:
+        if _drains(part) and not weak.advects:
+            yield (
+                f"Inflow on {part.label} lets nothing in, because there is no velocity. Give one, "
+                "or use Dirichlet for a fixed value."
+            )
+    on_boundary = {name for part in weak.parts for name in part.data}
+    for name, expression in weak.binder.bound.items():
+        for side in (s for test in extract_type(expression, classes.EQ) for s in test.ufl_operands):
+            is_x = isinstance(side, classes.Indexed) and isinstance(
+                side.ufl_operands[0], classes.SpatialCoordinate
+            )
+            if side is weak.t or (is_x and name not in on_boundary):
+                yield (
+                    f"{name} tests {'a coordinate' if is_x else 't'} for equality, but a single "
+                    "point adds nothing. Give a pulse or a spot some width, with <."
+                )
 
 
 def _against_the_flow(weak: WeakForm) -> Iterator[Doubt]:

@@ -3,6 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 from ufl import as_ufl, classes
+from ufl.corealg.traversal import unique_pre_traversal
 
 from dgfrac.arrays import Array, Indices
 from dgfrac.errors import InputError, StepFailure
@@ -81,6 +82,20 @@ def sign_guards(weak: WeakForm) -> list[SignGuard | Doubts]:
             if field in part.condition.nonnegative:
                 guards.append(SignGuard(weak, name, part.facets))
     return [*guards, Doubts(weak)]
+
+
+def root_of_u(weak: WeakForm) -> str | None:
+    """The first coefficient with a root, logarithm or fractional power of something in u."""
+    for name, expression in weak.binder.bound.items():
+        for node in unique_pre_traversal(expression):
+            # Whole exponents are the only ones that stay literal.
+            fractional = isinstance(node, classes.Power) and not isinstance(
+                node.ufl_operands[1], classes.RealValue
+            )
+            singular = fractional or isinstance(node, classes.Sqrt | classes.Ln)
+            if singular and weak.uses_u(node.ufl_operands[0]):
+                return name
+    return None
 
 
 def first_not_finite(weak: WeakForm, t: float, names: list[str]) -> str | None:

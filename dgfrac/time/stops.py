@@ -1,14 +1,17 @@
-"""The times that adaptive steps land on."""
+"""The times that steps should land on."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from dgfrac.arrays import Array
 from dgfrac.time.levels import Adaptive
 from dgfrac.time.step import SAME_TIME
 
 _SAME_PEAK = 1e-3  # as a fraction of the run
+_RESOLVED = 0.05  # a step of this share of a pulse's length may hold its end unremarked
 
 
 class Events(NamedTuple):
@@ -39,6 +42,24 @@ class Stops:
 
     def is_break(self, time: float) -> bool:
         return time in self._breaks
+
+
+def warn_of_missed(switches: Sequence[float], levels: Array) -> None:
+    """A step that holds a switch shifts it, and can lose a short pulse altogether."""
+    times = np.unique([0.0, *switches])
+    times = times[np.diff(times, prepend=-np.inf) > SAME_TIME * times]
+    gaps = np.diff(times, append=np.inf)
+    for time, gap in zip(times[1:], np.minimum(gaps[:-1], gaps[1:]), strict=True):
+        begin, end = levels[levels.searchsorted(time) - 1 :][:2]
+        inside = min(time - begin, end - time) > SAME_TIME * time
+        if inside and end - begin > _RESOLVED * gap:
+            warnings.warn(
+                f"The data switch at t = {time:.10g}, inside the step from {begin:.6g} to "
+                f"{end:.6g}, so a pulse may be lost or have the wrong size. Put a level there, or "
+                "let a tolerance choose the steps.",
+                stacklevel=2,
+            )
+            return
 
 
 def _apart(time: float, others: list[float], distance: float) -> bool:

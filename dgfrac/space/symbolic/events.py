@@ -21,10 +21,15 @@ _SWITCHES = (
 )  # fmt: skip
 
 
-def events(expressions: Iterable[Expr], end: float) -> Events:
-    """The events before `end` in the parts of the expressions that depend on t alone."""
-    grid = np.linspace(0, end, _SAMPLES)
+def events(expressions: Iterable[Expr], end: float, *, for_switches: bool = False) -> Events:
+    """The events before `end` in the parts of the expressions that depend on t alone.
+
+    With `for_switches`, smooth data is not searched for peaks.
+    """
     smooth, switching = _functions_of_time(expressions)
+    if for_switches and not switching:
+        return Events((), ())
+    grid = np.linspace(0, end, _SAMPLES)
     peaks = [time for values in TimeFunctions(smooth)(grid) for time in _peaks(values, grid)]
     switches: list[float] = []
     for node in switching:
