@@ -38,7 +38,7 @@ def until(t, stop):
 
 def concealed(t, x):
     """t, in a form from which the solver cannot read off the time of a switch."""
-    return t + 1e-30 * x[0]
+    return t + 1e-30 * ufl.CellVolume(ufl.domain.extract_unique_domain(x))
 
 
 @every_order_and_tolerance
@@ -201,6 +201,7 @@ def test_a_tolerance_that_the_scheme_cannot_reach_is_an_error():
         solve_scalar(Caputo(1), Adaptive(1, 1e-12), scheme=L1(), **decay(5))
 
 
+@pytest.mark.filterwarnings("ignore:.*amplified errors")
 @pytest.mark.parametrize("times", [Adaptive(1, 1e-5), dgfrac.Graded(1, 2000)], ids=repr)
 def test_a_blow_up_is_an_error_that_keeps_the_earlier_output(times):
     with pytest.raises(dgfrac.SolveError, match="blow up") as caught:

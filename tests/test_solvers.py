@@ -8,7 +8,7 @@ from space_setups import unit_domain
 
 import dgfrac
 from dgfrac import L1, Adaptive, Caputo, Graded, Radau
-from dgfrac.solvers import preconditioners
+from dgfrac.solvers import lagged, preconditioners
 
 AFRESH = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 MULTIGRID = {"pc_type": "mg"}
@@ -96,3 +96,31 @@ def test_units_change_no_digit():
         return solution.sample([[0.01 * length, 0.4 * length]]) / size
 
     assert_same(scaled(0.05, 3e9, 1e-9), scaled(1.5, 2.0, 3.0))
+
+
+def test_a_singular_trial_step_leaves_the_solver_usable():
+    growing = dgfrac.Problem(Caputo(1), diffusion=0, reaction=lambda u: -u, initial=1.0)
+    values, _ = solved("triangle", 2, Adaptive(1, 1e-2), problem=growing, scheme=L1())
+    assert_same(values, np.e * np.ones(9), 2e-2)
+
+
+def test_a_trial_on_which_newton_runs_away_does_not_cost_multigrid(monkeypatch):
+    built, build = [], lagged.preconditioner
+
+    def recording(system, matrix, settings, options):
+        built.append(settings["pc_type"])
+        return build(system, matrix, settings, options)
+
+    monkeypatch.setattr(lagged, "preconditioner", recording)
+    monkeypatch.setitem(preconditioners._MOST_FOR_LU, 2, 0)
+    wetting = dgfrac.Problem(
+        Caputo(0.8), diffusion=lambda u: 0.01 * ufl.exp(4 * u), boundary={"left": dgfrac.Neumann(1)}
+    )
+    solved("triangle", 6, Adaptive(1, 1e-2), problem=wetting)
+    assert len(built) > 1
+    assert set(built) == {"mg"}
+
+
+def test_a_linear_tolerance_above_that_in_time_is_reported():
+    with pytest.warns(UserWarning, match="ksp_rtol = 0.01 is looser than the tolerance 0.001"):
+        solved("triangle", 2, Adaptive(1, 1e-3), {"ksp_rtol": 1e-2})

@@ -22,7 +22,7 @@ from dgfrac.space.domain import as_domain
 from dgfrac.space.methods import InteriorPenalty
 from dgfrac.space.quantities import Quantities
 from dgfrac.space.semidiscrete import SemiDiscrete
-from dgfrac.space.symbolic.events import events
+from dgfrac.space.timing import events_and_passages, switches
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.time.adaptive import AdaptiveControl, stages_for
 from dgfrac.time.fixed import FixedControl
@@ -31,11 +31,13 @@ from dgfrac.time.levels import Adaptive, Times, check_reach, fixed_levels
 from dgfrac.time.radau import Radau
 from dgfrac.time.step import SAME_TIME, Step
 from dgfrac.time.stepper import Scheme
-from dgfrac.time.stops import warn_of_missed
+from dgfrac.time.stops import Stops, warn_of_missed
 
 
 class Run:
     """Use it in a `with` block, which sets up the solvers and frees them afterwards.
+
+    With `pausing`, the caller may change coefficients at each saved time, so steps land there.
 
     Attributes:
         fixed: The levels, if they are known beforehand.
@@ -52,6 +54,8 @@ class Run:
         scheme: Scheme | None,
         save_at: SaveAt,
         petsc_options: Mapping[str, Any] | None,
+        *,
+        pausing: bool = False,
     ) -> None:
         if scheme is None:
             scheme = Radau(stages_for(times.tolerance)) if isinstance(times, Adaptive) else L1()
@@ -71,6 +75,7 @@ class Run:
         self.origin = Origin(Quantities(self.weak))
         self.stats, self.grid = Stats(), array("d", [0.0])
         self._step: Step | None = None
+        self._pausing = pausing and bool(self.weak.binder.inputs)
 
     def __enter__(self) -> Self:
         self._work = Workspace(self.weak.space)
@@ -126,13 +131,13 @@ class Run:
             raise InputError("initial is not finite (NaN or infinite) somewhere at t = 0.")
         self.stepper = self.scheme.stepper(self.problem.derivative, self.end, self._system.initial)
         self.control: FixedControl | AdaptiveControl
-        known = events(
-            self.weak.binder.bound.values(), self.end, for_switches=self.fixed is not None
-        )
         if isinstance(self.times, Adaptive):
-            self.control = AdaptiveControl(self.stepper, solver, self.times, known, self.saved)
+            pauses = self.saved.tolist() if self._pausing and self.saved is not None else []
+            stops = Stops(self.times, events_and_passages(self.weak, self.end), pauses)
+            self.control = AdaptiveControl(self.stepper, solver, self.times, stops, self.saved)
+            self._options.warn_if_looser(self.times.tolerance)
         elif self.fixed is not None:
-            warn_of_missed(known.switches, self.fixed)
+            warn_of_missed(switches(self.weak, self.end), self.fixed)
             self.control = FixedControl(self.stepper, solver, self.fixed)
 
     def _advance(self) -> Step:

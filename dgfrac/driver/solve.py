@@ -80,6 +80,6 @@ def steps(
     The arguments are those of `solve`. A `fem.Constant` or `fem.Function` in a coefficient may be
     changed between levels. A run that goes on from a checkpoint yields only the later levels.
     """
-    with Run(problem, domain, times, space, scheme, save_at, petsc_options) as run:
+    with Run(problem, domain, times, space, scheme, save_at, petsc_options, pausing=True) as run:
         keeper = None if checkpoint is None else Keeper(run, checkpoint, "steps")
         yield from (keeper or run).levels(progress=progress)

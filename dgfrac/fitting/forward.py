@@ -16,9 +16,9 @@ from dgfrac.fitting.observer import Observer, Quantity
 from dgfrac.fitting.replay import Replay, inner_times, with_switches
 from dgfrac.model.problem import Problem
 from dgfrac.parallel import collectively
+from dgfrac.space import timing
 from dgfrac.space.domain import Domain
 from dgfrac.space.methods import InteriorPenalty
-from dgfrac.space.symbolic.events import events
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.time.levels import Adaptive, Graded, Times, as_times
 from dgfrac.time.stepper import Scheme
@@ -98,8 +98,7 @@ class Forward:
 
     def _switches(self, problem: Problem) -> Array:
         end = end_of(self.times)
-        coefficients = WeakForm(problem, self.domain, self.space).binder.bound.values()
-        return inner_times(events(coefficients, end, for_switches=True).switches, end)
+        return inner_times(timing.switches(WeakForm(problem, self.domain, self.space), end), end)
 
     def _moving_switches(self, problem: Problem, nearby: Values) -> Array | None:
         switches = self._switches(problem)

@@ -63,11 +63,13 @@ class Banded(Linearization):
         call_on_arrays(self._ksp.solve, self._in, rhs, self._out, solution)
         self._stats.linear_iterations += 1
         if self._ksp.getConvergedReason() < 0:
-            self._shift = np.nan
-            # On several ranks the failure would otherwise outlast the next factorisation.
-            self._ksp.getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
             raise StepFailure("its matrix is singular or not finite")
         return solution
+
+    def start_over(self) -> None:
+        self._shift = np.nan
+        # On several ranks a failure would otherwise outlast the next factorisation.
+        self._ksp.getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
 
     def _spread(self, unknowns: Array) -> Array:
         """For each stage, the place in K of these global unknowns."""

@@ -82,6 +82,10 @@ class Krylov(Linearization):
             start = self._subspace.guess(self._coupling, rhs, remember=False)
         return _total(rhs.shape, start, self._correction(rhs, start, target, 1.0))
 
+    def start_over(self) -> None:
+        self._pc.start_over()
+
+    @np.errstate(over="ignore", invalid="ignore")  # What is not finite fails by name.
     def _correction(
         self, rhs: Array, start: Array | None, target: float, overshoot: float
     ) -> Array | None:
@@ -100,7 +104,7 @@ class Krylov(Linearization):
             self._stats.linear_iterations += self._ksp.getIterationNumber()
             if (reason := self._ksp.getConvergedReason()) > 0:
                 return correction
-            if not self._pc.strengthen():
+            if not self._pc.strengthen(at_any_cost=self.persistent):
                 name = reason_name(PETSc.KSP.ConvergedReason, reason)
                 advice = "; check petsc_options" if self._options.linear else ""
                 raise StepFailure(f"the linear solver did not converge ({name}{advice})")

@@ -31,7 +31,8 @@ class Lagged:
         self._padded_mass = system.padded_mass()
         self._matrix = self._work.own(self._padded_mass.duplicate())
         self._candidates = candidates(system, options)
-        self._pc = preconditioner(system, self._matrix, self._candidates.pop(0), options)
+        self._kind, self._spoilt = 0, False
+        self._pc = preconditioner(system, self._matrix, self._candidates[0], options)
         self._gamma, self._revision = math.nan, -1
         self._usual_iterations, self._wasted = 0, 0
 
@@ -62,16 +63,27 @@ class Lagged:
             self._usual_iterations = iterations
         self._wasted += max(iterations - self._usual_iterations, 0) * (2 * len(self._coupling) - 1)
 
-    def strengthen(self) -> bool:
+    def strengthen(self, *, at_any_cost: bool) -> bool:
         """After a failure: set S up afresh or, if it is fresh, take the next kind, if any."""
+        self._spoilt = True
         if self._fresh:
-            if not self._candidates or not math.isfinite(self._matrix.norm()):
+            last = self._kind + 1 == len(self._candidates)
+            if last or not at_any_cost or not math.isfinite(self._matrix.norm()):
                 return False
-            self._pc.reset()
-            settings = self._candidates.pop(0)
-            self._pc = preconditioner(self._system, self._matrix, settings, self._options)
+            self._take(self._kind + 1)
         self._set_up()
         return True
+
+    def start_over(self) -> None:
+        """Go back to the cheapest kind, since the step has failed whatever the solver."""
+        if self._spoilt:
+            self._take(0)
+            self._gamma, self._spoilt = math.nan, False
+
+    def _take(self, kind: int) -> None:
+        self._pc.reset()
+        self._kind, settings = kind, self._candidates[kind]
+        self._pc = preconditioner(self._system, self._matrix, settings, self._options)
 
     def _set_up(self) -> None:
         self._jacobian.copy(self._matrix, SAME_PATTERN)

@@ -13,7 +13,7 @@ from dgfrac.solvers.newton import Newton
 from dgfrac.solvers.options import Options
 from dgfrac.solvers.stats import Stats
 from dgfrac.space.semidiscrete import SemiDiscrete
-from dgfrac.space.validity import first_not_finite, root_of_u, sign_guards
+from dgfrac.space.validity import first_not_finite, guards, root_of_u
 from dgfrac.time.step import Equations
 
 _MOST_BANDED_ENTRIES = 3_000_000
@@ -33,7 +33,10 @@ class LevelSolver:
         self._newton = None
         if system.nonlinear is not None:
             self._newton = Newton(system, self._linear, stages, options, stats)
-        self._guards, self._revision = sign_guards(weak), -1
+        system.move_to(0.0, system.initial)
+        self._guards, self._revision = guards(weak), -1
+        data = [each for part in weak.parts for each in part.data.values()]
+        self.reacts = any(map(weak.uses_u, [weak.reaction, weak.source, *data]))
         # Without these, K is positive definite unless a growing term outruns the step.
         self._may_outrun = stages == 1 and not weak.advects and not weak.uses_u(weak.kappa)
 
@@ -46,6 +49,7 @@ class LevelSolver:
                 increments = self._newton.solve(equations)
                 self._check_growth(increments)
         except StepFailure as failure:
+            self._linear.start_over()
             raise self._explained(failure, equations) from None
         for guard in self._guards:
             if guard.uses_u:
@@ -67,6 +71,18 @@ class LevelSolver:
         moved, kept = self.residual(np.array([t, t]), np.array([value + change, value]))
         inertia = self._work.dot(change, self.mass(change[None]))
         return self._work.dot(change, kept - moved) / inertia if inertia else 0.0
+
+    def local_growth_rate(self, t: float, value: Array, size: float) -> float:
+        if self._newton is None or not size:  # Errors then grow no faster than the solution.
+            return 0.0
+        change = np.full((1, len(value)), _PROBE * size)
+        moved, kept = self.residual(np.array([t, t]), np.array([value + change[0], value]))
+        nodes = self._system.weak.space.dofmap.dof_layout.num_dofs
+        gain, inertia, fixed = (
+            each.reshape(-1, nodes).sum(axis=1)
+            for each in (kept - moved, self.mass(change), self.constrained)
+        )
+        return self.largest(np.fmax(gain[fixed == 0] / inertia[fixed == 0], 0.0)).item()
 
     def largest(self, *arrays: Array) -> Array:
         largest = np.array([abs(array).max(initial=0.0) for array in arrays])
@@ -119,9 +135,9 @@ class LevelSolver:
                     f"{name} is not finite (NaN or infinite) somewhere at t = {t:.6g}. Look for a "
                     "division by zero, or a root, logarithm or power of a negative number."
                 )
-        if name := root_of_u(system.weak):
+        if rooted := root_of_u(system.weak):
             return StepFailure(
-                f"{failure}; {name} holds a root, logarithm or fractional power, which has no "
+                f"{failure}; {rooted} holds a root, logarithm or fractional power, which has no "
                 "finite slope where u reaches 0, so write ufl.max_value(u, 1e-9) for u there"
             )
         return failure

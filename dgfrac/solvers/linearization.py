@@ -11,7 +11,13 @@ from dgfrac.space.semidiscrete import SemiDiscrete
 
 
 class Linearization(ABC):
-    """K = coupling ⊗ M + diag(J_1 … J_s), where J_i is the derivative of R at stage i."""
+    """K = coupling ⊗ M + diag(J_1 … J_s), where J_i is the derivative of R at stage i.
+
+    Attributes:
+        persistent: Whether a solve that fails is worth a costlier method.
+    """
+
+    persistent = True
 
     def __init__(self, system: SemiDiscrete, stages: int, stats: Stats) -> None:
         self._system, self._work, self._stages, self._stats = system, system.work, stages, stats
@@ -45,3 +51,7 @@ class Linearization(ABC):
     @abstractmethod
     def solve_roughly(self, rhs: Array) -> Array:
         """Return K⁻¹ rhs to about one digit."""
+
+    @abstractmethod
+    def start_over(self) -> None:
+        """Drop whatever a failed attempt has left."""

@@ -70,6 +70,7 @@ class Newton:
         try:
             return self._iterate(equations.start + equations.guess())
         except StepFailure:
+            self._linear.start_over()
             self._snes.getLineSearch().setType("bt")
             try:
                 return self._iterate(np.broadcast_to(equations.start, equations.memory.shape))
@@ -82,7 +83,8 @@ class Newton:
             unknown.x.array[:size] = values
         self._failure: StepFailure | None = None
         self._values, self._reusable = guess, False
-        self._problem.solve()
+        with np.errstate(over="ignore", invalid="ignore"):  # Running away is reported below.
+            self._problem.solve()
         self._stats.newton_iterations += self._snes.getIterationNumber()
         if self._failure is not None:
             raise StepFailure(f"Newton's method failed, because {self._failure}")
@@ -104,6 +106,8 @@ class Newton:
         work, values = self._system.work, self._stages(x)
         near = self._reusable and work.norm(values - self._values) < _NEAR * work.norm(values)
         self._values, self._reusable = values, not near
+        # Later iterates may run away, to matrices that no costly solver should be spent on.
+        self._linear.persistent = bool(work.norm(values - self._equations.start) == 0)
         if not near:
             self._linear.update(self._equations.coupling, self._equations.times, values)
 

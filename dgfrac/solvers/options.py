@@ -58,6 +58,14 @@ class Options:
                 stacklevel=2,
             )
 
+    def warn_if_looser(self, tolerance: float) -> None:
+        if (given := self.linear.get("ksp_rtol")) is not None and float(given) > tolerance:
+            warnings.warn(
+                f"ksp_rtol = {given} is looser than the tolerance {tolerance:g}, so the steps may "
+                "shrink without end. Tighten it, or leave it out.",
+                stacklevel=2,
+            )
+
     def close(self) -> None:
         database = PETSc.Options()
         for entry in self._entries:

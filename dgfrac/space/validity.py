@@ -1,8 +1,10 @@
-"""Finding coefficients that are negative where they must not be, or are not finite."""
+"""Finding coefficients that are negative where they must not be, or are singular."""
+
+from collections.abc import Iterator
 
 import numpy as np
 from mpi4py import MPI
-from ufl import as_ufl, classes
+from ufl import as_ufl, classes, conditional
 from ufl.corealg.traversal import unique_pre_traversal
 
 from dgfrac.arrays import Array, Indices
@@ -74,14 +76,57 @@ class SignGuard:
         raise InputError(f"{message}. It must be finite and 0 or more everywhere.")
 
 
-def sign_guards(weak: WeakForm) -> list[SignGuard | Doubts]:
-    """What to check before each step, or after it where `uses_u` is set."""
-    guards: list[SignGuard | Doubts] = [SignGuard(weak, "diffusion")]
+class PoleGuard:
+    """Refuses a step on which a divisor changes sign: Newton has then found a false root."""
+
+    uses_u, steady = True, False
+
+    def __init__(self, weak: WeakForm, name: str, divisor: Expr) -> None:
+        self._name, self._range = name, Range(weak, divisor, _facets_of(weak, name))
+        self._seen = self._range(0.0)
+
+    def forget(self) -> None:
+        """The sign stays what it was."""
+
+    def check(self, t: float) -> None:
+        least, greatest = self._range(t)
+        seen = np.fmin(least, self._seen[0]), np.fmax(greatest, self._seen[1])
+        if seen[0] < 0 < seen[1]:
+            raise StepFailure(
+                f"u has passed a pole of {self._name}; in a rate such as u/(K + u), write "
+                "K + abs(u)"
+            )
+        self._seen = seen
+
+
+def _divisors(weak: WeakForm, node: Expr) -> Iterator[Expr]:
+    """Those that depend on u, each as 0 wherever a condition leaves it unused."""
+    if not weak.uses_u(node):
+        return
+    if isinstance(node, classes.Conditional):
+        condition, true, false = node.ufl_operands
+        yield from (conditional(condition, each, 0) for each in _divisors(weak, true))
+        yield from (conditional(condition, 0, each) for each in _divisors(weak, false))
+        return
+    if isinstance(node, classes.Division) and weak.uses_u(node.ufl_operands[1]):
+        yield node.ufl_operands[1]
+    for operand in node.ufl_operands:
+        yield from _divisors(weak, operand)
+
+
+def guards(weak: WeakForm) -> list[SignGuard | PoleGuard | Doubts]:
+    """What to check before each step, or after it where `uses_u` is set. u must be at t = 0."""
+    signs = [SignGuard(weak, "diffusion")]
     for part in weak.parts:
         for field, name in zip(part.condition.data, part.data, strict=True):
             if field in part.condition.nonnegative:
-                guards.append(SignGuard(weak, name, part.facets))
-    return [*guards, Doubts(weak)]
+                signs.append(SignGuard(weak, name, part.facets))
+    poles = [
+        PoleGuard(weak, name, divisor)
+        for name, expression in weak.binder.bound.items()
+        for divisor in dict.fromkeys(_divisors(weak, expression))
+    ]
+    return [*signs, *poles, Doubts(weak)]
 
 
 def root_of_u(weak: WeakForm) -> str | None:
@@ -101,8 +146,11 @@ def root_of_u(weak: WeakForm) -> str | None:
 def first_not_finite(weak: WeakForm, t: float, names: list[str]) -> str | None:
     """The first of these coefficients that is NaN or infinite somewhere at time t."""
     weak.t.value = t
-    facets = {name: part.facets for part in weak.parts for name in part.data}
     for name in names:
-        if np.isnan(Range(weak, weak.binder.bound[name], facets.get(name))(t)[0]):
+        if np.isnan(Range(weak, weak.binder.bound[name], _facets_of(weak, name))(t)[0]):
             return name
     return None
+
+
+def _facets_of(weak: WeakForm, name: str) -> Indices | None:
+    return next((part.facets for part in weak.parts if name in part.data), None)

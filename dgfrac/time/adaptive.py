@@ -9,10 +9,11 @@ from dgfrac.errors import SolveError, StepFailure
 from dgfrac.time.budget import Budget
 from dgfrac.time.estimator import Estimator
 from dgfrac.time.exponentials import SHORTEST_LAG
+from dgfrac.time.growth import Growth
 from dgfrac.time.levels import Adaptive
 from dgfrac.time.step import Step, System
 from dgfrac.time.stepper import Stepper
-from dgfrac.time.stops import Events, Stops
+from dgfrac.time.stops import Stops
 
 _AIM = 0.3  # of the allowed error, so that few steps are rejected
 _MOST_GROWTH = 30.0
@@ -37,11 +38,11 @@ class AdaptiveControl:
         stepper: Stepper,
         system: System,
         times: Adaptive,
-        events: Events,
+        stops: Stops,
         saved: Array | None,
     ) -> None:
         self._stepper, self._system, self._times = stepper, system, times
-        self._stops = Stops(times, events)
+        self._stops, self._growth = stops, Growth(stepper, system)
         self._estimate = Estimator(stepper, system)
         self._budget = Budget(stepper.kernel, times.end, times.tolerance, saved)
         self._order = stepper.kernel.degree + 1
@@ -66,6 +67,8 @@ class AdaptiveControl:
                     raise StepFailure("the equation is not finite between the stages")
                 self._budget.note_size(step, estimate, self._system)
                 error, ratio = self._budget.weigh(step, estimate, self._origin, self._taken)
+                if ratio <= 1:
+                    ratio = max(ratio, self._growth.outrun(step, estimate.size) ** self._order)
             except StepFailure as failure:
                 if last_chance:
                     raise self._gave_up(f"even the shortest step fails: {failure}") from None
@@ -79,6 +82,7 @@ class AdaptiveControl:
         if unmet := self._budget.unmet(step):
             raise self._gave_up(f"the error at t = {unmet[0]:.12g} would be about {unmet[1]:.1e}")
         self._check_progress(step, forced=ratio > 1)
+        self._growth.note(step, estimate.size)
         self._stepper.accept(step)
         self._taken += 1
         self._propose(step, ratio, refused)

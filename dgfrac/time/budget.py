@@ -33,6 +33,9 @@ class Budget:
 
     def note_size(self, step: Step, estimate: Estimate, system: System) -> None:
         """Learn from any trial, even one that is rejected, how large the data drives u."""
+        # A power of t is never missed by more than this; whole oscillations are.
+        if estimate.local > max(0.3, 2 / len(step.increments) ** 2) * estimate.final_size:
+            return
         # A long trial that ends on a narrow pulse overrates it, and a shorter one knows better.
         revised = step.end == self._foreseen_at
         if revised or estimate.final_size > max(10 * self._seen, 4 * self._foreseen):

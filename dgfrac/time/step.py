@@ -58,6 +58,8 @@ class System(Protocol):
 
     constrained: Array
     """1 where a row of R only says that u equals a boundary value, else 0."""
+    reacts: bool
+    """Whether a source of any kind depends on u, without which nothing is unstable."""
 
     def solve(self, equations: Equations) -> Array:
         """Return the increments, or raise `StepFailure`."""
@@ -76,6 +78,9 @@ class System(Protocol):
 
     def growth_rate(self, t: float, value: Array, direction: Array) -> float:
         """The λ with which a small change of `value` in this direction obeys D v = λv."""
+
+    def local_growth_rate(self, t: float, value: Array, size: float) -> float:
+        """The largest such λ of any one cell, for a uniform change. 0 for a linear problem."""
 
     def largest(self, *arrays: Array) -> Array:
         """The largest absolute entry of each array over all ranks; infinity for a NaN."""

@@ -10,7 +10,7 @@ from dgfrac.arrays import Array
 from dgfrac.time.levels import Adaptive
 from dgfrac.time.step import SAME_TIME
 
-_SAME_PEAK = 1e-3  # as a fraction of the run
+_SAME_PEAK = 1e-6  # as a fraction of t
 _RESOLVED = 0.05  # a step of this share of a pulse's length may hold its end unremarked
 
 
@@ -24,18 +24,14 @@ class Events(NamedTuple):
 
 
 class Stops:
-    """The end, the breaks and the events, less those that all but repeat an earlier one."""
+    """The end, the breaks, the events and any `pauses`, less those that all but repeat another."""
 
-    def __init__(self, times: Adaptive, events: Events) -> None:
-        self._breaks: list[float] = []
-        for time in (times.end, *events.switches, *times.breaks):
-            if time > 0 and _apart(time, self._breaks, SAME_TIME * time):
-                self._breaks.append(time)
-        stops = self._breaks.copy()
-        for time in events.peaks:
-            if _apart(time, stops, _SAME_PEAK * times.end):
-                stops.append(time)
-        self._stops = np.sort(np.array(stops, dtype=float))
+    def __init__(self, times: Adaptive, events: Events, pauses: Sequence[float]) -> None:
+        stops = np.array([0.0, times.end])
+        for breaks in (events.switches, times.breaks):
+            stops = _joined(stops, breaks, SAME_TIME)
+        self._breaks = set(stops.tolist())
+        self._stops = _joined(_joined(stops, pauses, SAME_TIME), events.peaks, _SAME_PEAK)
 
     def after(self, time: float) -> float:
         return float(self._stops[self._stops.searchsorted(time, side="right")])
@@ -46,8 +42,7 @@ class Stops:
 
 def warn_of_missed(switches: Sequence[float], levels: Array) -> None:
     """A step that holds a switch shifts it, and can lose a short pulse altogether."""
-    times = np.unique([0.0, *switches])
-    times = times[np.diff(times, prepend=-np.inf) > SAME_TIME * times]
+    times = _joined(np.zeros(1), switches, SAME_TIME)
     gaps = np.diff(times, append=np.inf)
     for time, gap in zip(times[1:], np.minimum(gaps[:-1], gaps[1:]), strict=True):
         begin, end = levels[levels.searchsorted(time) - 1 :][:2]
@@ -62,5 +57,9 @@ def warn_of_missed(switches: Sequence[float], levels: Array) -> None:
             return
 
 
-def _apart(time: float, others: list[float], distance: float) -> bool:
-    return all(abs(time - other) > distance for other in others)
+def _joined(known: Array, others: Sequence[float], closeness: float) -> Array:
+    """Add, in order, those that differ from the rest by more than this fraction."""
+    new = np.unique(others)
+    new = new[np.diff(new, prepend=-np.inf) > closeness * new]
+    below, above = (known.searchsorted(new * (1 + side * closeness)) for side in (-1, 1))
+    return np.union1d(known, new[below == above])

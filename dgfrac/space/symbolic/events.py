@@ -1,5 +1,6 @@
 """Reading from the data's UFL when it switches or peaks, so that no long step jumps over it."""
 
+import warnings
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -11,8 +12,10 @@ from dgfrac.space.symbolic.literals import Expr, Time
 from dgfrac.space.symbolic.time_functions import TimeFunctions, is_uniform
 from dgfrac.time.stops import Events
 
-_SAMPLES = 2001
-_MOST_PEAKS = 100  # a function with more oscillates so fast that every step notices it
+_SAMPLES, _SAMPLES_PER_PEAK = (2_000, 16_000, 128_000, 1_024_000), 8
+_EARLY = np.geomspace(1e-9, 0.5, 30)  # as fractions of the grid's spacing
+_GOLDEN = (5**0.5 - 1) / 2
+_ZOOMS = 8  # each by a factor of 8
 
 # Each of these switches where its first operand crosses its second, or zero.
 _SWITCHES = (
@@ -29,14 +32,20 @@ def events(expressions: Iterable[Expr], end: float, *, for_switches: bool = Fals
     smooth, switching = _functions_of_time(expressions)
     if for_switches and not switching:
         return Events((), ())
-    grid = np.linspace(0, end, _SAMPLES)
-    peaks = [time for values in TimeFunctions(smooth)(grid) for time in _peaks(values, grid)]
+    grid, brackets = _resolved(TimeFunctions(smooth), end)
+    peaks = np.empty(0)
+    for node, (before, after, signs) in zip(smooth, brackets, strict=True):
+        # Inner functions come first. They are the smoother, and outer ones share their peaks.
+        new = peaks.searchsorted(before) == peaks.searchsorted(after)
+        if new.any():
+            found = _zoomed(TimeFunctions([node]), before[new], after[new], signs[new])
+            peaks = np.union1d(peaks, found)
     switches: list[float] = []
     for node in switching:
         # Inner peaks and kinks come first, and reveal pulses narrower than the grid.
-        finer = np.union1d(grid, peaks + switches)
+        finer = np.union1d(grid, [*peaks, *switches])
         switches += _crossings(TimeFunctions(node.ufl_operands), finer)
-    return Events(switches, peaks)
+    return Events(switches, peaks.tolist())
 
 
 def _functions_of_time(expressions: Iterable[Expr]) -> tuple[list[Expr], list[Expr]]:
@@ -60,16 +69,40 @@ def _functions_of_time(expressions: Iterable[Expr]) -> tuple[list[Expr], list[Ex
     return smooth, switching
 
 
+def _resolved(functions: TimeFunctions, end: float) -> tuple[Array, list[Array]]:
+    """A grid that is fine enough to show every peak, and each function's brackets on it."""
+    for count in _SAMPLES:
+        # Uneven, so that no period can hide between the samples; and dense at the start.
+        inner = np.arange(1, count) + (np.arange(1, count) ** 2 * _GOLDEN % 1 - 0.5) / 2
+        grid = end * np.concatenate([[0], _EARLY / count, inner / count, [1]])
+        brackets = [_brackets(values, grid) for values in functions(grid)]
+        if all(len(signs) < count / _SAMPLES_PER_PEAK for *_, signs in brackets):
+            return grid, brackets
+    warnings.warn(
+        f"The data has over {count // _SAMPLES_PER_PEAK:,} peaks in time, too many to follow, so "
+        "pulses may be lost. Use its mean over a period, or a shorter run.",
+        stacklevel=2,
+    )
+    return grid[[0, -1]], [each[:, :0] for each in brackets]
+
+
 @np.errstate(all="ignore")
-def _peaks(values: Array, grid: Array) -> list[float]:
-    """The inner maxima and minima: where the slope, interpolated linearly, is zero."""
+def _brackets(values: Array, grid: Array) -> Array:
+    """For each inner maximum or minimum: a time before it, one after it, and 1 or −1."""
     rises = np.diff(values)
     moving = np.flatnonzero(abs(rises) > 1e-12 * (abs(values[1:]) + abs(values[:-1])))
-    rises, middles = rises[moving], grid[moving] + grid[1] / 2
-    turns = np.flatnonzero((rises[:-1] > 0) != (rises[1:] > 0))
-    shares = rises[turns] / (rises[turns] - rises[turns + 1])
-    times = middles[turns] + shares * (middles[turns + 1] - middles[turns])
-    return times.tolist() if len(times) <= _MOST_PEAKS else []
+    signs = np.sign(rises[moving])
+    turns = np.flatnonzero(signs[:-1] != signs[1:])
+    return np.array([grid[moving[turns]], grid[moving[turns + 1] + 1], signs[turns]])
+
+
+def _zoomed(function: TimeFunctions, before: Array, after: Array, signs: Array) -> Array:
+    """The peak in each bracket. A narrow pulse needs it far more closely than the grid gives."""
+    for _ in range(_ZOOMS):
+        times, each = np.linspace(before, after, 17), np.arange(len(signs))
+        best = (signs * function(times)[0]).argmax(axis=0).clip(1, 15)
+        before, after = times[best - 1, each], times[best + 1, each]
+    return (before + after) / 2
 
 
 def _crossings(operands: TimeFunctions, grid: Array) -> Iterator[float]:
