@@ -20,9 +20,7 @@ BALL = dgfrac.Problem(
 PROBLEMS = {"example": example.PROBLEM, "ball": BALL}
 
 
-def run(
-    problem: str, dim: int, cells: int, steps: int, repeats: int = 1, options: Any = None
-) -> dict[str, float]:
+def run(problem: str, dim: int, cells: int, steps: int, options: Any = None) -> dict[str, float]:
     def solve(domain: dgfrac.Domain, steps: int) -> dgfrac.Solution:
         times = dgfrac.Graded(1, steps)
         return dgfrac.solve(
@@ -31,14 +29,19 @@ def run(
         )  # fmt: skip
 
     solve(example.domain(dim, 2), 2)  # compiles the forms
-    domain, seconds = example.domain(dim, cells), []
-    for _ in range(repeats):
-        MPI.COMM_WORLD.Barrier()
-        began = time.perf_counter()
-        solution = solve(domain, steps)
-        seconds.append(time.perf_counter() - began)
+    domain = example.domain(dim, cells)
+    MPI.COMM_WORLD.Barrier()
+    began = time.perf_counter()
+    solution = solve(domain, steps)
+    seconds = time.perf_counter() - began
     size = solution.final.function_space.dofmap.index_map.size_global
-    return {"seconds": min(seconds), "unknowns": size, **solution.stats}
+    return {"seconds": seconds, "unknowns": size, **solution.stats}
+
+
+def in_turns(turns: int, *cases: tuple[Any, ...]) -> list[dict[str, float]]:
+    """The fastest run of each case, which is a count of ranks and the arguments of `run`."""
+    rounds = [[in_new_process(run, *rest, ranks=n) for n, *rest in cases] for _ in range(turns)]
+    return [min(runs, key=lambda figures: figures["seconds"]) for runs in zip(*rounds, strict=True)]
 
 
 def growth(
@@ -51,7 +54,7 @@ def growth(
 
 
 def more_steps() -> Iterator[Row]:
-    small, large = (in_new_process(run, "example", 1, 320, n, 3) for n in (3791, 37_910))
+    small, large = in_turns(5, *((1, "example", 1, 320, n) for n in (3791, 37_910)))
     yield from growth("ten times the steps, 1D, 640 unknowns", small, large, (13, 1.2))
     small, large = (in_new_process(run, "ball", 2, 96, n) for n in (200, 2000))
     yield from growth("ten times the steps, 2D, 55,296 unknowns", small, large)
@@ -61,7 +64,7 @@ def iterations() -> Iterator[Row]:
     """One long step from a guess of zero, to the default tolerance, is the hardest solve."""
     for dim, sizes in [(2, (41, 409)), (3, (8, 35))]:
         small, large = (
-            in_new_process(run, "ball", dim, cells, 1, 1, {"pc_type": "mg"}) for cells in sizes
+            in_new_process(run, "ball", dim, cells, 1, {"pc_type": "mg"}) for cells in sizes
         )
         counts = large["linear_iterations"], small["linear_iterations"]
         what = (
@@ -72,8 +75,7 @@ def iterations() -> Iterator[Row]:
 
 def a_million_unknowns() -> Iterator[Row]:
     tenth = in_new_process(run, "ball", 3, 16, 100)
-    turns = [in_new_process(run, "ball", 3, 35, 100, ranks=n) for n in (1, 2, 1, 2)]
-    one, two = (min(turns[i::2], key=lambda figures: figures["seconds"]) for i in (0, 1))
+    one, two = in_turns(2, *((ranks, "ball", 3, 35, 100) for ranks in (1, 2)))
     yield from growth(f"{one['unknowns']:,} ÷ {tenth['unknowns']:,} unknowns, 3D", tenth, one)
     what = f"3D, {one['unknowns']:,} unknowns, 100 steps"
     for ranks, figures in (("1 rank", one), ("2 ranks together", two)):
@@ -85,7 +87,7 @@ def a_million_unknowns() -> Iterator[Row]:
 
 def small_on_two_ranks() -> Iterator[Row]:
     for dim, cells, steps in [(1, 320, 3791), (2, 16, 200)]:
-        two, one = (in_new_process(run, "ball", dim, cells, steps, 3, ranks=n) for n in (2, 1))
+        two, one = in_turns(4, *((ranks, "ball", dim, cells, steps) for ranks in (2, 1)))
         what, times = f"{dim}D, {one['unknowns']:,} unknowns", (two["seconds"], one["seconds"])
         yield Row(f"2 ranks ÷ 1 rank: {what}", against(*times), times[0] / times[1], at_most=3)
 
