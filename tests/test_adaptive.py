@@ -20,7 +20,8 @@ COLUMN = {"diffusion": 0.05, "velocity": 1.5}
 
 def every_order_and_tolerance(test):
     test = pytest.mark.parametrize("order", [0.1, 0.5, 0.9, 1])(test)
-    return pytest.mark.parametrize("tolerance", [1e-3, 1e-6, 1e-9])(test)
+    loose, tight = (pytest.param(each, marks=pytest.mark.serial) for each in (1e-3, 1e-9))
+    return pytest.mark.parametrize("tolerance", [loose, 1e-6, tight])(test)
 
 
 def assert_within(tolerance, values, exact, size):

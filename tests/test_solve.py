@@ -114,6 +114,7 @@ def test_a_newton_failure_gives_the_time_the_reason_and_a_remedy():
         sampled(CUBIC, [0, 1], petsc_options={"snes_max_it": 1})
 
 
+@pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="needs several ranks")
 def test_many_solves_leave_nothing_behind():
     """MPICH has about 2,000 communicators, so one leaked by each solve would end this."""
     domain, kept, memory = dgfrac.interval(0, 1, 4), [], []
