@@ -142,6 +142,6 @@ def rows() -> Iterator[Row]:
 
 def _seconds(works: list[Any], wanted: float) -> tuple[float, ...]:
     seconds, reached = zip(*race(*works), strict=True)
-    if max(reached) > 1.1 * wanted:
+    if max(reached) > wanted:
         raise RuntimeError(f"The errors {reached} do not all meet {wanted:.0e}.")
     return seconds

@@ -7,7 +7,7 @@ import pytest
 import ufl
 from scipy.integrate import quad
 from scipy.special import erfcx
-from time_references import decay, relaxation, semidiscrete_solution, solve_scalar
+from time_references import concealed, decay, relaxation, semidiscrete_solution, solve_scalar
 
 import dgfrac
 from demos.paper import EXAMPLES
@@ -35,11 +35,6 @@ def on_unit_interval(problem, times, space, save_at=SAVED):
 
 def until(t, stop):
     return ufl.conditional(ufl.lt(t, stop), 1.0, 0.0)
-
-
-def concealed(t, x):
-    """t, in a form from which the solver cannot read off the time of a switch."""
-    return t + 1e-30 * ufl.CellVolume(ufl.domain.extract_unique_domain(x))
 
 
 @every_order_and_tolerance

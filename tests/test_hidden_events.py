@@ -7,7 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from scipy.special import i0e
-from time_references import CLOSED, solve_scalar
+from time_references import CLOSED, concealed, solve_scalar
 
 import dgfrac
 from dgfrac import Adaptive, Caputo, Graded, Problem
@@ -53,10 +53,8 @@ def test_data_with_too_many_peaks_to_follow_is_reported():
 
 
 def test_a_trial_over_many_periods_is_no_guide_to_the_size():
-    def source(x, t):  # The cell's volume keeps its peaks from being read off.
-        return ufl.cos(
-            2 * math.pi * t + 1e-30 * ufl.CellVolume(ufl.domain.extract_unique_domain(x))
-        )
+    def source(x, t):
+        return ufl.cos(2 * math.pi * concealed(t, x))
 
     times = np.linspace(99, 100, 9)
     _, values = solve_scalar(Caputo(1), Adaptive(100, 1e-3), save_at=times, source=source)

@@ -1,6 +1,7 @@
 """Solutions without any error in time, which use none of the time schemes."""
 
 import numpy as np
+import ufl
 from mpi4py import MPI
 from pymittagleffler import mittag_leffler
 from scipy import sparse
@@ -21,6 +22,11 @@ def solve_scalar(derivative, times, *, scheme=None, save_at="all", **coefficient
     domain = dgfrac.interval(0.0, 1.0, 2)
     solution = dgfrac.solve(problem, domain, times, scheme=scheme, save_at=save_at)
     return solution, solution.sample([0.3])[:, 0]
+
+
+def concealed(t, x):
+    """t, in a form from which the solver cannot read off the time of a switch or a peak."""
+    return t + 1e-30 * ufl.CellVolume(ufl.domain.extract_unique_domain(x))
 
 
 def decay(rate):

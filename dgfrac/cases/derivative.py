@@ -40,7 +40,7 @@ def _read_weighted_term(table: Entry, parameters: Parameters) -> Recipe:
         derivative, factor = term(values), weight(values)
         if factor < 0:
             raise table["weight"].error(f"A weight must be 0 or more, not {factor:g}.")
-        return factor * derivative if factor else Combination(())
+        return factor * derivative
 
     return weighted
 

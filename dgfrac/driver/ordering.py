@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dgfrac.arrays import Array, Indices
+from dgfrac.space.mesh_parts import bounding_box
 
 # Part of the checkpoint format. No two points of a regular grid are level in this direction.
 _DIRECTION = np.sqrt([1 / 2, 1 / 3, 1 / 7])
@@ -23,10 +24,8 @@ class Heights:
     """
 
     def __init__(self, mesh: Mesh) -> None:
-        x = mesh.geometry.x[:, : mesh.geometry.dim]
-        corners = mesh.comm.allgather([x.min(0, initial=np.inf), x.max(0, initial=-np.inf)])
-        self._lower, upper = np.min(corners, axis=0)[0], np.max(corners, axis=0)[1]
-        self._scales = _DIRECTION[: x.shape[1]] / (upper - self._lower)
+        self._lower, upper = bounding_box(mesh)
+        self._scales = _DIRECTION[: len(upper)] / (upper - self._lower)
         self.rounding = float((np.spacing(abs(upper) + abs(self._lower)) * self._scales).max())
 
     def __call__(self, points: Array) -> Array:

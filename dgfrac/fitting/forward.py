@@ -13,7 +13,7 @@ from dgfrac.driver.run import Run
 from dgfrac.errors import InputError, SolveError
 from dgfrac.fitting.measurements import Measurements
 from dgfrac.fitting.observer import Observer, Quantity
-from dgfrac.fitting.replay import Replay, inner_times, with_switches
+from dgfrac.fitting.replay import Replay, inner_times
 from dgfrac.model.problem import Problem
 from dgfrac.parallel import collectively
 from dgfrac.space import timing
@@ -22,6 +22,7 @@ from dgfrac.space.methods import InteriorPenalty
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.time.levels import Adaptive, Graded, Times, as_times
 from dgfrac.time.stepper import Scheme
+from dgfrac.time.stops import joined
 
 type Values = Mapping[str, float]
 
@@ -69,7 +70,7 @@ class Forward:
         switches = self._moving_switches(problem, nearby)
         if switches is not None and not isinstance(self.times, Adaptive):
             # Inside a step a switch could move with no effect at all.
-            levels = with_switches(replay.levels, switches)
+            levels = joined(replay.levels, switches)
             modelled, replay = self._solve(problem, levels, replay.scheme)
         return modelled, replace(replay, switches=switches)
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from dgfrac.arrays import Array
 from dgfrac.time.exponentials import SHORTEST_LAG
-from dgfrac.time.step import SAME_TIME
 from dgfrac.time.stepper import Scheme
+from dgfrac.time.stops import joined
 
 _SHORTEST_STEP = 2e-14  # as a fraction of t
 
@@ -42,18 +42,12 @@ class Replay:
             order = np.argsort(old)
             if self.levels[-1] in fixed and (np.diff(new[order]) > 0).all():
                 return distinct(np.interp(self.levels, old[order], new[order]))
-        return with_switches(self.levels, switches)
+        return joined(self.levels, switches)
 
 
 def inner_times(times: Sequence[float], end: float) -> Array:
     """The distinct times between 0 and `end`, in order."""
     return distinct(np.array([0.0, *sorted(t for t in times if 0 < t < end), end]))[1:-1]
-
-
-def with_switches(levels: Array, switches: Array) -> Array:
-    """Add a level at each switch that has none."""
-    missing = [t for t in switches if not np.isclose(t, levels, rtol=SAME_TIME, atol=0).any()]
-    return np.union1d(levels, missing)
 
 
 def halved(levels: Array) -> Array:

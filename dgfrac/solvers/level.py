@@ -68,19 +68,17 @@ class LevelSolver:
 
     def growth_rate(self, t: float, value: Array, direction: Array) -> float:
         change = _PROBE * direction * (1 - self.constrained)
-        moved, kept = self.residual(np.array([t, t]), np.array([value + change, value]))
-        inertia = self._work.dot(change, self.mass(change[None]))
-        return self._work.dot(change, kept - moved) / inertia if inertia else 0.0
+        gain, inertia = (self._work.dot(change, each) for each in self._probed(t, value, change))
+        return gain / inertia if inertia else 0.0
 
     def local_growth_rate(self, t: float, value: Array, size: float) -> float:
         if self._newton is None or not size:  # Errors then grow no faster than the solution.
             return 0.0
-        change = np.full((1, len(value)), _PROBE * size)
-        moved, kept = self.residual(np.array([t, t]), np.array([value + change[0], value]))
+        change = np.full(len(value), _PROBE * size)
         nodes = self._system.weak.space.dofmap.dof_layout.num_dofs
         gain, inertia, fixed = (
             each.reshape(-1, nodes).sum(axis=1)
-            for each in (kept - moved, self.mass(change), self.constrained)
+            for each in (*self._probed(t, value, change), self.constrained)
         )
         return self.largest(np.fmax(gain[fixed == 0] / inertia[fixed == 0], 0.0)).item()
 
@@ -88,6 +86,11 @@ class LevelSolver:
         largest = np.array([abs(array).max(initial=0.0) for array in arrays])
         largest[np.isnan(largest)] = np.inf
         return self._work.reduce(largest, MPI.MAX)
+
+    def _probed(self, t: float, value: Array, change: Array) -> tuple[Array, Array]:
+        """What a small change of `value` adds to −R, and M times the change."""
+        moved, kept = self.residual(np.array([t, t]), np.array([value + change, value]))
+        return kept - moved, self.mass(change[None])[0]
 
     def _solve_linear(self, equations: Equations) -> Array:
         times, coupling, memory, start, guess = equations

@@ -141,13 +141,18 @@ def located_facets(mesh: Mesh, facets: Indices, locator: Locator, label: str) ->
     return facets[accepted.reshape(corners.shape[:2]).all(axis=1)]
 
 
-def bounding_box_sides(mesh: Mesh, exterior: Indices) -> dict[str, Indices]:
-    """Name the exterior facets that lie in each side of the mesh's bounding box."""
-    dim = mesh.topology.dim
-    x = mesh.geometry.x[:, :dim]
+def bounding_box(mesh: Mesh) -> Array:
+    """The least coordinates of the nodes on all ranks, and in a second row the greatest."""
+    x = mesh.geometry.x[:, : mesh.topology.dim]
     bounds = np.array([x.min(axis=0, initial=np.inf), -x.max(axis=0, initial=-np.inf)])
     mesh.comm.Allreduce(MPI.IN_PLACE, bounds, op=MPI.MIN)
     bounds[1] *= -1
+    return bounds
+
+
+def bounding_box_sides(mesh: Mesh, exterior: Indices) -> dict[str, Indices]:
+    """Name the exterior facets that lie in each side of the mesh's bounding box."""
+    dim, bounds = mesh.topology.dim, bounding_box(mesh)
     tolerance = 1e-9 * (bounds[1] - bounds[0]) + 4 * np.spacing(np.abs(bounds).max(axis=0))
     corners = _facet_corners(mesh, exterior)[:, :, :dim]
     # In a very thin layer of cells, facets of the next side are within the tolerance too.

@@ -1,9 +1,8 @@
 """When things happen in a problem's data."""
 
-import numpy as np
 import ufl
-from mpi4py import MPI
 
+from dgfrac.space.mesh_parts import bounding_box
 from dgfrac.space.symbolic.events import events
 from dgfrac.space.symbolic.literals import Expr, Number
 from dgfrac.space.symbolic.separation import Uses
@@ -23,7 +22,8 @@ def events_and_passages(weak: WeakForm, end: float) -> Events:
     moving = [each for each in coefficients if _moves(weak, each)]
     if not moving:
         return known
-    middle = {ufl.SpatialCoordinate(weak.mesh): _middle(weak)}
+    point = [Number(weak.mesh, x) for x in bounding_box(weak.mesh).mean(axis=0)]
+    middle = {ufl.SpatialCoordinate(weak.mesh): ufl.as_vector(point)}
     passages = events([ufl.replace(each, middle) for each in moving], end)
     return Events(known.switches, [*known.peaks, *passages.peaks, *passages.switches])
 
@@ -32,10 +32,3 @@ def _moves(weak: WeakForm, expression: Expr) -> bool:
     if Uses.TIME | Uses.SPACE not in weak.separator.uses(expression):
         return False
     return any(key.factor is None for key in weak.separator.split(expression))
-
-
-def _middle(weak: WeakForm) -> Expr:
-    nodes = weak.mesh.geometry.x[:, : weak.mesh.geometry.dim]
-    reach = np.array([(sign * nodes).max(axis=0, initial=-np.inf) for sign in (1, -1)])
-    weak.mesh.comm.Allreduce(MPI.IN_PLACE, reach, MPI.MAX)
-    return ufl.as_vector([Number(weak.mesh, x) for x in (reach[0] - reach[1]) / 2])

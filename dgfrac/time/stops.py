@@ -29,9 +29,9 @@ class Stops:
     def __init__(self, times: Adaptive, events: Events, pauses: Sequence[float]) -> None:
         stops = np.array([0.0, times.end])
         for breaks in (events.switches, times.breaks):
-            stops = _joined(stops, breaks, SAME_TIME)
+            stops = joined(stops, breaks)
         self._breaks = set(stops.tolist())
-        self._stops = _joined(_joined(stops, pauses, SAME_TIME), events.peaks, _SAME_PEAK)
+        self._stops = joined(joined(stops, pauses), events.peaks, _SAME_PEAK)
 
     def after(self, time: float) -> float:
         return float(self._stops[self._stops.searchsorted(time, side="right")])
@@ -42,7 +42,7 @@ class Stops:
 
 def warn_of_missed(switches: Sequence[float], levels: Array) -> None:
     """A step that holds a switch shifts it, and can lose a short pulse altogether."""
-    times = _joined(np.zeros(1), switches, SAME_TIME)
+    times = joined(np.zeros(1), switches)
     gaps = np.diff(times, append=np.inf)
     for time, gap in zip(times[1:], np.minimum(gaps[:-1], gaps[1:]), strict=True):
         begin, end = levels[levels.searchsorted(time) - 1 :][:2]
@@ -57,7 +57,7 @@ def warn_of_missed(switches: Sequence[float], levels: Array) -> None:
             return
 
 
-def _joined(known: Array, others: Sequence[float], closeness: float) -> Array:
+def joined(known: Array, others: Sequence[float] | Array, closeness: float = SAME_TIME) -> Array:
     """Add, in order, those that differ from the rest by more than this fraction."""
     new = np.unique(others)
     new = new[np.diff(new, prepend=-np.inf) > closeness * new]
