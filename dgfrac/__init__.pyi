@@ -10,6 +10,11 @@ from .errors import SolveError as SolveError
 from .fitting.fit import fit as fit
 from .fitting.measurements import Measurements as Measurements
 from .fitting.result import Fit as Fit
+from .mesh.domain import Domain as Domain
+from .mesh.readers.read import read_mesh as read_mesh
+from .mesh.shapes import box as box
+from .mesh.shapes import interval as interval
+from .mesh.shapes import rectangle as rectangle
 from .model.boundary import Dirichlet as Dirichlet
 from .model.boundary import Inflow as Inflow
 from .model.boundary import Neumann as Neumann
@@ -17,14 +22,9 @@ from .model.boundary import Robin as Robin
 from .model.derivatives import Caputo as Caputo
 from .model.derivatives import Distributed as Distributed
 from .model.problem import Problem as Problem
-from .space.domain import Domain as Domain
-from .space.mesh_files import read_mesh as read_mesh
 from .space.methods import IIPG as IIPG
 from .space.methods import NIPG as NIPG
 from .space.methods import SIPG as SIPG
-from .space.shapes import box as box
-from .space.shapes import interval as interval
-from .space.shapes import rectangle as rectangle
 from .time.alikhanov import Alikhanov as Alikhanov
 from .time.l1 import L1 as L1
 from .time.levels import Adaptive as Adaptive

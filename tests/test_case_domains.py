@@ -5,7 +5,7 @@ import pytest
 from case_files import SQUARE, loaded, written
 from gmsh_files import PLATE, gmsh_bytes
 
-from dgfrac.cases.operations import FUNCTIONS
+from dgfrac.cases.formulas.operations import FUNCTIONS
 
 serial = pytest.mark.serial
 

@@ -15,9 +15,9 @@ from resumable import break_off, on_one_rank, problem
 import dgfrac
 from dgfrac import L1, Adaptive, Alikhanov, Caputo, Checkpoint, Graded, InputError, Radau
 from dgfrac.cases.case import load_case
-from dgfrac.driver.checkpoints import archive, keeper, signals
-from dgfrac.driver.ordering import Layout
-from dgfrac.space.shapes import ghosted_mesh
+from dgfrac.driver.checkpoints import archive, checkpointer, signals
+from dgfrac.mesh.ordering import Layout
+from dgfrac.mesh.shapes import ghosted_mesh
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data switch")
 WORLD = MPI.COMM_WORLD
@@ -154,7 +154,9 @@ def test_saves_come_as_often_as_asked(domain, path):
     assert saved_steps(25) == [25, 50, 60]
     assert saved_steps(None) == []
     # The clock gains a second in each step, and on other ranks it stands still.
-    with mock.patch.object(keeper, "time", mock.Mock(monotonic=count(0, not WORLD.rank).__next__)):
+    with mock.patch.object(
+        checkpointer, "time", mock.Mock(monotonic=count(0, not WORLD.rank).__next__)
+    ):
         assert saved_steps("0.4m") == [24, 48, 60]
 
 

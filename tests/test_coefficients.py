@@ -174,7 +174,7 @@ def test_new_steps_grids_meshes_and_values_compile_nothing(monkeypatch):
         return len(modules)
 
     monkeypatch.setattr(jit, "get_cached_module", recording)
-    monkeypatch.setattr("dgfrac.space.compiling._known", {})
+    monkeypatch.setattr("dgfrac.space.assembly.compiling._known", {})
     first = run(0.3, 0.7, 2.5, 4, [0, 1])
     assert first > 0
     for a, b, c in np.random.default_rng(0).uniform(0.1, 3, (6, 3)).tolist():

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import dgfrac
 from dgfrac import Domain, InputError
-from dgfrac.space.domain import as_domain
+from dgfrac.mesh.domain import as_domain
 
 WORLD = MPI.COMM_WORLD
 

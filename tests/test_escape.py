@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dgfrac.escape import csv_row, csv_text, latex_text, markdown_text, plot_text
+from dgfrac.files.escape import csv_row, csv_text, latex_text, markdown_text, plot_text
 
 pytestmark = pytest.mark.serial
 

@@ -261,7 +261,7 @@ def test_no_form_is_compiled_after_the_first_solve(start, monkeypatch):
         return replace(decay(rate=2 * a), initial=lambda x: b * ufl.cos(x[0]))
 
     monkeypatch.setattr(jit, "get_cached_module", recording)
-    monkeypatch.setattr("dgfrac.space.compiling._known", {})
+    monkeypatch.setattr("dgfrac.space.assembly.compiling._known", {})
     result = fit(
         dict(zip("ab", start, strict=True)), measured(x=0), model, times=dgfrac.Graded(4, 16)
     )

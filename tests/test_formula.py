@@ -12,9 +12,9 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from ufl.algorithms import compute_form_data, extract_type
 
-from dgfrac.cases.formula import Formula
-from dgfrac.cases.operations import FUNCTIONS
-from dgfrac.cases.syntax import MAX_DEPTH, MAX_LENGTH
+from dgfrac.cases.formulas.formula import Formula
+from dgfrac.cases.formulas.operations import FUNCTIONS
+from dgfrac.cases.formulas.syntax import MAX_DEPTH, MAX_LENGTH
 from dgfrac.errors import InputError
 
 pytestmark = pytest.mark.serial

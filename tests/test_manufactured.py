@@ -9,8 +9,8 @@ from mpi4py import MPI
 
 import dgfrac
 from dgfrac import Caputo, Dirichlet, Inflow, InputError, Neumann, Problem, Robin
-from dgfrac.space.symbolic.literals import Time
-from dgfrac.space.symbolic.time_functions import TimeFunctions
+from dgfrac.symbolic.literals import Time
+from dgfrac.symbolic.time_functions import TimeFunctions
 from dgfrac.verification import errors, manufacture
 
 

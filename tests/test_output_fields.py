@@ -6,9 +6,9 @@ from result_files import contents, files_limited_to, read_fields
 
 import dgfrac
 from dgfrac.driver.origin import Origin
+from dgfrac.mesh.shapes import ghosted_mesh
 from dgfrac.output import FieldWriter, plot
 from dgfrac.space.quantities import Quantities
-from dgfrac.space.shapes import ghosted_mesh
 from dgfrac.space.weak_form import WeakForm
 
 WORLD = MPI.COMM_WORLD

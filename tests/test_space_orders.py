@@ -10,7 +10,7 @@ from space_setups import DIMENSIONS, HALF, bent, unit_domain
 
 import dgfrac
 from dgfrac import IIPG, NIPG, SIPG, Dirichlet, Inflow, Neumann, Robin
-from dgfrac.space.shapes import ghosted_mesh
+from dgfrac.mesh.shapes import ghosted_mesh
 from dgfrac.verification import errors, manufacture
 
 ROBIN = Robin(lambda x, t: 2 + t + x[0], 0)

@@ -10,9 +10,9 @@ from space_setups import unit_domain
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_type
 
-from dgfrac.space.symbolic.literals import Number, Time, lift_literals
-from dgfrac.space.symbolic.separation import Role, Separator, Uses
-from dgfrac.space.symbolic.symbols import Unknown
+from dgfrac.symbolic.literals import Number, Time, lift_literals
+from dgfrac.symbolic.separation import Role, Separator, Uses
+from dgfrac.symbolic.symbols import Unknown
 
 pytestmark = pytest.mark.serial
 

@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dgfrac.errors import InputError
-from dgfrac.fitting import workbook
-from dgfrac.fitting.tables import MAX_BYTES, read_table
+from dgfrac.files.tables import workbook
+from dgfrac.files.tables.columns import MAX_BYTES, read_table
 
 pytestmark = pytest.mark.serial
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from dgfrac.errors import InputError
-from dgfrac.escape import csv_row, latex_text, markdown_text, plot_text
-from dgfrac.text import decode, read_text
+from dgfrac.files.escape import csv_row, latex_text, markdown_text, plot_text
+from dgfrac.files.text import decode, read_text
 
 pytestmark = pytest.mark.serial
 

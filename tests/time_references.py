@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import dgfrac
-from dgfrac.space.algebra import Workspace
-from dgfrac.space.probes import Probes
-from dgfrac.space.semidiscrete import SemiDiscrete
+from dgfrac.mesh.probes import Probes
+from dgfrac.space.assembly.semidiscrete import SemiDiscrete
+from dgfrac.space.assembly.workspace import Workspace
 from dgfrac.space.weak_form import WeakForm
 
 CLOSED = dgfrac.Neumann(0.0)

@@ -21,11 +21,11 @@ from dgfrac.cases.parameters import Parameters
 from dgfrac.cases.parts import Parts
 from dgfrac.cases.reports import FitSettings, read_fit, read_output
 from dgfrac.errors import InputError
+from dgfrac.files.text import FilePath, decode, read_bytes
+from dgfrac.mesh.domain import Domain
+from dgfrac.mesh.probes import Probes
 from dgfrac.model.problem import Problem
 from dgfrac.parallel import collectively
-from dgfrac.space.domain import Domain
-from dgfrac.space.probes import Probes
-from dgfrac.text import FilePath, decode, read_bytes
 from dgfrac.time.levels import Graded
 
 _USER_KEYED = ("parameters", "boundary", "petsc_options")

@@ -8,8 +8,8 @@ from dgfrac.cases.keys import STEP_CONTROLS
 from dgfrac.cases.parameters import Parameters
 from dgfrac.model.derivatives import Derivative
 from dgfrac.space.methods import IIPG, NIPG, SIPG, InteriorPenalty
-from dgfrac.time.adaptive import stages_for
 from dgfrac.time.alikhanov import Alikhanov
+from dgfrac.time.control.adaptive import stages_for
 from dgfrac.time.l1 import L1
 from dgfrac.time.levels import Adaptive, Graded, Times, check_reach, fixed_levels
 from dgfrac.time.radau import MOST_STAGES, Radau

@@ -13,7 +13,7 @@ from dgfrac.cases.parameters import Parameters, Scalar, Values
 from dgfrac.model.boundary import Condition, Dirichlet, Inflow, Neumann, Robin
 from dgfrac.model.coefficients import Coefficient
 from dgfrac.model.problem import Problem
-from dgfrac.space.symbolic.literals import Number
+from dgfrac.symbolic.literals import Number
 
 type Tensor = Scalar | list[Tensor]
 

@@ -14,9 +14,9 @@ from dgfrac.cases.entry import Entry
 from dgfrac.cases.keys import SHAPES
 from dgfrac.cases.memory import require_memory
 from dgfrac.cases.parameters import Parameters
-from dgfrac.space.domain import Domain
-from dgfrac.space.mesh_files import read_mesh
-from dgfrac.space.shapes import box, interval, rectangle
+from dgfrac.mesh.domain import Domain
+from dgfrac.mesh.readers.read import read_mesh
+from dgfrac.mesh.shapes import box, interval, rectangle
 
 _MOST_DIVISIONS = 10**15  # memory runs out long before, and has the better message
 _MEMORY_PER_BYTE = 10  # of a mesh file, at the least

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 
 from dgfrac.cases.entry import Entry, closest
-from dgfrac.cases.formula import Formula
-from dgfrac.cases.syntax import VARIABLES
-from dgfrac.cases.tokens import NAME
+from dgfrac.cases.formulas.formula import Formula
+from dgfrac.cases.formulas.syntax import VARIABLES
+from dgfrac.cases.formulas.tokens import NAME
 from dgfrac.errors import InputError, finite_number
 
 type Values = Mapping[str, float]

@@ -14,7 +14,7 @@ from dgfrac.arrays import Indices
 from dgfrac.cases.entry import Entry, closest
 from dgfrac.cases.parameters import Parameters, Scalar
 from dgfrac.cases.selection import selected
-from dgfrac.space.domain import Domain
+from dgfrac.mesh.domain import Domain
 
 _TAG = re.compile(r"\s*[0-9]{1,9}\s*")
 _COMPARISON = re.compile(r"[<>=≤≥≠]")

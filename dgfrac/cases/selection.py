@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from scipy import special
 
 from dgfrac.arrays import Array
-from dgfrac.cases.formula import Formula
-from dgfrac.cases.operations import ARITHMETIC, COMPARISONS
+from dgfrac.cases.formulas.formula import Formula
+from dgfrac.cases.formulas.operations import ARITHMETIC, COMPARISONS
+from dgfrac.cases.formulas.syntax import Node
 from dgfrac.cases.parameters import Values
-from dgfrac.cases.syntax import Node
 
 # The other functions have the same names in NumPy.
 _ON_ARRAYS: dict[str, Callable[..., Any]] = {

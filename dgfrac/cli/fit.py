@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dgfrac.atomic import replacing
 from dgfrac.cases.case import Case
 from dgfrac.cases.reports import FitSettings
 from dgfrac.cli.results import Results, versions
-from dgfrac.escape import csv_row
+from dgfrac.files.atomic import replacing
+from dgfrac.files.escape import csv_row
 from dgfrac.fitting import fit as fitting
 from dgfrac.fitting.measurements import Measurements
 from dgfrac.fitting.result import Fit

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from dgfrac.atomic import UNFINISHED, replacing, require_writable
 from dgfrac.errors import InputError
+from dgfrac.files.atomic import UNFINISHED, replacing, require_writable
 from dgfrac.parallel import collectively
 
 _PATIENCE = 5.0  # seconds, for the ranks of a run that was just killed to go

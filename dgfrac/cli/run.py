@@ -13,7 +13,7 @@ from dgfrac.cases.case import Case
 from dgfrac.cli.results import Results, versions
 from dgfrac.cli.run_files import CHECKPOINT, PATTERNS, SUMMARY, RunFiles
 from dgfrac.driver.checkpoints.checkpoint import Checkpoint, interval
-from dgfrac.driver.checkpoints.keeper import Keeper
+from dgfrac.driver.checkpoints.checkpointer import Checkpointer
 from dgfrac.driver.checkpoints.signals import Signals
 from dgfrac.driver.level import Level
 from dgfrac.driver.run import Run
@@ -58,7 +58,7 @@ class _Job:
     def __init__(self, case: Case, results: Results, solver: Run, checkpoint: Checkpoint) -> None:
         self._case, self._results, self._run, self._checkpoint = case, results, solver, checkpoint
         self._files = RunFiles(case, results.folder, solver.end)
-        self._keeper = Keeper(solver, checkpoint, "dgfrac run", self._files.settings)
+        self._keeper = Checkpointer(solver, checkpoint, "dgfrac run", self._files.settings)
         self._began, self._start = time.monotonic(), solver.stepper.time
         self._unknowns = solver.weak.space.dofmap.index_map.size_global
 

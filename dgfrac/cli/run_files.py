@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from dgfrac.atomic import UNFINISHED
 from dgfrac.cases.case import Case
 from dgfrac.driver.checkpoints.journal import SUFFIX
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
-from dgfrac.escape import plot_text
-from dgfrac.figures import PICTURES, blank_figure, write_once
+from dgfrac.files.atomic import UNFINISHED
+from dgfrac.files.escape import plot_text
+from dgfrac.files.figures import PICTURES, blank_figure, write_once
 from dgfrac.output.fields import FieldWriter
 from dgfrac.output.plots import MOST_LEVELS, plot, spread
 from dgfrac.output.recorder import Recorder

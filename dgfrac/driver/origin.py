@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dgfrac.space.probes import Probes
+from dgfrac.mesh.probes import Probes
 from dgfrac.space.quantities import Quantities
 
 _REMEMBERED_PROBES = 16

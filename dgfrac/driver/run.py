@@ -13,25 +13,25 @@ from dgfrac.driver.origin import Origin
 from dgfrac.driver.progress import progress_bar
 from dgfrac.driver.schedule import SaveAt, saved_times
 from dgfrac.errors import InputError
+from dgfrac.mesh.domain import as_domain
 from dgfrac.model.problem import Problem
-from dgfrac.solvers.level import LevelSolver
 from dgfrac.solvers.options import Options
 from dgfrac.solvers.stats import Stats
-from dgfrac.space.algebra import Workspace, set_owned
-from dgfrac.space.domain import as_domain
+from dgfrac.solvers.step_solver import LevelSolver
+from dgfrac.space.assembly.semidiscrete import SemiDiscrete
+from dgfrac.space.assembly.workspace import Workspace, set_owned
 from dgfrac.space.methods import InteriorPenalty
 from dgfrac.space.quantities import Quantities
-from dgfrac.space.semidiscrete import SemiDiscrete
 from dgfrac.space.timing import events_and_passages, switches
 from dgfrac.space.weak_form import WeakForm
-from dgfrac.time.adaptive import AdaptiveControl, stages_for
-from dgfrac.time.fixed import FixedControl
+from dgfrac.time.control.adaptive import AdaptiveControl, stages_for
+from dgfrac.time.control.fixed import FixedControl
+from dgfrac.time.control.stops import Stops, warn_of_missed
 from dgfrac.time.l1 import L1
 from dgfrac.time.levels import Adaptive, Times, check_reach, fixed_levels
 from dgfrac.time.radau import Radau
 from dgfrac.time.step import SAME_TIME, Step
 from dgfrac.time.stepper import Scheme
-from dgfrac.time.stops import Stops, warn_of_missed
 
 
 class Run:

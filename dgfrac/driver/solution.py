@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from dgfrac.arrays import Array
 from dgfrac.driver.level import Level
+from dgfrac.mesh.probes import Probes
 from dgfrac.solvers.stats import Stats
-from dgfrac.space.probes import Probes
 
 
 class Solution:

@@ -7,14 +7,14 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dgfrac.driver.checkpoints.checkpoint import Checkpoint
-from dgfrac.driver.checkpoints.keeper import Keeper
+from dgfrac.driver.checkpoints.checkpointer import Checkpointer
 from dgfrac.driver.level import Level
 from dgfrac.driver.run import Run
 from dgfrac.driver.schedule import SaveAt
 from dgfrac.driver.solution import Solution
 from dgfrac.errors import InputError, SolveError
+from dgfrac.mesh.domain import Domain
 from dgfrac.model.problem import Problem
-from dgfrac.space.domain import Domain
 from dgfrac.space.methods import NIPG, InteriorPenalty
 from dgfrac.time.levels import Times
 from dgfrac.time.stepper import Scheme
@@ -52,10 +52,10 @@ def solve(
         SolveError: A step failed. Its `solution` holds what had been saved.
     """
     with Run(problem, domain, times, space, scheme, save_at, petsc_options) as run:
-        keeper = None if checkpoint is None else Keeper(run, checkpoint, "solve")
-        saved = keeper.kept if keeper else []
+        checkpointer = None if checkpoint is None else Checkpointer(run, checkpoint, "solve")
+        saved = checkpointer.kept if checkpointer else []
         try:
-            for level in (keeper or run).levels(progress=progress):
+            for level in (checkpointer or run).levels(progress=progress):
                 saved.append(level)
         except (SolveError, InputError) as error:
             error.solution = Solution(saved, run.present(), np.array(run.grid), run.stats)
@@ -81,5 +81,5 @@ def steps(
     changed between levels. A run that goes on from a checkpoint yields only the later levels.
     """
     with Run(problem, domain, times, space, scheme, save_at, petsc_options, pausing=True) as run:
-        keeper = None if checkpoint is None else Keeper(run, checkpoint, "steps")
-        yield from (keeper or run).levels(progress=progress)
+        checkpointer = None if checkpoint is None else Checkpointer(run, checkpoint, "steps")
+        yield from (checkpointer or run).levels(progress=progress)

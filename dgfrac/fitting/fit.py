@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from dgfrac.driver.solve import DEFAULT_SPACE
 from dgfrac.errors import InputError
-from dgfrac.fitting import doubts
+from dgfrac.fitting import diagnostics
 from dgfrac.fitting.classical import classical_limits, classical_search
 from dgfrac.fitting.forward import TRIAL_FAILURES, Forward, Tally, end_of
 from dgfrac.fitting.measurements import Measurements
@@ -23,10 +23,10 @@ from dgfrac.fitting.observer import Quantity
 from dgfrac.fitting.parameters import Free, Parameters
 from dgfrac.fitting.result import Fit
 from dgfrac.fitting.search import Search
+from dgfrac.mesh.domain import Domain, as_domain
+from dgfrac.mesh.probes import Probes
 from dgfrac.model.problem import Problem
-from dgfrac.space.domain import Domain, as_domain
 from dgfrac.space.methods import InteriorPenalty
-from dgfrac.space.probes import Probes
 from dgfrac.time.levels import Adaptive, Times
 from dgfrac.time.step import SAME_TIME
 from dgfrac.time.stepper import Scheme
@@ -89,7 +89,7 @@ def fit(
         forward = Forward(model, domain, data, quantity, times, space, scheme, petsc_options, tally)
         search = Search(forward, misfit, parameters)
         result = _finished(search, check_accuracy)
-        result = replace(result, warnings=(*doubts.about_data(misfit), *result.warnings))
+        result = replace(result, warnings=(*diagnostics.about_data(misfit), *result.warnings))
         if compare_classical and any(term.order < 1 for term in result.problem.derivative.terms):
             result = _with_classical(result, search, check_accuracy)
     classical = result.classical.warnings if result.classical else ()
@@ -106,9 +106,9 @@ def _finished(search: Search, check_accuracy: bool) -> Fit:
     stderr, correlation = linear.errors(scatter)
     words = [
         *search.trials.warnings,
-        *doubts.about_search(search, converged=converged),
-        *doubts.about_parameters(search, stderr),
-        *(doubts.about_discretisation(search, stderr) if check_accuracy else ()),
+        *diagnostics.about_search(search, converged=converged),
+        *diagnostics.about_parameters(search, stderr),
+        *(diagnostics.about_discretisation(search, stderr) if check_accuracy else ()),
     ]
     residuals = np.full(len(modelled), np.nan)
     residuals[misfit.used] = misfit.unweighted(modelled)

@@ -14,15 +14,15 @@ from dgfrac.errors import InputError, SolveError
 from dgfrac.fitting.measurements import Measurements
 from dgfrac.fitting.observer import Observer, Quantity
 from dgfrac.fitting.replay import Replay, inner_times
+from dgfrac.mesh.domain import Domain
 from dgfrac.model.problem import Problem
 from dgfrac.parallel import collectively
 from dgfrac.space import timing
-from dgfrac.space.domain import Domain
 from dgfrac.space.methods import InteriorPenalty
 from dgfrac.space.weak_form import WeakForm
+from dgfrac.time.control.stops import joined
 from dgfrac.time.levels import Adaptive, Graded, Times, as_times
 from dgfrac.time.stepper import Scheme
-from dgfrac.time.stops import joined
 
 type Values = Mapping[str, float]
 

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError
-from dgfrac.fitting.tables import Table, read_table
-from dgfrac.text import FilePath
+from dgfrac.files.tables.columns import Table, read_table
+from dgfrac.files.text import FilePath
 
 
 class Measurements:

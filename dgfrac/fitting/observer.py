@@ -14,8 +14,8 @@ from dgfrac.driver.run import Run
 from dgfrac.driver.schedule import saved_times
 from dgfrac.errors import InputError
 from dgfrac.fitting.measurements import Measurements
-from dgfrac.space.domain import Domain
-from dgfrac.space.probes import Probes
+from dgfrac.mesh.domain import Domain
+from dgfrac.mesh.probes import Probes
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.time.step import NUDGE
 

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dgfrac.arrays import Array
-from dgfrac.figures import PICTURES, blank_figure, write_once
+from dgfrac.files.figures import PICTURES, blank_figure, write_once
+from dgfrac.files.text import FilePath
 from dgfrac.fitting.forward import TRIAL_FAILURES, Forward
 from dgfrac.fitting.measurements import Measurements
 from dgfrac.fitting.misfit import Misfit
 from dgfrac.model.problem import Problem
-from dgfrac.text import FilePath
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

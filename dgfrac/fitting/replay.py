@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dgfrac.arrays import Array
+from dgfrac.time.control.stops import joined
 from dgfrac.time.exponentials import SHORTEST_LAG
 from dgfrac.time.stepper import Scheme
-from dgfrac.time.stops import joined
 
 _SHORTEST_STEP = 2e-14  # as a fraction of t
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from dgfrac.arrays import Array
+from dgfrac.files.text import FilePath
 from dgfrac.fitting.forward import Forward
 from dgfrac.fitting.misfit import Misfit
 from dgfrac.fitting.plots import Curve, plot_curves
 from dgfrac.model.problem import Problem
-from dgfrac.text import FilePath
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,8 +7,8 @@ from scipy.optimize import least_squares
 
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError, SolveError
+from dgfrac.fitting.covariance import Linearization
 from dgfrac.fitting.forward import TRIAL_FAILURES, Forward
-from dgfrac.fitting.linearization import Linearization
 from dgfrac.fitting.misfit import Misfit
 from dgfrac.fitting.parameters import Parameters
 from dgfrac.fitting.trials import Trials, refused_limit

@@ -3,15 +3,15 @@
 import re
 from pathlib import Path
 
-from dgfrac.atomic import naming
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
 from dgfrac.errors import InputError
+from dgfrac.files.atomic import naming
+from dgfrac.files.text import FilePath
 from dgfrac.output import vtu
 from dgfrac.output.lattice import Lattice
 from dgfrac.output.series import Series, output_path, require_level
 from dgfrac.parallel import collectively
-from dgfrac.text import FilePath
 
 _HEAD = b'<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="Collection">\n<Collection>\n'
 _FOOT = b"</Collection>\n</VTKFile>\n"

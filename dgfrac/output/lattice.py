@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from dgfrac.arrays import Array
 from dgfrac.driver.level import Level
-from dgfrac.driver.ordering import CellOrder, cell_nodes
+from dgfrac.mesh.ordering import CellOrder, cell_nodes
 
 
 class Lattice:

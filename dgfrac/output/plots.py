@@ -11,10 +11,10 @@ from dgfrac.arrays import Array
 from dgfrac.driver.level import Level
 from dgfrac.driver.solution import Solution
 from dgfrac.errors import InputError
-from dgfrac.escape import plot_text
-from dgfrac.figures import PICTURES, blank_figure, write_once
+from dgfrac.files.escape import plot_text
+from dgfrac.files.figures import PICTURES, blank_figure, write_once
+from dgfrac.files.text import FilePath
 from dgfrac.output.lattice import Lattice
-from dgfrac.text import FilePath
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from dgfrac.atomic import naming
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Ledger
 from dgfrac.errors import InputError
-from dgfrac.text import FilePath
+from dgfrac.files.atomic import naming
+from dgfrac.files.text import FilePath
 from dgfrac.time.step import SAME_TIME
 
 

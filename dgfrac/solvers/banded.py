@@ -7,11 +7,11 @@ from petsc4py import PETSc
 
 from dgfrac.arrays import Array
 from dgfrac.errors import StepFailure
-from dgfrac.solvers.linearization import Linearization
 from dgfrac.solvers.options import Options, lu_options
+from dgfrac.solvers.stage_solver import Linearization
 from dgfrac.solvers.stats import Stats
-from dgfrac.space.algebra import call_on_arrays
-from dgfrac.space.semidiscrete import SemiDiscrete
+from dgfrac.space.assembly.semidiscrete import SemiDiscrete
+from dgfrac.space.assembly.workspace import call_on_arrays
 
 _SAME_STEP = 1e-12  # uniform steps differ by about this much through rounding
 

@@ -9,13 +9,13 @@ from petsc4py import PETSc
 from dgfrac.arrays import Array
 from dgfrac.errors import StepFailure
 from dgfrac.solvers.lagged import Lagged
-from dgfrac.solvers.linearization import Linearization
 from dgfrac.solvers.options import Options, reason_name
 from dgfrac.solvers.shells import precondition_with, shell_matrix
+from dgfrac.solvers.stage_solver import Linearization
 from dgfrac.solvers.stats import Stats
 from dgfrac.solvers.subspace import Subspace
-from dgfrac.space.algebra import call_on_arrays
-from dgfrac.space.semidiscrete import SemiDiscrete
+from dgfrac.space.assembly.semidiscrete import SemiDiscrete
+from dgfrac.space.assembly.workspace import call_on_arrays
 
 _ROUNDING = 2e-15  # of u: computing a residual leaves this much noise in it
 _OVERSHOOT = 0.1  # of the tolerance, so that what a solve leaves does not call for the next

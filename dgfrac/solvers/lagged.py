@@ -9,8 +9,8 @@ from dgfrac.arrays import Array
 from dgfrac.solvers.options import Options
 from dgfrac.solvers.preconditioners import candidates, preconditioner
 from dgfrac.solvers.stats import Stats
-from dgfrac.space.assembly import SAME_PATTERN
-from dgfrac.space.semidiscrete import SemiDiscrete
+from dgfrac.space.assembly.operators import SAME_PATTERN
+from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 
 _MOST_DRIFT = 10.0  # of the shift, as a factor
 _SETUP_COST = 50  # in applications of S

@@ -8,11 +8,11 @@ from petsc4py import PETSc
 
 from dgfrac.arrays import Array
 from dgfrac.errors import StepFailure
-from dgfrac.solvers.linearization import Linearization
 from dgfrac.solvers.options import Options, reason_name
 from dgfrac.solvers.shells import precondition_with, shell_matrix
+from dgfrac.solvers.stage_solver import Linearization
 from dgfrac.solvers.stats import Stats
-from dgfrac.space.semidiscrete import SemiDiscrete
+from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.time.step import Equations
 
 # Only the size of the update ends the iteration: it has no units, and what it leaves is its square.

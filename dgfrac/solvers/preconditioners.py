@@ -7,7 +7,7 @@ from dolfinx.fem.petsc import interpolation_matrix
 from petsc4py import PETSc
 
 from dgfrac.solvers.options import Options, lu_options, prefixed
-from dgfrac.space.semidiscrete import SemiDiscrete
+from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 
 type Settings = dict[str, Any]
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from dgfrac.arrays import Array
-from dgfrac.space.algebra import Workspace
+from dgfrac.space.assembly.workspace import Workspace
 
 
 class _Shell:

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from dgfrac.arrays import Array
-from dgfrac.space.semidiscrete import SemiDiscrete
+from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 
 _ROOM = 24  # vectors in the basis, and three more for each stage
 _RECENT = 14  # increments, and one more for each stage, whose span stays when the room is full

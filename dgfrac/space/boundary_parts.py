@@ -10,11 +10,11 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, meshtags
 
 from dgfrac.arrays import Array, Indices
+from dgfrac.mesh.domain import Domain
 from dgfrac.model.boundary import Condition, Neumann
 from dgfrac.model.problem import REST, Problem
-from dgfrac.space.coefficients import Binder
-from dgfrac.space.domain import Domain
-from dgfrac.space.symbolic.literals import Expr
+from dgfrac.space.binding import Binder
+from dgfrac.symbolic.literals import Expr
 
 
 class BoundaryPart(NamedTuple):

@@ -8,7 +8,7 @@ from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
-from dgfrac.space.symbolic.literals import Expr
+from dgfrac.symbolic.literals import Expr
 
 _INSET = 1e-6  # of a cell's width: far above the rounding of coordinates
 

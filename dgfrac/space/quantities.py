@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, la
 
 from dgfrac.arrays import Array
-from dgfrac.space.algebra import set_owned
+from dgfrac.space.assembly.workspace import set_owned
 from dgfrac.space.boundary_parts import boundary_measure, facet_counts
 from dgfrac.space.weak_form import WeakForm, total_form
 

@@ -12,7 +12,7 @@ from ufl import dot, grad, jump
 from ufl.algorithms import expand_derivatives
 
 from dgfrac.space.facets import normal_width, seen_from_inside, trace_constant
-from dgfrac.space.symbolic.literals import Expr
+from dgfrac.symbolic.literals import Expr
 
 _MOST_SPREAD = 100
 

@@ -2,12 +2,12 @@
 
 import ufl
 
-from dgfrac.space.mesh_parts import bounding_box
-from dgfrac.space.symbolic.events import events
-from dgfrac.space.symbolic.literals import Expr, Number
-from dgfrac.space.symbolic.separation import Uses
+from dgfrac.mesh.selections import bounding_box
 from dgfrac.space.weak_form import WeakForm
-from dgfrac.time.stops import Events
+from dgfrac.symbolic.events import events
+from dgfrac.symbolic.literals import Expr, Number
+from dgfrac.symbolic.separation import Uses
+from dgfrac.time.control.stops import Events
 
 
 def switches(weak: WeakForm, end: float) -> list[float]:

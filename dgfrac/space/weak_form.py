@@ -5,18 +5,18 @@ from dolfinx import fem
 from ufl import classes
 
 from dgfrac.errors import InputError
+from dgfrac.mesh.domain import Domain
 from dgfrac.model.boundary import FluxCondition
 from dgfrac.model.problem import Problem
 from dgfrac.space import terms
+from dgfrac.space.binding import Binder, derivative_order
 from dgfrac.space.boundary_parts import BoundaryPart, boundary_measure, boundary_parts
-from dgfrac.space.coefficients import Binder, derivative_order
-from dgfrac.space.domain import Domain
 from dgfrac.space.facets import normal_width, seen_from_inside
 from dgfrac.space.methods import InteriorPenalty
 from dgfrac.space.sampling import Samples, positive_rule
-from dgfrac.space.symbolic.literals import Expr, Number
-from dgfrac.space.symbolic.separation import Separator, Uses
-from dgfrac.space.symbolic.symbols import Unknown
+from dgfrac.symbolic.literals import Expr, Number
+from dgfrac.symbolic.separation import Separator, Uses
+from dgfrac.symbolic.symbols import Unknown
 
 
 class WeakForm:

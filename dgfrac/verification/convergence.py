@@ -11,9 +11,9 @@ from mpi4py import MPI
 
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError, finite_number, positive_number
-from dgfrac.escape import csv_row, latex_text, markdown_text, plot_text
-from dgfrac.figures import PICTURES, blank_figure, write_once
-from dgfrac.text import FilePath
+from dgfrac.files.escape import csv_row, latex_text, markdown_text, plot_text
+from dgfrac.files.figures import PICTURES, blank_figure, write_once
+from dgfrac.files.text import FilePath
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

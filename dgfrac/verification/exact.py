@@ -4,9 +4,9 @@ from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dgfrac.errors import InputError, finite_number
+from dgfrac.mesh.domain import Domain
 from dgfrac.model.coefficients import Coefficient, checked
-from dgfrac.space.coefficients import Binder
-from dgfrac.space.domain import Domain
+from dgfrac.space.binding import Binder
 
 
 class Exact:

@@ -11,8 +11,8 @@ from mpi4py import MPI
 
 from dgfrac.arrays import Array
 from dgfrac.model.boundary import FluxCondition
-from dgfrac.space.symbolic.literals import Expr
 from dgfrac.space.weak_form import WeakForm, total_form
+from dgfrac.symbolic.literals import Expr
 
 # By dimension: the quadrature's degree beyond 2k, and the lattice's divisions for each of k + 1.
 _EXTRA_DEGREE = {1: 14, 2: 8, 3: 6}

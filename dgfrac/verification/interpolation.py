@@ -5,8 +5,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dgfrac.errors import InputError, positive_integer
+from dgfrac.mesh.domain import Domain, as_domain
 from dgfrac.model.coefficients import Coefficient
-from dgfrac.space.domain import Domain, as_domain
 from dgfrac.verification.exact import Exact
 
 

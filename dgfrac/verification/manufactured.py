@@ -11,7 +11,7 @@ from dgfrac.errors import InputError
 from dgfrac.model.boundary import Condition, Dirichlet, Inflow, Neumann, Robin
 from dgfrac.model.coefficients import Coefficient, call_by_name, checked, is_function, is_zero
 from dgfrac.model.problem import REST, Problem
-from dgfrac.space.symbolic.literals import Expr
+from dgfrac.symbolic.literals import Expr
 from dgfrac.verification.powers import as_powers, derivative_of_power
 
 

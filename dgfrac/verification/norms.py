@@ -18,10 +18,10 @@ from dolfinx import fem
 from dgfrac.arrays import Array
 from dgfrac.driver.level import Level
 from dgfrac.errors import InputError, positive_number
+from dgfrac.mesh.domain import Domain
 from dgfrac.model.coefficients import Coefficient
 from dgfrac.model.derivatives import Caputo
 from dgfrac.model.problem import Problem
-from dgfrac.space.domain import Domain
 from dgfrac.space.methods import NIPG
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.verification.exact import Exact

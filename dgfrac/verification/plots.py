@@ -10,9 +10,9 @@ from dolfinx.mesh import Mesh
 from dgfrac.driver.level import Level
 from dgfrac.driver.solution import Solution
 from dgfrac.errors import InputError
-from dgfrac.figures import PICTURES, blank_figure, write_once
+from dgfrac.files.figures import PICTURES, blank_figure, write_once
+from dgfrac.files.text import FilePath
 from dgfrac.model.coefficients import Coefficient
-from dgfrac.text import FilePath
 from dgfrac.verification.exact import Exact
 
 if TYPE_CHECKING:

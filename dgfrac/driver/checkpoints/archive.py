@@ -19,9 +19,9 @@ import numpy as np
 from numpy.lib import format as npy
 
 from dgfrac.arrays import Array
-from dgfrac.atomic import replacing
-from dgfrac.driver.ordering import Layout
 from dgfrac.errors import InputError
+from dgfrac.files.atomic import replacing
+from dgfrac.mesh.ordering import Layout
 from dgfrac.parallel import collectively
 
 FORMAT, VERSION = "dgfrac checkpoint", 1

@@ -15,12 +15,12 @@ from dolfinx import fem
 from ufl import classes
 
 from dgfrac.arrays import Array, Indices
-from dgfrac.driver.ordering import Heights
+from dgfrac.mesh.ordering import Heights
 from dgfrac.space.boundary_parts import facet_sides
-from dgfrac.space.symbolic.literals import Expr
-from dgfrac.space.symbolic.separation import Uses
-from dgfrac.space.symbolic.time_functions import TimeFunctions
 from dgfrac.space.weak_form import WeakForm
+from dgfrac.symbolic.literals import Expr
+from dgfrac.symbolic.separation import Uses
+from dgfrac.symbolic.time_functions import TimeFunctions
 
 # Barycentric coordinates in simplices, and plain ones in boxes. On facets they avoid the lines of
 # symmetry, where data may jump and rounding would pick the side.

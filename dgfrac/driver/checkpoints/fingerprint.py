@@ -11,9 +11,9 @@ from dgfrac.arrays import Array
 from dgfrac.driver.checkpoints.archive import Reader
 from dgfrac.driver.checkpoints.digests import Digest, Sampler
 from dgfrac.driver.checkpoints.sweeps import Sweep
-from dgfrac.driver.ordering import Heights, cell_nodes
 from dgfrac.driver.run import Run
-from dgfrac.space.symbolic.literals import Expr
+from dgfrac.mesh.ordering import Heights, cell_nodes
+from dgfrac.symbolic.literals import Expr
 from dgfrac.time.levels import Adaptive
 
 _TOLERANCE = 1e-11

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from dgfrac.arrays import Array
-from dgfrac.atomic import naming, sync
 from dgfrac.driver.checkpoints.archive import damaged
 from dgfrac.driver.level import Level
-from dgfrac.driver.ordering import Layout
 from dgfrac.driver.run import Run
+from dgfrac.files.atomic import naming, sync
+from dgfrac.mesh.ordering import Layout
 from dgfrac.parallel import collectively
 
 SUFFIX = ".levels"

@@ -11,10 +11,10 @@ from mpi4py import MPI
 
 from dgfrac.arrays import Array
 from dgfrac.driver.checkpoints.digests import Digest
-from dgfrac.space.symbolic.events import events
-from dgfrac.space.symbolic.literals import Expr, Number
-from dgfrac.space.symbolic.separation import Uses
 from dgfrac.space.weak_form import WeakForm
+from dgfrac.symbolic.events import events
+from dgfrac.symbolic.literals import Expr, Number
+from dgfrac.symbolic.separation import Uses
 
 # Part of the format: along u, the place s from 0 to 1 means u = _TINY sinh(_SPAN (2s − 1)),
 # which covers both signs up to 1e24. Each sweep is made at three values of the other variable.

@@ -1,0 +1,1 @@
+"""The formulas of case files, from text to UFL."""

@@ -1,0 +1,137 @@
+"""Split a text file into a header and rows of equal width."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import chain, pairwise
+
+from dgfrac.errors import InputError
+from dgfrac.files.tables.cells import Cell, is_label, readings
+from dgfrac.files.tables.header import (
+    COMMENT,
+    HASH,
+    MAX_HEADER_LINE,
+    Row,
+    Sheet,
+    describe_missing,
+    find_header,
+)
+from dgfrac.files.text import decode
+
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+_REMARK = re.compile(rf"(?:^|\s){HASH}")
+_DECIMAL_COMMAS = "If it has decimal commas, use points, or separate the columns with semicolons."
+
+
+def read_delimited(data: bytes, source: str, columns: Sequence[str]) -> Sheet:
+    """Return the table that holds `columns`. Its separator is the one that reveals their names."""
+    decoded = decode(data, source=f"The data file {source}", expected=columns)
+    lines = decoded.text.removesuffix("\n").split("\n")
+    declared = re.match(r'"?sep=([^\w"])', lines[0], re.IGNORECASE)
+    candidates = list(_possible_headers(lines, [declared[1]] if declared else _SEPARATORS))
+    notes = (decoded.note,) if decoded.note else ()
+    header = find_header(candidates, columns)
+    if header is None:
+        raise InputError(" ".join([f"{source}:", describe_missing(candidates, columns), *notes]))
+    sheet = Sheet(source, header, list(_rows(lines, header, source)), notes)
+    if header.separator == ",":
+        _refuse_shifted_rows(sheet)
+    return sheet
+
+
+def _split(lines: Iterator[str], separator: str) -> list[str]:
+    """Take one record from `lines`: more than one line if a quoted cell holds line breaks."""
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True)
+    return [cell.strip() for cell in next(reader)]
+
+
+def _possible_headers(lines: list[str], separators: Sequence[str]) -> Iterator[Row]:
+    for number, line in enumerate(lines[:MAX_HEADER_LINE], start=1):
+        mark = COMMENT.match(line)
+        # numpy.savetxt and others write the header as a comment.
+        bare = line[: mark.start(1)] + line[mark.end() :] if mark else line
+        for separator in separators:
+            with suppress(csv.Error):
+                cells = _split(iter([bare]), separator)
+                yield Row(number, cells, separator, is_comment=bool(mark))
+
+
+def _rows(lines: list[str], header: Row, source: str) -> Iterator[Row]:
+    width = max(index for index, cell in enumerate(header.cells) if cell) + 1
+    remaining, number = iter(lines[header.line :]), header.line + 1
+    for line in remaining:
+        if COMMENT.match(line):
+            row = Row(number, (), is_comment=True)
+        else:
+            try:
+                row = _record(chain([line], remaining), number, header.separator, width)
+                row = _aligned(row, header, width)
+            except (csv.Error, InputError) as error:
+                raise InputError(f"{source}, line {number}: {line!r:.80} {error}") from None
+        yield row
+        number += row.span
+
+
+def _record(lines: Iterator[str], number: int, separator: str, width: int) -> Row:
+    taken: list[str] = []
+
+    def recorded() -> Iterator[str]:
+        for line in lines:
+            taken.append(line)
+            yield line
+
+    try:
+        cells = _split(recorded(), separator)
+    except csv.Error:
+        raise InputError("starts a cell that is too long. Check its quotes.") from None
+    if len(taken) > 1:
+        swallowed = (line.partition('"')[0].split(separator) for line in taken[1:])
+        if "".join(taken).count('"') % 2 or any(
+            len(parts) >= width and any(map(readings, parts)) for parts in swallowed
+        ):
+            raise InputError("opens a quote that runs over the rows below. Close it or remove it.")
+    return Row(number, cells, separator, span=len(taken))
+
+
+def _aligned(row: Row, header: Row, width: int) -> Row:
+    """Drop a remark after the last column, and refuse cells that may be in the wrong column."""
+    cells = [str(cell) for cell in row.cells]
+    for index in range(width - 1, len(cells)):
+        if remark := _REMARK.search(cells[index]):
+            cells[index:] = [cells[index][: remark.start()].strip()]
+            break
+    if all(map(is_label, cells)):  # blank, units or stray text, which the caller tells apart
+        return replace(row, cells=cells)
+    filled = max(index for index, cell in enumerate(cells) if cell) + 1
+    split_number = row.separator == "," and _may_hold_decimal_comma(cells)
+    if len(cells) < width or filled > (width if split_number else len(header.cells)):
+        if split_number and filled > width:
+            fix = _DECIMAL_COMMAS
+        elif row.separator == " ":
+            fix = "Write NA for a missing value, and put quotes around names that hold spaces."
+        else:
+            fix = "Give it one cell for each column, empty if need be, or start it with #."
+        raise InputError(
+            f"has {len(cells)} cells, but the header on line {header.line} has {width}. {fix}"
+        )
+    return replace(row, cells=cells)
+
+
+def _refuse_shifted_rows(sheet: Sheet) -> None:
+    """A decimal comma may push only an empty cell past the header, and look like a trailing one."""
+    rows = [row for row in sheet.rows if not all(map(is_label, row.cells))]
+    usual = max(len(sheet.header.cells), min((len(row.cells) for row in rows), default=0))
+    for row in rows:
+        if len(row.cells) > usual and _may_hold_decimal_comma(row.cells):
+            raise InputError(
+                f"{sheet.source}, line {row.line} has {len(row.cells)} cells where others have "
+                f"{usual}. {_DECIMAL_COMMAS} Otherwise remove the comma at its end."
+            )
+
+
+def _may_hold_decimal_comma(cells: Sequence[Cell]) -> bool:
+    return any(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", f"{a},{b}") for a, b in pairwise(cells))

@@ -1,0 +1,1 @@
+"""Domains: meshes with named parts, their shapes, and points in them."""

@@ -1,0 +1,192 @@
+"""A mesh with named regions and boundaries."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+
+from dgfrac.arrays import Indices
+from dgfrac.errors import InputError
+from dgfrac.mesh.checks import exterior_facet_mask, require_supported
+from dgfrac.mesh.selections import (
+    Labels,
+    Locator,
+    Mask,
+    Selector,
+    Tags,
+    bounding_box_sides,
+    describe,
+    located_cells,
+    located_facets,
+)
+
+
+class Domain:
+    """A ghosted DOLFINx mesh with named parts.
+
+    A part is selected by a name, an integer tag or a locator; `None` selects everything.
+    A locator takes coordinates x of shape (3, n) and returns n booleans. It is asked about the
+    midpoints of cells, and about the vertices of facets. The constructor and the methods are
+    collective; the attributes are not.
+
+    Args:
+        mesh: On several ranks it needs ghost cells (`GhostMode.shared_facet`).
+        cell_tags: `MeshTags` of cells, or a list of them where groups overlap.
+        facet_tags: The same for facets. Without any, the sides of the bounding box are named
+            left and right (x), bottom and top (y), back and front (z).
+        regions: Names for cell tags or locators.
+        boundaries: Names for facet tags or locators.
+
+    Attributes:
+        mesh: The DOLFINx mesh.
+        region_names: The names of the regions.
+        boundary_names: The names of the parts that lie wholly on the boundary.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        *,
+        cell_tags: Tags = None,
+        facet_tags: Tags = None,
+        regions: Mapping[str, int | Locator] | None = None,
+        boundaries: Mapping[str, int | Locator] | None = None,
+    ) -> None:
+        if not isinstance(mesh, Mesh):
+            raise InputError(f"Domain needs a DOLFINx mesh, not {type(mesh).__name__}.")
+        require_supported(mesh)
+        self.mesh = mesh
+        self._is_exterior = exterior_facet_mask(mesh)
+        self._exterior = _indices(self._is_exterior)
+        self._regions = Labels(mesh, mesh.topology.dim, cell_tags, regions)
+        self._boundaries = Labels(mesh, mesh.topology.dim - 1, facet_tags, boundaries)
+        self._sides = {} if self._boundaries.tags else self._unclaimed_sides()
+        self._spaces: dict[int, fem.FunctionSpace] = {}
+        self.region_names = tuple(self._regions.names)
+        # Worked out now, so that one rank alone may read it.
+        self.boundary_names = (*self._sides, *filter(self._is_on_boundary, self._boundaries.names))
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The mesh's communicator."""
+        return self.mesh.comm
+
+    def cells(self, selector: Selector = None) -> Indices:
+        """Return the sorted local indices of a region's cells, ghosts included."""
+        if selector is None:
+            index_map = self.mesh.topology.index_map(self.mesh.topology.dim)
+            return np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+        meaning = self._regions.resolve(selector, self.region_names)
+        if not callable(meaning):
+            return _indices(self._regions.tagged(meaning))
+        cells = _indices(located_cells(self.mesh, meaning, describe(selector)))
+        if not self._anywhere(cells):
+            raise InputError(
+                f"The region given by {describe(selector)} holds no cell's midpoint. "
+                "Check the locator, or refine the mesh."
+            )
+        return cells
+
+    def facets(self, selector: Selector = None) -> Indices:
+        """Return the sorted local indices of the owned facets in a part of the boundary."""
+        if selector is None:
+            return self._exterior.copy()
+        if isinstance(selector, str) and selector in self._sides:
+            return self._sides[selector].copy()
+        label = describe(selector)
+        facets = self._matching_facets(
+            self._boundaries.resolve(selector, self.boundary_names), label
+        )
+        if self._anywhere(facets[~self._is_exterior[facets]]):
+            extent = "partly " if self._anywhere(facets[self._is_exterior[facets]]) else ""
+            raise InputError(
+                f"The facets given by {label} lie {extent}inside the domain. "
+                "Select only facets on its boundary."
+            )
+        if not self._anywhere(facets):
+            raise InputError(
+                f"The boundary given by {label} holds no facet. A locator must accept every "
+                "vertex of a facet; compare coordinates with numpy.isclose."
+            )
+        return facets
+
+    def disjoint_cells(self, selectors: Iterable[Selector]) -> list[Indices]:
+        """Return the cells of each region, and refuse regions that overlap."""
+        return self._disjoint("regions", "cells", [(each, self.cells(each)) for each in selectors])
+
+    def disjoint_facets(self, selectors: Iterable[Selector]) -> list[Indices]:
+        """Return the facets of each part of the boundary, and refuse parts that overlap."""
+        parts = [(each, self.facets(each)) for each in selectors]
+        return self._disjoint("boundaries", "facets", parts)
+
+    def dg_space(self, degree: int) -> fem.FunctionSpace:
+        """Return the discontinuous space of a degree: the same object at every call."""
+        if degree not in self._spaces:
+            self._spaces[degree] = fem.functionspace(self.mesh, ("DG", degree))
+        return self._spaces[degree]
+
+    def __repr__(self) -> str:
+        topology = self.mesh.topology
+        return (
+            f"<Domain of {topology.index_map(topology.dim).size_global} {topology.cell_name()} "
+            f"cells, regions {self.region_names}, boundaries {self.boundary_names}>"
+        )
+
+    def _anywhere(self, entities: Indices) -> bool:
+        return bool(self.comm.allreduce(len(entities)))
+
+    def _unclaimed_sides(self) -> dict[str, Indices]:
+        sides = bounding_box_sides(self.mesh, self._exterior)
+        counts = self.comm.allreduce(np.array([len(facets) for facets in sides.values()]))
+        return {
+            name: facets
+            for (name, facets), count in zip(sides.items(), counts, strict=True)
+            if count and name not in self._boundaries.names
+        }
+
+    def _matching_facets(self, meaning: int | Locator, label: str) -> Indices:
+        """Return owned facets. A locator gives interior ones only if it finds no others."""
+        if not callable(meaning):
+            return _indices(self._boundaries.tagged(meaning)[: len(self._is_exterior)])
+        facets = located_facets(self.mesh, self._exterior, meaning, label)
+        if self._anywhere(facets):
+            return facets
+        return located_facets(self.mesh, _indices(~self._is_exterior), meaning, label)
+
+    def _is_on_boundary(self, name: str) -> bool:
+        facets = self._matching_facets(self._boundaries.names[name], describe(name))
+        return self._anywhere(facets) and not self._anywhere(facets[~self._is_exterior[facets]])
+
+    def _disjoint(
+        self, kind: str, entities: str, parts: list[tuple[Selector, Indices]]
+    ) -> list[Indices]:
+        size = max((int(part.max(initial=-1)) for _, part in parts), default=-1) + 1
+        holder = np.full(size, -1)
+        for position, (selector, part) in enumerate(parts):
+            earlier = self.comm.allreduce(int(holder[part].max(initial=-1)), op=MPI.MAX)
+            if earlier >= 0:
+                raise InputError(
+                    f"The {kind} given by {describe(parts[earlier][0])} (number {earlier + 1}) "
+                    f"and by {describe(selector)} (number {position + 1}) overlap. "
+                    f"Select them so that they share no {entities}."
+                )
+            holder[part] = position
+        return [part for _, part in parts]
+
+
+def as_domain(domain: Domain | Mesh) -> Domain:
+    """Return the domain itself, or a domain around a bare DOLFINx mesh."""
+    if isinstance(domain, Domain):
+        return domain
+    if isinstance(domain, Mesh):
+        return Domain(domain)
+    raise InputError(
+        "The domain must come from dgfrac.interval, rectangle, box, read_mesh or Domain, or be "
+        f"a DOLFINx mesh, not {type(domain).__name__}."
+    )
+
+
+def _indices(mask: Mask) -> Indices:
+    return np.flatnonzero(mask).astype(np.int32)

@@ -1,0 +1,239 @@
+"""From the elements that a file lists to one checked mesh, in arrays on one rank."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import basix
+import numpy as np
+from dolfinx.io.utils import cell_perm_vtk
+from dolfinx.mesh import CellType
+from numpy.typing import NDArray
+
+from dgfrac.arrays import Array
+from dgfrac.errors import InputError
+from dgfrac.mesh.checks import require_one_known_shape
+
+type Integers = NDArray[np.int64]
+
+# The number of nodes in a cell of degree 1 and of degree 2.
+NODE_COUNTS = {
+    "point": (1,),
+    "interval": (2, 3),
+    "triangle": (3, 6),
+    "quadrilateral": (4, 9),
+    "tetrahedron": (4, 10),
+    "hexahedron": (8, 27),
+    "prism": (6, 18),
+    "pyramid": (5, 14),
+}
+_FLATNESS = 1e-9  # of the mesh's extent
+
+
+@dataclass
+class Block:
+    """Elements of one shape, with their nodes in VTK's order, and the rows that each tag marks."""
+
+    shape: str
+    nodes: Integers
+    groups: dict[int, Integers] = field(default_factory=dict)
+
+    @property
+    def dim(self) -> int:
+        return len(basix.topology(basix.CellType[self.shape])) - 1
+
+
+@dataclass
+class Listing:
+    """What a file holds. `names` is keyed by the dimension and the tag of a group."""
+
+    points: Array
+    blocks: list[Block]
+    names: dict[tuple[int, int], str] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Groups:
+    """The members of each tag, and the tag of each name."""
+
+    members: dict[int, Integers]
+    names: dict[str, int]
+
+
+@dataclass
+class MeshArrays:
+    """A mesh in DOLFINx's node order, with what the user should be warned of in `doubts`.
+
+    A region's members are rows of `cells`. A boundary's members number the facets cell by cell.
+    """
+
+    shape: str
+    degree: int
+    points: Array
+    cells: Integers
+    regions: Groups
+    boundaries: Groups
+    doubts: list[str]
+
+
+def rows_by_tag(tags: Integers) -> dict[int, Integers]:
+    """Turn one tag for each element into the rows that each tag marks."""
+    order = np.argsort(tags, kind="stable")
+    values, starts = np.unique(tags[order], return_index=True)
+    return dict(zip(values.tolist(), np.split(order, starts)[1:], strict=True))
+
+
+def checked_arrays(listing: Listing) -> MeshArrays:
+    """Make the elements of the highest dimension into cells, and the next ones into facets."""
+    blocks = [block for block in listing.blocks if len(block.nodes)]
+    dim = max((block.dim for block in blocks), default=0)
+    if dim == 0:
+        raise InputError("The mesh has no cells. Generate the mesh before you save it.")
+    if any(each.nodes.min() < 0 or each.nodes.max() >= len(listing.points) for each in blocks):
+        raise InputError("An element uses a node that the file does not list. Export it again.")
+    cell_blocks = [block for block in blocks if block.dim == dim]
+    shape, degree = _shape_and_degree(cell_blocks)
+    listed, regions = _joined(cell_blocks, NODE_COUNTS[shape][degree - 1])
+
+    # Gmsh 2.2 lists a cell once for each group that holds it.
+    first, row_of_listed = _distinct(np.sort(listed, axis=1))
+    regions = {tag: row_of_listed[rows] for tag, rows in regions.items()}
+    cells = listed[first][:, cell_perm_vtk(CellType[shape], listed.shape[1])]
+    used, renumbered = np.unique(cells, return_inverse=True)
+    points = _flattened(listing.points[used], dim)
+    _require_volume(shape, degree, points, renumbered)
+
+    facet_blocks = [block for block in blocks if block.dim == dim - 1 and block.groups]
+    boundaries, doubts = _matched_facets(shape, cells, facet_blocks)
+    if twins := len(points) - len(_distinct(points)[0]):
+        doubts.append(
+            f"{twins} of the nodes lie on other nodes. Cells that meet there are not joined, and "
+            "the seam counts as boundary. If that is not meant, merge the nodes (in Gmsh, with "
+            "Coherence or BooleanFragments)."
+        )
+    return MeshArrays(
+        shape,
+        degree,
+        points,
+        renumbered,
+        _named(regions, listing, dim),
+        _named(boundaries, listing, dim - 1),
+        listing.doubts + doubts,
+    )
+
+
+def _shape_and_degree(blocks: list[Block]) -> tuple[str, int]:
+    require_one_known_shape(sorted({block.shape for block in blocks}))
+    shape, counts = blocks[0].shape, sorted({block.nodes.shape[1] for block in blocks})
+    if len(counts) > 1 or counts[0] not in NODE_COUNTS[shape]:
+        linear, quadratic = NODE_COUNTS[shape]
+        raise InputError(
+            f"The mesh has {shape} cells with {' and '.join(map(str, counts))} nodes. Mesh it "
+            f"again with order 1 ({linear} nodes) or with complete order 2 ({quadratic} nodes)."
+        )
+    return shape, NODE_COUNTS[shape].index(counts[0]) + 1
+
+
+def _joined(blocks: list[Block], width: int) -> tuple[Integers, dict[int, Integers]]:
+    """Stack the first `width` nodes of the blocks' elements, and renumber their groups' rows."""
+    parts, start = defaultdict(list), 0
+    for block in blocks:
+        for tag, rows in block.groups.items():
+            parts[tag].append(start + rows)
+        start += len(block.nodes)
+    nodes = np.vstack([np.empty((0, width), np.int64), *(each.nodes[:, :width] for each in blocks)])
+    return nodes, {tag: np.concatenate(rows) for tag, rows in parts.items()}
+
+
+def _distinct(rows: NDArray[np.generic]) -> tuple[Integers, Integers]:
+    """Return where each distinct row first stands, and for every row which of them it is.
+
+    `numpy.unique` does this along an axis too, but takes many times as long.
+    """
+    order = np.lexsort(rows.T)
+    is_new = np.append(True, (rows[order[1:]] != rows[order[:-1]]).any(axis=1))
+    which = np.empty_like(order)
+    which[order] = np.cumsum(is_new) - 1
+    return order[is_new], which
+
+
+def _flattened(points: Array, dim: int) -> Array:
+    """Drop the coordinates beyond the cells' dimension, which must be constant."""
+    if not np.isfinite(points).all():
+        raise InputError("A node has a coordinate that is not finite. Export the mesh again.")
+    extent = np.ptp(points, axis=0)
+    if points.shape[1] < dim:
+        raise InputError(f"The {dim}D cells have {points.shape[1]}D nodes. Export the mesh again.")
+    if (extent[dim:] > _FLATNESS * extent.max()).any():
+        place, kind = [("line along x", "Surface"), ("plane of x and y", "Volume")][dim - 1]
+        raise InputError(
+            f"The cells are {dim}D but do not lie in one {place}. Turn the mesh if it is flat. If "
+            f"these are only its boundary, mesh the inside too and give it a Physical {kind}."
+        )
+    return np.ascontiguousarray(points[:, :dim], dtype=np.float64)
+
+
+def _require_volume(shape: str, degree: int, points: Array, cells: Integers) -> None:
+    """Refuse cells whose Jacobian vanishes or changes its sign. Either orientation will do."""
+    cell_type = basix.CellType[shape]
+    element = basix.create_element(basix.ElementFamily.P, cell_type, degree)
+    is_affine = cells.shape[1] == points.shape[1] + 1
+    samples, _ = basix.make_quadrature(cell_type, 0 if is_affine else 2 * degree)
+    nodes = points[cells] - points[cells[:, :1]]
+    signs = np.zeros(len(cells))
+    for gradients in element.tabulate(1, samples)[1:, :, :, 0].swapaxes(0, 1):
+        jacobians = gradients @ nodes
+        volumes = np.linalg.det(jacobians)
+        rounding = 8 * np.finfo(np.float64).eps * np.abs(jacobians).max(axis=1).prod(axis=1)
+        signs += np.sign(volumes) * (np.abs(volumes) > rounding)
+    if len(faulty := np.flatnonzero(np.abs(signs) < len(samples))):
+        place = ", ".join(f"{each:.6g}" for each in points[cells[faulty[0]]].mean(axis=0))
+        raise InputError(
+            f"{len(faulty)} of the cells, one of them near ({place}), have no volume or are "
+            "folded. Mesh it again."
+        )
+
+
+def _matched_facets(
+    shape: str, cells: Integers, blocks: list[Block]
+) -> tuple[dict[int, Integers], list[str]]:
+    """Find the tagged elements among the cells' facets, and say which tags have strays."""
+    corners = np.array(basix.topology(basix.CellType[shape])[-2])
+    width = corners.shape[1]
+    facets = cells[:, corners].reshape(-1, width)
+    # An element of another shape than the facets is given nodes that match none.
+    blocks = [
+        block
+        if NODE_COUNTS[block.shape][0] == width
+        else Block(block.shape, np.full((len(block.nodes), width), -1), block.groups)
+        for block in blocks
+    ]
+    tagged, groups = _joined(blocks, width)
+    first, which = _distinct(np.sort(np.vstack([facets, tagged]), axis=1))
+    if np.bincount(which[: len(facets)]).max() > 2:
+        raise InputError(
+            "More than two cells share a facet, so the cells overlap or branch. Mesh it again."
+        )
+    found = first[which[len(facets) :]]
+    members, doubts = {}, []
+    for tag, rows in groups.items():
+        is_facet = found[rows] < len(facets)
+        if is_facet.any():
+            members[tag] = found[rows[is_facet]]
+        if not is_facet.all():
+            doubts.append(
+                f"{np.count_nonzero(~is_facet)} of the {len(rows)} elements with tag {tag} are "
+                "not facets of any cell, and are left out. Check that all cells were saved."
+            )
+    return members, doubts
+
+
+def _named(members: dict[int, Integers], listing: Listing, dim: int) -> Groups:
+    names: dict[str, int] = {}
+    for (its_dim, tag), name in listing.names.items():
+        if its_dim == dim and tag in members and name and names.setdefault(name, tag) != tag:
+            raise InputError(
+                f"The tags {names[name]} and {tag} are both named {name!r}. Make them one group, "
+                "or rename one."
+            )
+    return Groups(members, names)

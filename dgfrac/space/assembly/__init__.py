@@ -1,0 +1,1 @@
+"""From UFL forms to vectors and matrices."""

@@ -1,0 +1,119 @@
+"""Reading from the data's UFL when it switches or peaks, so that no long step jumps over it."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from ufl import classes
+from ufl.corealg.traversal import unique_post_traversal
+
+from dgfrac.arrays import Array
+from dgfrac.symbolic.literals import Expr, Time
+from dgfrac.symbolic.time_functions import TimeFunctions, is_uniform
+from dgfrac.time.control.stops import Events
+
+_SAMPLES, _SAMPLES_PER_PEAK = (2_000, 16_000, 128_000, 1_024_000), 8
+_EARLY = np.geomspace(1e-9, 0.5, 30)  # as fractions of the grid's spacing
+_GOLDEN = (5**0.5 - 1) / 2
+_ZOOMS = 8  # each by a factor of 8
+
+# Each of these switches where its first operand crosses its second, or zero.
+_SWITCHES = (
+    classes.LT | classes.LE | classes.GT | classes.GE
+    | classes.Abs | classes.MinValue | classes.MaxValue
+)  # fmt: skip
+
+
+def events(expressions: Iterable[Expr], end: float, *, for_switches: bool = False) -> Events:
+    """The events before `end` in the parts of the expressions that depend on t alone.
+
+    With `for_switches`, smooth data is not searched for peaks.
+    """
+    smooth, switching = _functions_of_time(expressions)
+    if for_switches and not switching:
+        return Events((), ())
+    grid, brackets = _resolved(TimeFunctions(smooth), end)
+    peaks = np.empty(0)
+    for node, (before, after, signs) in zip(smooth, brackets, strict=True):
+        # Inner functions come first. They are the smoother, and outer ones share their peaks.
+        new = peaks.searchsorted(before) == peaks.searchsorted(after)
+        if new.any():
+            found = _zoomed(TimeFunctions([node]), before[new], after[new], signs[new])
+            peaks = np.union1d(peaks, found)
+    switches: list[float] = []
+    for node in switching:
+        # Inner peaks and kinks come first, and reveal pulses narrower than the grid.
+        finer = np.union1d(grid, [*peaks, *switches])
+        switches += _crossings(TimeFunctions(node.ufl_operands), finer)
+    return Events(switches, peaks.tolist())
+
+
+def _functions_of_time(expressions: Iterable[Expr]) -> tuple[list[Expr], list[Expr]]:
+    """The nodes with no switch in them, and the switches. Operands come before their parents."""
+    uniform: set[Expr] = set()
+    timed: set[Expr] = set()
+    rough: set[Expr] = set()
+    smooth, switching = [], []
+    for node in dict.fromkeys(n for e in expressions for n in unique_post_traversal(e)):
+        if not (is_uniform(node) and uniform.issuperset(node.ufl_operands)):
+            continue
+        uniform.add(node)
+        if isinstance(node, Time) or not timed.isdisjoint(node.ufl_operands):
+            timed.add(node)
+            if isinstance(node, _SWITCHES):
+                switching.append(node)
+            if isinstance(node, _SWITCHES) or not rough.isdisjoint(node.ufl_operands):
+                rough.add(node)
+            else:
+                smooth.append(node)
+    return smooth, switching
+
+
+def _resolved(functions: TimeFunctions, end: float) -> tuple[Array, list[Array]]:
+    """A grid that is fine enough to show every peak, and each function's brackets on it."""
+    for count in _SAMPLES:
+        # Uneven, so that no period can hide between the samples; and dense at the start.
+        inner = np.arange(1, count) + (np.arange(1, count) ** 2 * _GOLDEN % 1 - 0.5) / 2
+        grid = end * np.concatenate([[0], _EARLY / count, inner / count, [1]])
+        brackets = [_brackets(values, grid) for values in functions(grid)]
+        if all(len(signs) < count / _SAMPLES_PER_PEAK for *_, signs in brackets):
+            return grid, brackets
+    warnings.warn(
+        f"The data has over {count // _SAMPLES_PER_PEAK:,} peaks in time, too many to follow, so "
+        "pulses may be lost. Use its mean over a period, or a shorter run.",
+        stacklevel=2,
+    )
+    return grid[[0, -1]], [each[:, :0] for each in brackets]
+
+
+@np.errstate(all="ignore")
+def _brackets(values: Array, grid: Array) -> Array:
+    """For each inner maximum or minimum: a time before it, one after it, and 1 or −1."""
+    rises = np.diff(values)
+    moving = np.flatnonzero(abs(rises) > 1e-12 * (abs(values[1:]) + abs(values[:-1])))
+    signs = np.sign(rises[moving])
+    turns = np.flatnonzero(signs[:-1] != signs[1:])
+    return np.array([grid[moving[turns]], grid[moving[turns + 1] + 1], signs[turns]])
+
+
+def _zoomed(function: TimeFunctions, before: Array, after: Array, signs: Array) -> Array:
+    """The peak in each bracket. A narrow pulse needs it far more closely than the grid gives."""
+    for _ in range(_ZOOMS):
+        times, each = np.linspace(before, after, 17), np.arange(len(signs))
+        best = (signs * function(times)[0]).argmax(axis=0).clip(1, 15)
+        before, after = times[best - 1, each], times[best + 1, each]
+    return (before + after) / 2
+
+
+def _crossings(operands: TimeFunctions, grid: Array) -> Iterator[float]:
+    def side(times: Array) -> Array:
+        first, second, *_ = *operands(times), 0.0
+        return 1.0 * (first > second) - (first < second)
+
+    sides = side(grid)
+    changes = np.flatnonzero(np.diff(sides))
+    before, after, left = grid[changes], grid[changes + 1], sides[changes]
+    while ((before < (middle := (before + after) / 2)) & (middle < after) & (left != 0)).any():
+        same = side(middle) == left
+        before, after = np.where(same, middle, before), np.where(same, after, middle)
+    yield from np.where(left == 0, grid[changes], after).tolist()

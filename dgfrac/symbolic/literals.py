@@ -1,0 +1,78 @@
+"""Numbers as `fem.Constant`s, so that a new value never means a new compilation."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl import classes
+from ufl.domain import extract_unique_domain
+
+from dgfrac.symbolic.symbols import Position, symbolic
+
+type Expr = Any  # UFL carries no type information
+
+
+class Number(fem.Constant):
+    """A scalar that dgfrac made, as opposed to a constant that the user may change."""
+
+    def __init__(self, mesh: Mesh, value: float) -> None:
+        super().__init__(mesh, np.float64(value))
+        # UFL sorts operands by repr; unpadded, the order would flip between counts 99 and 100.
+        self._repr = f"Number({self.count():018d})"
+
+
+@symbolic
+class Time(Number):
+    """The variable t."""
+
+
+def lift_literals(expression: Expr, mesh: Mesh) -> Expr:
+    """Replace each literal by a `Number`, in an order that does not depend on the values."""
+    return _Lifter(mesh).lift(expression)
+
+
+class _Lifter:
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh = mesh
+        self._lifted: dict[int, Expr] = {}
+        self._outlines: dict[int, int] = {}
+
+    def lift(self, node: Expr) -> Expr:
+        if isinstance(node, classes.RealValue):
+            return Number(self._mesh, float(node))
+        if isinstance(node, Position):
+            return classes.SpatialCoordinate(extract_unique_domain(node))
+        if node._ufl_is_terminal_:
+            return node
+        if id(node) not in self._lifted:
+            operands = list(node.ufl_operands)
+            for i in self._visiting_order(node):
+                if not _must_stay_literal(node, i):
+                    operands[i] = self.lift(operands[i])
+            self._lifted[id(node)] = node._ufl_expr_reconstruct_(*operands)
+        return self._lifted[id(node)]
+
+    def _visiting_order(self, node: Expr) -> list[int]:
+        order = list(range(len(node.ufl_operands)))
+        if isinstance(node, classes.Sum | classes.Product):  # UFL has sorted these by value
+            order.sort(key=lambda i: self._outline(node.ufl_operands[i]))
+        return order
+
+    def _outline(self, node: Expr) -> int:
+        """A hash of the node's shape, blind to literals. It hashes integers, so ranks agree."""
+        if id(node) not in self._outlines:
+            if isinstance(node, classes.MultiIndex):
+                details = [int(i) if isinstance(i, classes.FixedIndex) else -3 for i in node]
+            else:
+                details = [self._outline(node.ufl_operands[i]) for i in self._visiting_order(node)]
+            kind = -3 if isinstance(node, classes.RealValue) else node._ufl_typecode_
+            self._outlines[id(node)] = hash((kind, *details))
+        return self._outlines[id(node)]
+
+
+def _must_stay_literal(node: Expr, position: int) -> bool:
+    operand = node.ufl_operands[position]
+    if isinstance(node, classes.Power) and position == 1:
+        return isinstance(operand, classes.RealValue) and float(operand).is_integer()
+    return isinstance(node, classes.BesselFunction) and position == 0

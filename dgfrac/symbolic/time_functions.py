@@ -1,0 +1,78 @@
+"""UFL that depends on nothing but time, as NumPy functions."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from scipy import special
+from ufl import classes
+from ufl.corealg.traversal import unique_post_traversal
+
+from dgfrac.arrays import Array
+from dgfrac.symbolic.literals import Expr, Time
+
+_OPERATIONS: dict[type, Callable[..., Any]] = {
+    classes.Sum: np.add, classes.Product: np.multiply, classes.Division: np.divide,
+    classes.Power: np.power, classes.Abs: np.abs,
+    classes.MinValue: np.minimum, classes.MaxValue: np.maximum,
+    classes.Sqrt: np.sqrt, classes.Exp: np.exp, classes.Ln: np.log, classes.Erf: special.erf,
+    classes.Sin: np.sin, classes.Cos: np.cos, classes.Tan: np.tan,
+    classes.Sinh: np.sinh, classes.Cosh: np.cosh, classes.Tanh: np.tanh,
+    classes.Asin: np.arcsin, classes.Acos: np.arccos, classes.Atan: np.arctan,
+    classes.Atan2: np.arctan2, classes.Conj: np.conj, classes.Real: np.real,
+    classes.LT: np.less, classes.LE: np.less_equal, classes.EQ: np.equal,
+    classes.GT: np.greater, classes.GE: np.greater_equal, classes.NE: np.not_equal,
+    classes.AndCondition: np.logical_and, classes.OrCondition: np.logical_or,
+    classes.NotCondition: np.logical_not, classes.Conditional: np.where,
+}  # fmt: skip
+
+
+class TimeFunctions:
+    """Evaluates scalar expressions of t, with other constants at their present values."""
+
+    # As in compiled forms, a NaN is no error: it may well lie in a branch that is not taken.
+    @np.errstate(all="ignore")
+    def __init__(self, expressions: Iterable[Expr]) -> None:
+        self._values: list[Any] = [None]  # slot 0 is t, and None marks what depends on it
+        self._program: list[tuple[int, Callable[..., Any], list[int]]] = []
+        slots: dict[Expr, int] = {}
+        self._results = []
+        for expression in expressions:
+            for node in unique_post_traversal(expression):
+                if node not in slots:
+                    slots[node] = self._add(node, [slots[o] for o in node.ufl_operands])
+            self._results.append(slots[expression])
+
+    def _add(self, node: Expr, operands: list[int]) -> int:
+        if isinstance(node, Time):
+            return 0
+        known = [self._values[slot] for slot in operands]
+        if not operands:
+            self._values.append(np.array(float(node)))
+        elif all(value is not None for value in known):
+            self._values.append(np.array(_OPERATIONS[type(node)](*known)))
+        else:
+            self._program.append((len(self._values), _OPERATIONS[type(node)], operands))
+            self._values.append(None)
+        return len(self._values) - 1
+
+    @np.errstate(all="ignore")
+    def __call__(self, times: Array | float) -> Array:
+        """The value of each expression, along a new first axis."""
+        values = self._values
+        values[0] = times = np.asarray(times, dtype=float)
+        for slot, operation, operands in self._program:
+            values[slot] = operation(*[values[i] for i in operands])
+        results = np.empty((len(self._results), *times.shape))
+        for row, slot in enumerate(self._results):
+            results[row] = values[slot]
+        return results
+
+
+def is_uniform(node: Expr) -> bool:
+    """Whether `TimeFunctions` can evaluate the node, given that it can evaluate the operands."""
+    if node._ufl_is_terminal_:
+        return isinstance(node, classes.Constant | classes.RealValue | classes.Zero) and not (
+            node.ufl_shape or node.ufl_free_indices
+        )
+    return type(node) in _OPERATIONS

@@ -1,0 +1,1 @@
+"""Choosing the steps: on given levels, or to meet a tolerance."""
