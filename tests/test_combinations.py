@@ -5,11 +5,11 @@ from itertools import combinations, product
 
 import pytest
 import ufl
-from space_setups import unit_domain
 
 import dgfrac
 from dgfrac import Caputo
 from dgfrac.verification import errors, manufacture
+from tests.support.space_setups import unit_domain
 
 SCHEMES = {
     "L1": dgfrac.L1(),

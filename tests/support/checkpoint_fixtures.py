@@ -1,0 +1,29 @@
+"""The version-1 checkpoints in fixtures/checkpoints, which every later release has to go on from.
+
+They are never made anew: one that fails calls for a migration.
+"""
+
+import signal
+from contextlib import contextmanager
+from pathlib import Path
+from unittest import mock
+
+from dgfrac.driver.run import Run
+
+FOLDER = Path(__file__).parents[1] / "fixtures" / "checkpoints"
+STOPS = {"fixed": 0.45, "adaptive": 1.5}
+
+
+@contextmanager
+def signal_after(t, number=signal.SIGTERM):
+    """Send this process a signal in the first step that passes time t."""
+    advance = Run._advance
+
+    def signalling(run):
+        step = advance(run)
+        if step.begin <= t < step.end:
+            signal.raise_signal(number)
+        return step
+
+    with mock.patch.object(Run, "_advance", signalling):
+        yield

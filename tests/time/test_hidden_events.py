@@ -1,0 +1,106 @@
+"""What a long step could pass over without any defect: pulses, instabilities and poles."""
+
+import math
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from scipy.special import i0e
+
+import dgfrac
+from dgfrac import Adaptive, Caputo, Graded, Problem
+from tests.support.time_references import CLOSED, concealed, solve_scalar
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def gained(source, end, tolerance=1e-6):
+    """The integral of a source over time, on top of a value that hides the lack of it."""
+    times = Adaptive(end, tolerance)
+    return solve_scalar(Caputo(1), times, save_at=None, initial=1.0, source=source)[1][0] - 1
+
+
+def test_an_hour_of_pumping_on_each_day_of_a_year():
+    def pump(t):
+        return ufl.conditional(ufl.cos(2 * math.pi * t) < -math.cos(math.pi / 24), 1, 0)
+
+    assert gained(pump, 365, 1e-3) == pytest.approx(365 / 24, rel=1e-9)
+
+
+def test_a_train_of_smooth_pulses():
+    total = gained(lambda t: ufl.exp(-400 * ufl.cos(math.pi * t) ** 2), 60, 1e-3)
+    assert total == pytest.approx(60 * i0e(200), rel=2e-3)
+
+
+def test_an_early_pulse_in_a_long_run():
+    total = gained(lambda t: ufl.exp(-(((t - 1.2) / 0.02) ** 2)), 1e4)
+    assert total == pytest.approx(0.02 * math.sqrt(math.pi), abs=2e-6)
+
+
+def test_a_source_that_crosses_the_domain_quickly():
+    def spot(x, t):
+        return ufl.exp(-(((x[0] - (t - 40)) / 0.2) ** 2))
+
+    problem = Problem(Caputo(1), initial=1.0, source=spot, boundary=CLOSED)
+    solution = dgfrac.solve(problem, dgfrac.interval(0, 1, 8), Adaptive(100, 1e-6))
+    assert solution.total()[0] == pytest.approx(1 + 0.2 * math.sqrt(math.pi), abs=3e-6)
+
+
+def test_data_with_too_many_peaks_to_follow_is_reported():
+    with pytest.warns(UserWarning, match="too many to follow"):
+        gained(lambda t: 1e-9 * ufl.sin(1e7 * t), 1, 1e-3)
+
+
+def test_a_trial_over_many_periods_is_no_guide_to_the_size():
+    def source(x, t):
+        return ufl.cos(2 * math.pi * concealed(t, x))
+
+    times = np.linspace(99, 100, 9)
+    _, values = solve_scalar(Caputo(1), Adaptive(100, 1e-3), save_at=times, source=source)
+    assert abs(2 * math.pi * values - np.sin(2 * math.pi * times)).max() < 2e-3
+
+
+def test_a_small_departure_from_an_unstable_state_grows():
+    data = {"initial": 1.0001, "source": lambda u: u - 1, "save_at": None}
+    _, values = solve_scalar(Caputo(1), Adaptive(20, 1e-3), **data)
+    assert values[0] == pytest.approx(1 + 1e-4 * math.exp(20), rel=2e-3)
+
+
+def test_a_front_into_an_unstable_state_is_reported():
+    fisher = Problem(
+        Caputo(1),
+        source=lambda u: u * (1 - u),
+        initial=lambda x: ufl.exp(-(x[0] ** 2)),
+        boundary={},
+    )
+    with pytest.warns(UserWarning, match="amplified errors past the tolerance"):
+        dgfrac.solve(fisher, dgfrac.interval(0, 30, 60), Adaptive(8, 1e-3))
+
+
+def test_uptake_does_not_cross_its_pole():
+    def used_up(times, reaction):
+        return solve_scalar(Caputo(1), times, save_at=None, initial=1.0, reaction=reaction)[1][0]
+
+    assert abs(used_up(Adaptive(5, 1e-3), lambda u: u / (1e-4 + u))) < 2e-3
+    with pytest.raises(dgfrac.SolveError, match=r"pole of reaction.*K \+ abs\(u\)"):
+        used_up(Graded(5, 100), lambda u: u / (0.01 + u))
+    assert abs(used_up(Graded(5, 100), lambda u: u / (0.01 + abs(u)))) < 1e-9
+
+
+def test_a_pole_in_a_branch_that_is_not_taken_does_no_harm():
+    def reaction(u):
+        return 1 + ufl.conditional(u > 0, 1e-9 * u / (0.1 + u), 0)
+
+    _, values = solve_scalar(Caputo(1), Graded(2, 10), initial=1.0, reaction=reaction)
+    assert values[-1] == pytest.approx(-1)
+
+
+def test_a_constant_changed_at_a_saved_time_holds_from_then():
+    domain = dgfrac.interval(0, 1, 2)
+    feed, totals = fem.Constant(domain.mesh, 0.0), []
+    problem = Problem(Caputo(1), initial=1.0, source=feed, boundary=CLOSED)
+    for level in dgfrac.steps(problem, domain, Adaptive(3, 1e-6), save_at=[1, 2, 3]):
+        totals.append(level.total())
+        feed.value = 1.0
+    assert totals == pytest.approx([1, 2, 3])
