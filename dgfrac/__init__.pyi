@@ -5,7 +5,10 @@ from .driver.level import Level as Level
 from .driver.solution import Solution as Solution
 from .driver.solve import solve as solve
 from .driver.solve import steps as steps
+from .errors import AccuracyWarning as AccuracyWarning
+from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
+from .errors import InputWarning as InputWarning
 from .errors import SolveError as SolveError
 from .fitting.fit import fit as fit
 from .fitting.measurements import Measurements as Measurements

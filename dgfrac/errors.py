@@ -1,18 +1,39 @@
-"""The errors that dgfrac raises, and checks of plain numbers."""
+"""The errors and warnings that dgfrac gives, and checks of plain numbers."""
 
+import contextlib
+import functools
 import math
+import os
+import warnings
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
+
+# Frames in these files are not the user's.
+_OWN_FILES = (
+    f"{Path(__file__).parent}{os.sep}",
+    *(module.__file__.removesuffix("py") for module in (contextlib, functools) if module.__file__),
+)
 
 
 class InputError(ValueError):
     """Something that the caller gave cannot be used. The message names the cause and a remedy.
 
     Attributes:
+        subject: The name of the argument at fault, such as "diffusion" or "tolerance", or None
+            if no single one is.
+        part: Where in that argument, as the keys and field names that lead there, such as
+            ("left", "g") in `boundary` or ("clay",) in a coefficient by region.
         solution: What `solve` had saved, if the fault showed only part of the way through.
     """
 
     solution: Any = None
+
+    def __init__(
+        self, *args: object, subject: str | None = None, part: tuple[Any, ...] = ()
+    ) -> None:
+        super().__init__(*args)
+        self.subject, self.part = subject, part
 
 
 class SolveError(RuntimeError):
@@ -33,22 +54,43 @@ class StepFailure(ArithmeticError):
     """One trial step failed. Step control retries it or turns it into a `SolveError`."""
 
 
+class AccuracyWarning(UserWarning):
+    """The answer may be less accurate than was asked for, or not the one that was meant."""
+
+
+class InputWarning(UserWarning):
+    """Part of a file or of the options was guessed at, left out or not used."""
+
+
+class FitWarning(UserWarning):
+    """A reason to doubt a fit, which `Fit.warnings` holds too."""
+
+
+def warn(message: str, category: type[UserWarning] = AccuracyWarning) -> None:
+    """Give a warning that points at the line of the user's own code."""
+    warnings.warn(message, category, skip_file_prefixes=_OWN_FILES)
+
+
 def finite_number(name: str, value: object) -> float:
     """Return `value` as a float, or refuse it by name."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}.")
+        raise InputError(f"{name} must be a finite number, not {value!r}.", subject=name)
     return float(value)
 
 
 def positive_number(name: str, value: object) -> float:
     """Return `value` as a float above 0, or refuse it by name."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"{name} must be a finite number greater than 0, not {value!r}.")
+        raise InputError(
+            f"{name} must be a finite number greater than 0, not {value!r}.", subject=name
+        )
     return float(value)
 
 
 def positive_integer(name: str, value: object) -> int:
     """Return `value` as an int of at least 1, or refuse it by name."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
+        raise InputError(
+            f"{name} must be a whole number of at least 1, not {value!r}.", subject=name
+        )
     return int(value)

@@ -1,7 +1,6 @@
 """A case file, read and checked."""
 
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
@@ -20,7 +19,7 @@ from dgfrac.cases.overrides import override
 from dgfrac.cases.parameters import Parameters
 from dgfrac.cases.parts import Parts
 from dgfrac.cases.reports import FitSettings, read_fit, read_output
-from dgfrac.errors import InputError
+from dgfrac.errors import InputError, InputWarning, warn
 from dgfrac.files.text import FilePath, decode, read_bytes
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.probes import Probes
@@ -191,7 +190,7 @@ def load_case(
     with Entry(str(path), "", None).blamed():
         settings = parse_toml(decoded.text)
     if decoded.note and not json.dumps(settings, ensure_ascii=False).isascii():
-        warnings.warn(f"{path}: {decoded.note} If names are wrong, save it as UTF-8.", stacklevel=2)
+        warn(f"{path}: {decoded.note} If names are wrong, save it as UTF-8.", InputWarning)
     changed = []
     for text in overrides:
         setting = Entry(str(path), f"--set {text[:60]}", text)

@@ -27,13 +27,15 @@ class Origin:
     """The integrals, probes and ledger of a run. It outlives the run's solvers."""
 
     def __init__(self, quantities: Quantities) -> None:
-        self.quantities = quantities
+        self.quantities, weak = quantities, quantities.weak
+        self.domain, self.mesh = weak.domain, weak.mesh
+        self.space, self.degree = weak.space, weak.method.degree
         self.ledger: Ledger | None = None
         self._probes: dict[object, Probes] = {}
 
     def probes(self, points: ArrayLike) -> Probes:
         """Probes at the points, which are found only once if asked for again. Collective."""
-        space, key = self.quantities.weak.space, _key(points)
+        space, key = self.space, _key(points)
         known, comm = key is not None and key in self._probes, space.mesh.comm
         if comm.size > 1:  # If the ranks ask for different points, Probes has to refuse them.
             places = comm.allgather(list(self._probes).index(key) if known else None)

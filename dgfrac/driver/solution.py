@@ -37,7 +37,7 @@ class Solution:
 
     def sample(self, points: ArrayLike) -> Array:
         """u at the points, one in each column; on a facet, the mean of the sides."""
-        values = np.array([level._values for level in (self._last, *self._saved)])
+        values = np.array([level.values for level in (self._last, *self._saved)])
         return Probes(self.final.function_space, points)(values)[1:]
 
     def total(self, region: Any = None) -> Array:

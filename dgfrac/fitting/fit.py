@@ -2,7 +2,6 @@
 
 import inspect
 import sys
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,7 +12,7 @@ from mpi4py import MPI
 from tqdm import tqdm
 
 from dgfrac.driver.solve import DEFAULT_SPACE
-from dgfrac.errors import InputError
+from dgfrac.errors import FitWarning, InputError, warn
 from dgfrac.fitting import diagnostics
 from dgfrac.fitting.classical import classical_limits, classical_search
 from dgfrac.fitting.forward import TRIAL_FAILURES, Forward, Tally, end_of
@@ -33,10 +32,6 @@ from dgfrac.time.stepper import Scheme
 
 _TOLERANCE, _TIGHTEST = 1e-5, 1e-10
 _TAIL_TOLERANCE = 1e-3  # of the smallest value, for logarithms
-
-
-class FitWarning(UserWarning):
-    """A reason to doubt a fit, which `Fit.warnings` holds too."""
 
 
 def fit(
@@ -94,7 +89,7 @@ def fit(
             result = _with_classical(result, search, check_accuracy)
     classical = result.classical.warnings if result.classical else ()
     for words in (*result.warnings, *(f"In the classical fit: {words}" for words in classical)):
-        warnings.warn(words, FitWarning, stacklevel=2)
+        warn(words, FitWarning)
     return result
 
 

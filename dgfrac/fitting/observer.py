@@ -16,6 +16,7 @@ from dgfrac.errors import InputError
 from dgfrac.fitting.measurements import Measurements
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.probes import Probes
+from dgfrac.space.assembly.compiling import compiled_expression
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.time.step import NUDGE
 
@@ -44,7 +45,7 @@ class Observer:
 
     def __call__(self, run: Run) -> Array:
         """Step through a run that reports the measurements' times."""
-        field, values = self._field(run.weak), np.empty(len(self._data))
+        field, values = self._field(run.origin.quantities.weak), np.empty(len(self._data))
         for index, level in enumerate(run.levels(progress=False)):
             rows = self._rows[self._firsts[index] : self._firsts[index + 1]]
             values[rows] = self._probes(field(level))[self._columns.ravel()[rows]]
@@ -58,21 +59,21 @@ class Observer:
     def _field(self, weak: WeakForm) -> Callable[[Level], Array]:
         averaged = self._averaged
         if averaged is None:
-            return lambda level: level._values
+            return lambda level: level.values
         if not weak.advects:
             raise InputError(
                 "A flux-averaged concentration needs a velocity. Give the problem one, or fit "
                 "the quantity 'resident'."
             )
         u, v = weak.u, weak.velocity
-        expression = fem.Expression(
+        expression = compiled_expression(
             u - ufl.dot(weak.kappa * ufl.grad(u), v) / ufl.dot(v, v),
             averaged.function_space.element.interpolation_points,
             comm=weak.mesh.comm,
         )
 
         def field(level: Level) -> Array:
-            weak.t.value, u.x.array[:] = level.t * (1 - NUDGE), level._values
+            weak.t.value, u.x.array[:] = level.t * (1 - NUDGE), level.values
             averaged.interpolate(expression)
             values: Array = averaged.x.array
             return values

@@ -39,9 +39,9 @@ class FieldWriter:
     def write(self, level: Level) -> None:
         """Add a level, later than the last. Collective."""
         require_level(level)
-        comm = level._quantities.weak.mesh.comm
-        if level._origin is not self._origin:
-            self._begin(level._origin)
+        comm = level.origin.mesh.comm
+        if level.origin is not self._origin:
+            self._begin(level.origin)
         values = self._lattice.values(level)
         with collectively(comm):
             if comm.rank == 0:
@@ -54,9 +54,8 @@ class FieldWriter:
                 self._series.append(level.t, entry.encode())
 
     def _begin(self, origin: Origin) -> None:
-        weak = origin.quantities.weak
-        mesh, degree = weak.mesh, max(weak.method.degree, weak.mesh.geometry.cmaps[0].degree)
-        self._lattice = Lattice(weak.space, vtu.reference_points(mesh, degree))
+        mesh, degree = origin.mesh, max(origin.degree, origin.mesh.geometry.cmaps[0].degree)
+        self._lattice = Lattice(origin.space, vtu.reference_points(mesh, degree))
         with collectively(mesh.comm):
             if mesh.comm.rank == 0:
                 self._grid = vtu.Grid(mesh.topology.cell_name(), degree, self._lattice.points)

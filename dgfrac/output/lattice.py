@@ -32,5 +32,5 @@ class Lattice:
 
     def values(self, level: Level) -> Any:
         """[cell, point]."""
-        straight, turned = (level._values[self._dofs] @ basis.T for basis in self._bases)
+        straight, turned = (level.values[self._dofs] @ basis.T for basis in self._bases)
         return self._order.gather(np.where(self._inverted[:, None], turned, straight))

@@ -47,7 +47,7 @@ def plot(
         A Matplotlib figure, on every rank.
     """
     levels = _levels(result)
-    mesh = levels[0]._quantities.weak.mesh
+    mesh = levels[0].origin.mesh
     dim = mesh.topology.dim
     if dim not in MOST_LEVELS:
         raise InputError("plot draws 1D and 2D solutions. In 3D, use FieldWriter and ParaView.")
@@ -74,20 +74,20 @@ def _levels(result: object) -> list[Level]:
             "plot needs a Level, or a Solution or list that holds at least one, not "
             f"{type(result).__name__ if levels else 'an empty one'}."
         )
-    if len({level._quantities.weak.mesh.topology.dim for level in levels}) > 1:
+    if len({level.origin.mesh.topology.dim for level in levels}) > 1:
         raise InputError("The levels in one plot must have the same dimension.")
     return levels
 
 
 def _sampled(level: Level) -> tuple[Array, Array, Array]:
     """The reference points, and for all cells the points and the values, on every rank."""
-    weak = level._quantities.weak
-    mesh, dim = weak.mesh, weak.mesh.topology.dim
+    origin = level.origin
+    mesh, dim = origin.mesh, origin.mesh.topology.dim
     room = (_PIECES[dim] / mesh.topology.index_map(dim).size_global) ** (1 / dim)
-    divisions = max(math.ceil(room), min(weak.method.degree, math.ceil(4 * room)))
+    divisions = max(math.ceil(room), min(origin.degree, math.ceil(4 * room)))
     even = basix.LatticeType.equispaced
     reference = basix.create_lattice(mesh.basix_cell(), divisions, even, True)
-    lattice = Lattice(weak.space, reference)
+    lattice = Lattice(origin.space, reference)
     points, values = mesh.comm.bcast((lattice.points, lattice.values(level)))
     return reference, points, values
 

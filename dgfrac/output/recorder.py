@@ -48,33 +48,33 @@ class Recorder:
     def write(self, level: Level) -> None:
         """Add the row of a level, later than the last. Collective."""
         require_level(level)
-        comm = level._quantities.weak.mesh.comm
+        comm = level.origin.mesh.comm
         row = [float(level.t)]
         row += [level.total(region) for _, region in self._totals]
         row += [level.flux(boundary) for _, boundary in self._fluxes]
-        if level._origin is not self._origin:  # only now, so that a bad name spares the file
-            self._begin(level._origin)
+        if level.origin is not self._origin:  # only now, so that a bad name spares the file
+            self._begin(level.origin)
         if len(self._probes.points):
-            row[1:1] = self._probes(level._values).tolist()
+            row[1:1] = self._probes(level.values).tolist()
         with collectively(comm):
             if comm.rank == 0:
                 self._series.require_later(level.t)
                 self._series.append(level.t, csv_row(row).encode())
 
     def _begin(self, origin: Origin) -> None:
-        weak, given = origin.quantities.weak, self._points
+        given = self._points
         if isinstance(given, Mapping):
-            self._probes = Probes(weak.space, [np.atleast_1d(point) for point in given.values()])
+            self._probes = Probes(origin.space, [np.atleast_1d(point) for point in given.values()])
             labels = list(map(str, given))
         else:
-            self._probes = Probes(weak.space, given)
+            self._probes = Probes(origin.space, given)
             labels = [point_label(point) for point in self._probes.points.tolist()]
         header = ["t", *labels, *(label for label, _ in self._totals + self._fluxes)]
         label, count = Counter(header).most_common(1)[0]
         if count > 1:
             raise InputError(f"{count} columns would be called {label!r}. Give each its own name.")
-        with collectively(weak.mesh.comm):
-            if weak.mesh.comm.rank == 0:
+        with collectively(origin.mesh.comm):
+            if origin.mesh.comm.rank == 0:
                 head = csv_row(header).encode()
                 self._series = Series(self._path, head, b"", _time_of, origin.ledger)
         self._origin = origin

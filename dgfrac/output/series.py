@@ -1,14 +1,13 @@
 """A text file with one line for each level, which a resumed run continues."""
 
 import os
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Ledger
-from dgfrac.errors import InputError
+from dgfrac.errors import InputError, InputWarning, warn
 from dgfrac.files.atomic import naming
 from dgfrac.files.text import FilePath
 from dgfrac.time.step import SAME_TIME
@@ -110,9 +109,9 @@ class Series:
                         break
                     self._last, self.count, self._end = t, self.count + 1, self._end + len(line)
         if self.count < expected:
-            warnings.warn(
+            warn(
                 f"{self._path} lacks {expected - self.count} of the {expected} levels that were "
                 "written to it before the checkpoint. The run goes on without them.",
-                stacklevel=2,
+                InputWarning,
             )
             self.count = expected

@@ -1,13 +1,12 @@
 """PETSc options that belong to one run."""
 
 import itertools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from petsc4py import PETSc
 
-from dgfrac.errors import InputError
+from dgfrac.errors import InputError, InputWarning, warn
 
 _numbers = itertools.count()
 
@@ -52,18 +51,17 @@ class Options:
         database = PETSc.Options()
         used = {key for entry, key in self._entries.items() if database.used(entry)}
         if unused := sorted(self.linear.keys() - used):
-            warnings.warn(
+            warn(
                 f"PETSc did not use the petsc_options {unused}. Check their spelling, and that "
                 "they suit the chosen ksp_type and pc_type.",
-                stacklevel=2,
+                InputWarning,
             )
 
     def warn_if_looser(self, tolerance: float) -> None:
         if (given := self.linear.get("ksp_rtol")) is not None and float(given) > tolerance:
-            warnings.warn(
+            warn(
                 f"ksp_rtol = {given} is looser than the tolerance {tolerance:g}, so the steps may "
-                "shrink without end. Tighten it, or leave it out.",
-                stacklevel=2,
+                "shrink without end. Tighten it, or leave it out."
             )
 
     def close(self) -> None:

@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem, la
 
 from dgfrac.arrays import Array
+from dgfrac.space.assembly.compiling import compiled
 from dgfrac.space.assembly.workspace import set_owned
 from dgfrac.space.boundary_parts import boundary_measure, facet_counts
 from dgfrac.space.weak_form import WeakForm, total_form
@@ -47,7 +48,7 @@ class Quantities:
             weak = self.weak
             inside = np.zeros(weak.u.x.array.size)
             inside[weak.space.dofmap.list[weak.domain.cells(region)]] = 1.0
-            shapes = fem.assemble_vector(fem.form(weak.w * weak.dx)).array
+            shapes = fem.assemble_vector(compiled(weak.w * weak.dx)).array
             self._amounts[region] = (inside * shapes)[: self._size]
         return float(self._comm.allreduce(self._amounts[region] @ values[: self._size]))
 
@@ -89,14 +90,14 @@ class Quantities:
         form = total_form([(weak.outflux(part), ds(i)) for i, part in enumerate(weak.parts)])
         here = facet_counts(weak.space, [np.intersect1d(f, chosen) for f in self._strong])
         shares = here / np.maximum(facet_counts(weak.space, self._strong), 1.0)
-        return (None if form.empty() else fem.form(form)), shares
+        return (None if form.empty() else compiled(form)), shares
 
     def _imbalance_rows(self, derivative: Array) -> Array:
         weak = self.weak
         if not self._imbalance:
             rate = fem.Function(weak.space)
             integrals = (rate * weak.w * weak.dx).integrals() + weak.residual().integrals()
-            self._imbalance.append((fem.form(ufl.Form(list(integrals))), rate))
+            self._imbalance.append((compiled(ufl.Form(list(integrals))), rate))
         form, rate = self._imbalance[0]
         set_owned(rate, derivative)
         rows = fem.assemble_vector(form)

@@ -8,6 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dgfrac.arrays import Array, Indices
+from dgfrac.space.assembly.compiling import compiled_expression
 from dgfrac.space.boundary_parts import facet_sides
 from dgfrac.symbolic.literals import Expr
 
@@ -35,14 +36,14 @@ class Samples:
             cell = basix.cell.sub_entity_type(cell, topology.dim - 1, 0)
         points = _points(cell, degree)
         self._batch = _POINTS_AT_ONCE // len(points)
-        self._compiled = fem.Expression(
+        self._evaluator = compiled_expression(
             expression, points, comm=mesh.comm, form_compiler_options=_EXACT_TABLES
         )
 
     def __iter__(self) -> Iterator[tuple[Indices, Array]]:
         for first in range(0, len(self._entities), self._batch):
             entities = self._entities[first : first + self._batch]
-            values = self._compiled.eval(self._mesh, entities)
+            values = self._evaluator.eval(self._mesh, entities)
             if values.ndim == 4 and np.isfinite(values).all():
                 values = np.linalg.eigvalsh(values + values.swapaxes(2, 3)) / 2
             yield entities, values.reshape(*values.shape[:2], -1)

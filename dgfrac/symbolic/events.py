@@ -1,6 +1,5 @@
 """Reading from the data's UFL when it switches or peaks, so that no long step jumps over it."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -8,6 +7,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from dgfrac.arrays import Array
+from dgfrac.errors import warn
 from dgfrac.symbolic.literals import Expr, Time
 from dgfrac.symbolic.time_functions import TimeFunctions, is_uniform
 from dgfrac.time.control.stops import Events
@@ -78,10 +78,9 @@ def _resolved(functions: TimeFunctions, end: float) -> tuple[Array, list[Array]]
         brackets = [_brackets(values, grid) for values in functions(grid)]
         if all(len(signs) < count / _SAMPLES_PER_PEAK for *_, signs in brackets):
             return grid, brackets
-    warnings.warn(
+    warn(
         f"The data has over {count // _SAMPLES_PER_PEAK:,} peaks in time, too many to follow, so "
-        "pulses may be lost. Use its mean over a period, or a shorter run.",
-        stacklevel=2,
+        "pulses may be lost. Use its mean over a period, or a shorter run."
     )
     return grid[[0, -1]], [each[:, :0] for each in brackets]
 

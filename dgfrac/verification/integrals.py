@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from dgfrac.arrays import Array
 from dgfrac.model.boundary import FluxCondition
+from dgfrac.space.assembly.compiling import compiled, compiled_expression
 from dgfrac.space.weak_form import WeakForm, total_form
 from dgfrac.symbolic.literals import Expr
 
@@ -49,7 +50,7 @@ class CellIntegrals:
             points.append(basix.create_lattice(cell, divisions, basix.LatticeType.equispaced, True))
         slope = ufl.inner(ufl.grad(e), ufl.grad(e)) if gradient else 0.0
         fields = ufl.as_vector([e, slope, abs(ufl.JacobianDeterminant(mesh))])
-        self._fields = fem.Expression(fields, np.vstack(points), comm=mesh.comm)
+        self._fields = compiled_expression(fields, np.vstack(points), comm=mesh.comm)
         cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
         at_once = max(_POINTS_AT_ONCE // sum(map(len, points)), 1)
         self._batches = [cells[first : first + at_once] for first in range(0, len(cells), at_once)]
@@ -86,7 +87,7 @@ class JumpIntegral:
             if not isinstance(part.condition, FluxCondition)
         ]
         form = total_form([(ufl.replace(f, {weak.t: t, weak.u: u}), dx) for f, dx in integrands])
-        self._comm, self._form = weak.mesh.comm, None if form.empty() else fem.form(form)
+        self._comm, self._form = weak.mesh.comm, None if form.empty() else compiled(form)
 
     def __call__(self) -> float:
         local = 0.0 if self._form is None else fem.assemble_scalar(self._form)

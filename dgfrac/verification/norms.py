@@ -127,7 +127,7 @@ def _measured(
             raise InputError(
                 f"Errors are measured on what solve or steps gives, not on {type(level).__name__}."
             )
-        weak = level._quantities.weak
+        weak = level.origin.quantities.weak
         if meter is None or meter.weak is not weak:
             meter = _Meter(weak, level.u, exact, norms, beta)
         yield level.t, meter(level.t, level.u)

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dgfrac.driver.level import Level
@@ -13,6 +12,7 @@ from dgfrac.errors import InputError
 from dgfrac.files.figures import PICTURES, blank_figure, write_once
 from dgfrac.files.text import FilePath
 from dgfrac.model.coefficients import Coefficient
+from dgfrac.space.assembly.compiling import compiled_expression
 from dgfrac.verification.exact import Exact
 
 if TYPE_CHECKING:
@@ -56,14 +56,16 @@ def plot_error(
     level = result[-1] if isinstance(result, Solution) and len(result) else result
     if not isinstance(level, Level):
         raise InputError(f"plot_error needs a Level or a Solution that holds one, not {result!r}.")
-    weak = level._quantities.weak
+    weak = level.origin.quantities.weak
     mesh = _interval(weak.mesh)
     bound = Exact(exact, weak.domain, level.u)
     bound.t.value = level.t
     pairs = ufl.as_vector([ufl.SpatialCoordinate(mesh)[0], level.u - bound.value])
     points = np.linspace(0, 1, 8 * weak.method.degree + 1)[:, None]
     owned = np.arange(mesh.topology.index_map(1).size_local, dtype=np.int32)
-    cells = np.concatenate(mesh.comm.allgather(fem.Expression(pairs, points).eval(mesh, owned)))
+    cells = np.concatenate(
+        mesh.comm.allgather(compiled_expression(pairs, points, comm=mesh.comm).eval(mesh, owned))
+    )
     cells = cells[np.argsort(cells[:, 0, 0])]
     apart = np.pad(cells, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)  # jumps stay gaps
     figure = blank_figure()

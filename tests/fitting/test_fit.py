@@ -12,7 +12,7 @@ from scipy.optimize import curve_fit
 
 import dgfrac
 from dgfrac import Caputo, InputError, Measurements, Problem
-from tests.decay import NOISE, TIMES, decay, exact, fit, measured
+from tests.support.decay import NOISE, TIMES, decay, exact, fit, measured
 
 pytestmark = pytest.mark.filterwarnings("ignore::dgfrac.fitting.fit.FitWarning")
 serial = pytest.mark.serial

@@ -7,7 +7,7 @@ import pytest
 
 import dgfrac
 from demos import fit_breakthrough
-from tests.breakthrough import exact, fractional, mobile_immobile
+from tests.support.breakthrough import exact, fractional, mobile_immobile
 
 pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("ignore::UserWarning")]
 

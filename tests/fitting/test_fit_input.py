@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import dgfrac
 from dgfrac import InputError
-from tests.decay import TIMES, decay, fit, measured
+from tests.support.decay import TIMES, decay, fit, measured
 
 
 @pytest.mark.parametrize(

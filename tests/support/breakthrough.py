@@ -5,7 +5,7 @@ import numpy as np
 import ufl
 
 import dgfrac
-from tests.laplace import invert
+from tests.support.laplace import invert
 
 
 def column(derivative, velocity, diffusion, pulse):

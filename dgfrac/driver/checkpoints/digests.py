@@ -11,11 +11,11 @@ from itertools import permutations, product
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl import classes
 
 from dgfrac.arrays import Array, Indices
 from dgfrac.mesh.ordering import Heights
+from dgfrac.space.assembly.compiling import compiled_expression
 from dgfrac.space.boundary_parts import facet_sides
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.symbolic.literals import Expr
@@ -84,8 +84,8 @@ class Sampler:
 
     def _evaluator(self, expression: Expr) -> Callable[[], Array]:
         mesh = self._weak.mesh
-        compiled = fem.Expression(expression, self._points, comm=mesh.comm)
-        return lambda: compiled.eval(mesh, self._entities) if len(self._entities) else np.empty(0)
+        evaluator = compiled_expression(expression, self._points, comm=mesh.comm)
+        return lambda: evaluator.eval(mesh, self._entities) if len(self._entities) else np.empty(0)
 
 
 def _symmetric_points(shape: str) -> Array:

@@ -37,7 +37,7 @@ class Journal:
         """Put on the disk the levels, and the grid, that it does not hold yet."""
         before, run = self.mark["bytes"], self._run
         for level in kept[self._levels :]:
-            rows = [level._values[: self._layout.size], level._derivative]
+            rows = [level.values[: self._layout.size], level._derivative]
             whole = self._layout.gather(np.array([row for row in rows if row is not None]))
             self._append(None if whole is None else np.append(level.t, whole), 1)
         if grid and len(run.grid) > self._steps:

@@ -1,6 +1,6 @@
 """Read columns of numbers from a data file as people save it.
 
-Formats. The content decides, not the file's name. Text may be in any encoding that `dgfrac.files.text`
+Formats. The content decides, not the file's name. Text may be in any encoding that `files.text`
 reads, with cells separated by tabs, semicolons, commas, vertical bars or runs of spaces, or by what
 Excel's first line `sep=;` declares. Cells may be quoted, and lines may end in a separator. In an
 xlsx workbook the one sheet that has the columns is read, hidden rows included; if several have

@@ -1,7 +1,6 @@
 """Domains from mesh files."""
 
 import os
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import psutil
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 from mpi4py import MPI
 
-from dgfrac.errors import InputError
+from dgfrac.errors import InputError, InputWarning, warn
 from dgfrac.files.text import FilePath, read_bytes
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.readers.arrays import Groups, MeshArrays, checked_arrays
@@ -44,7 +43,7 @@ def read_mesh(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
     )
     arrays = arrays or outline
     for doubt in arrays.doubts:
-        warnings.warn(f"In the mesh file {path}, {doubt}", stacklevel=2)
+        warn(f"In the mesh file {path}, {doubt}", InputWarning)
     mesh = ghosted_mesh(comm, arrays.shape, arrays.points, arrays.cells, arrays.degree)
     dim = mesh.topology.dim
     return Domain(

@@ -12,6 +12,8 @@ from dolfinx import fem
 from dolfinx.fem.forms import get_integration_domains
 from mpi4py import MPI
 
+from dgfrac.arrays import Array
+
 _known: dict[str, tuple[Any, Any, Any]] = {}
 
 
@@ -35,6 +37,13 @@ def compiled(form: ufl.Form) -> fem.Form:
         mesh,
     )
     return fem.Form(bound, kernels, code, module)
+
+
+def compiled_expression(
+    expression: Any, points: Array, *, comm: MPI.Comm, **options: Any
+) -> fem.Expression:
+    """As `fem.Expression`. Collective."""
+    return fem.Expression(expression, points, comm=comm, **options)
 
 
 def _tagged_facets(form: ufl.Form) -> dict[fem.IntegralType, Any]:

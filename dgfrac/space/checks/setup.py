@@ -1,6 +1,5 @@
 """Set-ups that can be solved, but whose answer is probably not the one that was meant."""
 
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import extract_type
 
-from dgfrac.errors import InputError
+from dgfrac.errors import InputError, warn
 from dgfrac.model.boundary import FluxCondition, Inflow
 from dgfrac.space import terms
 from dgfrac.space.assembly.compiling import compiled
@@ -37,7 +36,7 @@ class Doubts:
     def __init__(self, weak: WeakForm) -> None:
         self._weak = weak
         for message in _without_effect(weak):
-            warnings.warn(message, stacklevel=2)
+            warn(message)
         doubts = [*_against_the_flow(weak), *_about_the_penalty(weak)]
         # One form with a switch for each doubt compiles much faster than a form for each.
         self._open = [(doubt, Number(weak.mesh, 0.0)) for doubt in doubts]
@@ -64,7 +63,7 @@ class Doubts:
             if arises and doubt.fatal:
                 raise InputError(f"At t = {t:.6g}, {doubt.message}")
             if arises:
-                warnings.warn(f"At t = {t:.6g}, {doubt.message}", stacklevel=2)
+                warn(f"At t = {t:.6g}, {doubt.message}")
         self._open = [each for each, arises in zip(self._open, arisen, strict=True) if not arises]
 
     def _arises(self, switch: Number) -> bool:

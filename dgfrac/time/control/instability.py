@@ -1,10 +1,10 @@
 """Instabilities, which amplify errors that are far below any tolerance when they are made."""
 
 import math
-import warnings
 
 import numpy as np
 
+from dgfrac.errors import warn
 from dgfrac.time.step import Step, System
 from dgfrac.time.stepper import Stepper
 
@@ -37,10 +37,9 @@ class Growth:
             rate = self._system.local_growth_rate(step.equations.times[-1], step.final, size)
             self._foldings += self._foldings_in(step, rate)
             if self._foldings > _MOST_FOLDINGS:
-                warnings.warn(
+                warn(
                     f"By t = {step.end:.3g} the reaction may have amplified errors past the "
-                    "tolerance, as it does ahead of a front. Compare with a tighter tolerance.",
-                    stacklevel=2,
+                    "tolerance, as it does ahead of a front. Compare with a tighter tolerance."
                 )
 
     def _foldings_in(self, step: Step, rate: float) -> float:

@@ -1,12 +1,12 @@
 """The times that steps should land on."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dgfrac.arrays import Array
+from dgfrac.errors import warn
 from dgfrac.time.levels import Adaptive
 from dgfrac.time.step import SAME_TIME
 
@@ -48,11 +48,10 @@ def warn_of_missed(switches: Sequence[float], levels: Array) -> None:
         begin, end = levels[levels.searchsorted(time) - 1 :][:2]
         inside = min(time - begin, end - time) > SAME_TIME * time
         if inside and end - begin > _RESOLVED * gap:
-            warnings.warn(
+            warn(
                 f"The data switch at t = {time:.10g}, inside the step from {begin:.6g} to "
                 f"{end:.6g}, so a pulse may be lost or have the wrong size. Put a level there, or "
-                "let a tolerance choose the steps.",
-                stacklevel=2,
+                "let a tolerance choose the steps."
             )
             return
 
