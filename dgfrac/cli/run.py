@@ -58,9 +58,9 @@ class _Job:
     def __init__(self, case: Case, results: Results, solver: Run, checkpoint: Checkpoint) -> None:
         self._case, self._results, self._run, self._checkpoint = case, results, solver, checkpoint
         self._files = RunFiles(case, results.folder, solver.end)
-        self._keeper = Checkpointer(solver, checkpoint, "dgfrac run", self._files.settings)
-        self._began, self._start = time.monotonic(), solver.stepper.time
-        self._unknowns = solver.weak.space.dofmap.index_map.size_global
+        self._checkpointer = Checkpointer(solver, checkpoint, "dgfrac run", self._files.settings)
+        self._began, self._start = time.monotonic(), solver.time
+        self._unknowns = solver.unknowns
 
     def carry_out(self) -> int:
         results, run = self._results, self._run
@@ -69,12 +69,12 @@ class _Job:
         try:
             self._step_to_end()
         except (KeyboardInterrupt, SystemExit):
-            if (stop := self._keeper.stopped_by) is None:
+            if (stop := self._checkpointer.stopped_by) is None:
                 raise
             self._summarize("interrupted", f"Stopped by {stop.name}.")
             _say(
                 results,
-                f"Stopped by {stop.name} at t = {run.stepper.time:.6g}, and saved in "
+                f"Stopped by {stop.name} at t = {run.time:.6g}, and saved in "
                 f"{self._checkpoint.path}. Add --resume to go on.",
             )
             results.comm.Barrier()  # A launcher may kill rank 0 as soon as another rank has left.
@@ -87,7 +87,7 @@ class _Job:
         return 0
 
     def _step_to_end(self) -> None:
-        with closing(self._keeper.batches(progress=True)) as batches:
+        with closing(self._checkpointer.batches(progress=True)) as batches:
             # Some bad input shows only in the first step. Until then the folder is left alone.
             opening = [next(batches)]
             try:
@@ -106,9 +106,9 @@ class _Job:
             self._files.begin(self._run.origin)
             for batch in self._reporting(batches):
                 for level in batch:
-                    self._files.write(level, self._keeper.kept)
+                    self._files.write(level, self._checkpointer.kept)
             with Signals() as late:  # Finishing is now quicker than saving.
-                self._files.draw(self._keeper.kept)
+                self._files.draw(self._checkpointer.kept)
                 late.pending = 0
         except (InputError, SolveError, OSError) as error:  # which all ranks raise together
             self._record_failure(error)
@@ -120,7 +120,7 @@ class _Job:
             self._summarize("failed", str(error))
         if not isinstance(error, OSError):
             with suppress(OSError, InputError):
-                self._files.draw(self._keeper.kept)
+                self._files.draw(self._checkpointer.kept)
         results = self._results
         earlier = f" Earlier results are in {results.replaced}." * results.replaced.exists()
         _say(results, f"The output so far is in {results.folder}.{earlier}")
@@ -137,14 +137,14 @@ class _Job:
             if (spent := time.monotonic() - self._began) > due:
                 due = spent + min(spent, _LONGEST_SILENCE)
                 step = f"step {run.stats.steps:,}{total}"
-                _say(self._results, f"t = {run.stepper.time:.6g} at {step}, after {spent:.0f} s")
+                _say(self._results, f"t = {run.time:.6g} at {step}, after {spent:.0f} s")
 
     def _summarize(self, status: str, message: str | None = None) -> None:
         run = self._run
         summary = {
             "status": status,
             "message": message,
-            "time": run.stepper.time,
+            "time": run.time,
             "case_file": self._case.path,
             "case": self._case.settings,
             "scheme": {"name": type(run.scheme).__name__, "stages": run.scheme.stages},

@@ -69,7 +69,7 @@ class RunFiles:
     def begin(self, origin: Origin) -> None:
         """Start the files, or cut them back to the checkpoint."""
         for writer in self._writers:
-            writer._begin(origin)
+            writer.begin(origin)
 
     def write(self, level: Level, kept: list[Level]) -> None:
         """Write a level, and add it to `kept` if the picture of the solution will show it."""

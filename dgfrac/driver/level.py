@@ -1,6 +1,7 @@
 """The solution at one time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -18,29 +19,59 @@ class Level:
     The methods are collective, and give the same result on every rank.
     """
 
-    def __init__(self, t: float, values: Array, derivative: Array | None, origin: Origin) -> None:
-        self.t, self.values, self._derivative = t, values, derivative
-        self.origin, self._quantities = origin, origin.quantities.frozen()
+    def __init__(
+        self,
+        t: float,
+        state: Array,
+        rate: Array | None,
+        origin: Origin,
+        inputs: Sequence[Array] | None = None,
+    ) -> None:
+        self.t, self.origin = t, origin
+        self.state = state  # this rank's unknowns of all fields, with the ghosts
+        self.rate = rate  # the owned rows of Σⱼ Dⱼ Sⱼ, if fluxes need them
+        self._inputs = origin.present_inputs() if inputs is None else inputs
 
     @cached_property
     def u(self) -> fem.Function:
-        # A copy shares the original's communicators; a new function would use up two more.
-        u = self._quantities.weak.u.copy()
-        u.x.array[:] = self.values
-        u.name = "u"
-        return u
+        """The solution as a DOLFINx function."""
+        return self.origin.field.function(self.state)
+
+    @property
+    def values(self) -> Array:
+        """u at the nodes of `origin.space`. Components, if there are any, come first."""
+        return self.origin.nodal(self.state)
+
+    def field(self, name: str | int) -> "Level":
+        """The level of one field of a `Coupled` problem, or one subspace of a `Variational`."""
+        return Level(self.t, self.state, self.rate, self.origin.part(name), self._inputs)
 
     def sample(self, points: ArrayLike) -> Array:
-        """u at each point; on a facet, the mean of the sides."""
-        return self.origin.probes(points)(self.values)
+        """u at each point; on a facet, the mean of the sides. A vector has a row for each point."""
+        return self.origin.sample(points, self.state[None])[0]
 
     def total(self, region: Any = None) -> float:
         """The integral of u over a region (a name, tag or locator), or over the whole domain."""
-        return self._quantities.total(self.values, region)
+        return self.origin.quantities.total(self.state[self.origin.field.dofs], region)
+
+    def stored(self, region: Any = None) -> float:
+        """The integral of capacity · storage over a region, or over the whole domain."""
+        with self.in_forms():
+            return self.origin.quantities.stored(region)
 
     def flux(self, boundary: Any = None) -> float:
         """The numerical flux (vu − κ∇u)·n out through a part of the boundary, or all of it."""
-        return self._quantities.flux(self.t * (1 - NUDGE), self.values, self._derivative, boundary)
+        with self.in_forms():
+            rate = None if self.rate is None else self.rate[self.origin.owned_dofs]
+            return self.origin.quantities.flux(rate, boundary)
+
+    @contextmanager
+    def in_forms(self) -> Iterator[None]:
+        """Give the run's forms this level's t and u, and the user's inputs as they were then."""
+        formulation = self.origin.formulation
+        with formulation.with_inputs(self._inputs):
+            formulation.move_to(self.t * (1 - NUDGE), self.state)
+            yield
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.t, self.u))

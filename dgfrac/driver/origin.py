@@ -1,37 +1,94 @@
 """What the levels of one run share."""
 
-from dataclasses import dataclass, field
+import dataclasses
+from collections.abc import Hashable, Iterable
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from dgfrac.arrays import Array, Indices
 from dgfrac.mesh.probes import Probes
-from dgfrac.space.quantities import Quantities
+from dgfrac.space.assembly.workspace import owned_part
+from dgfrac.space.formulations.base import Formulation
+from dgfrac.space.formulations.field import Field
+from dgfrac.space.formulations.nodal import NodalView
 
 _REMEMBERED_PROBES = 16
 
 
-@dataclass
+@dataclasses.dataclass
 class Ledger:
     """What a run with a checkpoint has written to output files, so that they can be continued."""
 
     resumed_at: float | None = None
-    written: dict[Path, tuple[float, int]] = field(default_factory=dict)
+    written: dict[Path, tuple[float, int]] = dataclasses.field(default_factory=dict)
     """For each file, the time of its last entry and the number of entries."""
-    unsynced: set[Path] = field(default_factory=set)
+    unsynced: set[Path] = dataclasses.field(default_factory=set)
     """What has to reach the disk before the next checkpoint does."""
 
 
 class Origin:
-    """The integrals, probes and ledger of a run. It outlives the run's solvers."""
+    """What the levels of one field share in a run. It outlives the run's solvers.
 
-    def __init__(self, quantities: Quantities) -> None:
-        self.quantities, weak = quantities, quantities.weak
-        self.domain, self.mesh = weak.domain, weak.mesh
-        self.space, self.degree = weak.space, weak.method.degree
+    Attributes:
+        field: The field, which by default is the whole unknown.
+        ledger: The run's, if it has a checkpoint.
+    """
+
+    def __init__(self, formulation: Formulation, field: Field | None = None) -> None:
+        self.formulation, self.field = formulation, field or formulation.whole
+        self.domain, self.mesh = formulation.domain, formulation.domain.mesh
         self.ledger: Ledger | None = None
         self._probes: dict[object, Probes] = {}
+        self._parts: dict[Any, Origin] = {}
+        self._inputs: list[Array] = []
+
+    @cached_property
+    def nodal(self) -> NodalView:
+        return NodalView(self.field)
+
+    @property
+    def space(self) -> fem.FunctionSpace:
+        """The space of `Level.values`."""
+        return self.nodal.space
+
+    @property
+    def degree(self) -> int:
+        return int(self.space.ufl_element().embedded_superdegree)
+
+    @property
+    def quantities(self) -> Any:
+        if self.field.parts:
+            raise self.field.ambiguous()
+        return self.field.quantities
+
+    @cached_property
+    def owned_dofs(self) -> Indices | slice:
+        """The field's share of the owned unknowns."""
+        return owned_part(self.field.dofs, self.formulation.space)
+
+    def part(self, name: Any) -> "Origin":
+        """The origin of one of the field's parts: the same object at every call."""
+        if not isinstance(name, Hashable) or name not in self._parts:
+            self._parts[name] = Origin(self.formulation, self.field.part(name))
+            self._parts[name].ledger = self.ledger
+        return self._parts[name]
+
+    def present_inputs(self) -> list[Array]:
+        """A copy of the user's constants and functions, which levels share until one changes."""
+        values = self.formulation.input_values()
+        if len(values) != len(self._inputs) or not all(map(np.array_equal, values, self._inputs)):
+            self._inputs = [array.copy() for array in values]
+        return self._inputs
+
+    def sample(self, points: ArrayLike, states: Iterable[Array]) -> Array:
+        """[state, point] or [state, point, component]: the field at the points. Collective."""
+        probes = self.probes(points)
+        return np.moveaxis(probes(np.array([self.nodal(state) for state in states])), -1, 1)
 
     def probes(self, points: ArrayLike) -> Probes:
         """Probes at the points, which are found only once if asked for again. Collective."""

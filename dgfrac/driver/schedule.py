@@ -19,9 +19,14 @@ def saved_times(save_at: SaveAt, end: float) -> Array | None:
         return np.array([end])
     if isinstance(save_at, str):
         if save_at != "all":
-            raise InputError(f"save_at must be a sequence of times or 'all', not {save_at!r}.")
+            raise InputError(
+                f"save_at must be a sequence of times or 'all', not {save_at!r}.", subject="save_at"
+            )
         return None
     times = np.sort(as_times("save_at", save_at))
-    for time in times[(times < 0) | (times > end * (1 + SAME_TIME))][:1]:
-        raise InputError(f"save_at holds {time}, but the run goes from 0 to {end}.")
+    outside = times[(times < 0) | (times > end * (1 + SAME_TIME))]
+    if len(outside):
+        raise InputError(
+            f"save_at holds {outside[0]}, but the run goes from 0 to {end}.", subject="save_at"
+        )
     return times[np.diff(times, prepend=-np.inf) > SAME_TIME * times]

@@ -1,5 +1,6 @@
 """What `solve` returns."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from dgfrac.arrays import Array
 from dgfrac.driver.level import Level
-from dgfrac.mesh.probes import Probes
 from dgfrac.solvers.stats import Stats
 
 
@@ -37,12 +37,23 @@ class Solution:
 
     def sample(self, points: ArrayLike) -> Array:
         """u at the points, one in each column; on a facet, the mean of the sides."""
-        values = np.array([level.values for level in (self._last, *self._saved)])
-        return Probes(self.final.function_space, points)(values)[1:]
+        states = [level.state for level in (self._last, *self._saved)]
+        return self._last.origin.sample(points, states)[1:]
+
+    def field(self, name: str | int) -> "Solution":
+        """The solution of one field of a `Coupled` problem, or one subspace of a `Variational`."""
+        solution = copy.copy(self)
+        solution._last = self._last.field(name)
+        solution._saved = [level.field(name) for level in self]
+        return solution
 
     def total(self, region: Any = None) -> Array:
         """The integral of u over a region (a name, tag or locator), or over the whole domain."""
         return np.array([level.total(region) for level in self])
+
+    def stored(self, region: Any = None) -> Array:
+        """The integral of capacity · storage over a region, or over the whole domain."""
+        return np.array([level.stored(region) for level in self])
 
     def flux(self, boundary: Any = None) -> Array:
         """The numerical flux (vu − κ∇u)·n out through a part of the boundary, or all of it."""

@@ -41,7 +41,7 @@ class FieldWriter:
         require_level(level)
         comm = level.origin.mesh.comm
         if level.origin is not self._origin:
-            self._begin(level.origin)
+            self.begin(level.origin)
         values = self._lattice.values(level)
         with collectively(comm):
             if comm.rank == 0:
@@ -53,7 +53,8 @@ class FieldWriter:
                 entry = f'<DataSet timestep="{float(level.t)!r}" file={link}/>\n'
                 self._series.append(level.t, entry.encode())
 
-    def _begin(self, origin: Origin) -> None:
+    def begin(self, origin: Origin) -> None:
+        """Start the files for a run, or cut them back to its checkpoint. `write` calls this."""
         mesh, degree = origin.mesh, max(origin.degree, origin.mesh.geometry.cmaps[0].degree)
         self._lattice = Lattice(origin.space, vtu.reference_points(mesh, degree))
         with collectively(mesh.comm):

@@ -53,7 +53,7 @@ class Recorder:
         row += [level.total(region) for _, region in self._totals]
         row += [level.flux(boundary) for _, boundary in self._fluxes]
         if level.origin is not self._origin:  # only now, so that a bad name spares the file
-            self._begin(level.origin)
+            self.begin(level.origin)
         if len(self._probes.points):
             row[1:1] = self._probes(level.values).tolist()
         with collectively(comm):
@@ -61,7 +61,8 @@ class Recorder:
                 self._series.require_later(level.t)
                 self._series.append(level.t, csv_row(row).encode())
 
-    def _begin(self, origin: Origin) -> None:
+    def begin(self, origin: Origin) -> None:
+        """Start the file for a run, or cut it back to its checkpoint. `write` calls this."""
         given = self._points
         if isinstance(given, Mapping):
             self._probes = Probes(origin.space, [np.atleast_1d(point) for point in given.values()])

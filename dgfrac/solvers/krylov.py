@@ -11,21 +11,22 @@ from dgfrac.errors import StepFailure
 from dgfrac.solvers.lagged import Lagged
 from dgfrac.solvers.options import Options, reason_name
 from dgfrac.solvers.shells import precondition_with, shell_matrix
-from dgfrac.solvers.stage_solver import Linearization
+from dgfrac.solvers.stage_operator import StageOperator
+from dgfrac.solvers.stage_solver import StageSolver
 from dgfrac.solvers.stats import Stats
 from dgfrac.solvers.subspace import Subspace
-from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.space.assembly.workspace import call_on_arrays
 
 _ROUNDING = 2e-15  # of u: computing a residual leaves this much noise in it
 _OVERSHOOT = 0.1  # of the tolerance, so that what a solve leaves does not call for the next
 
 
-class Krylov(Linearization):
+class Krylov(StageSolver):
     """FGMRES on K, with each row divided by its diagonal so that the residual has u's units."""
 
-    def __init__(self, system: SemiDiscrete, stages: int, options: Options, stats: Stats) -> None:
-        super().__init__(system, stages, stats)
+    def __init__(self, operator: StageOperator, options: Options, stats: Stats) -> None:
+        super().__init__(operator, stats)
+        system, stages = operator.system, operator.stages
         work, self._options = self._work, options
         # Newton's next update corrects what a solve leaves, and its last is below 1e-8.
         rtol = 1e-10 if system.nonlinear is None else 1e-5
@@ -37,34 +38,36 @@ class Krylov(Linearization):
             settings["ksp_type"] = "fgmres"
         self._scales_rows = settings["ksp_type"] == "fgmres"  # other methods may need symmetry
 
-        self._pc = Lagged(system, options, stats)
+        self._pc = Lagged(operator, options, stats)
         self._ksp = work.own(PETSc.KSP().create(work.comm))
         precondition_with(self._ksp, lambda x: self._pc.apply(x * self._scaling), work, stages)
         self._ksp.setOptionsPrefix(options.register(settings))
-        scaled = shell_matrix(lambda x: self.multiply(x) / self._scaling, work, stages)
+        scaled = shell_matrix(lambda x: operator.multiply(x) / self._scaling, work, stages)
         self._ksp.setOperators(scaled)
         self._ksp.setFromOptions()
         self._rtol, self._atol, *_ = self._ksp.getTolerances()
-        self._mass_diagonal, self._revision = work.diagonal(system.mass), -1
+        self._revision = -1
         self._subspace: Subspace | None = None
 
-    def update(self, coupling: Array, times: Array, values: Array | None = None) -> None:
-        super().update(coupling, times, values)
-        system, jacobian = self._system, self._jacobians[self._stages // 2]
-        self._pc.aim(coupling, jacobian)
-        if not system.steady or self._revision != system.revision:
-            self._jacobian_diagonal = abs(self._work.diagonal(jacobian))
-            self._revision = system.revision
-            if system.steady and not self._afresh:
-                self._subspace = Subspace(system, self._stages)
-        self._diagonal = self._pc.shift * self._mass_diagonal + self._jacobian_diagonal
+    def follow(self) -> None:
+        operator, middle = self._operator, self._stages // 2
+        self._pc.aim()
+        if self._revision != operator.revision:
+            self._revision = operator.revision
+            self._jacobian_diagonal = self._row_scales(operator.jacobians[middle])
+            self._mass_diagonals = abs(
+                np.array([self._work.diagonal(masses[middle]) for masses in operator.masses])
+            )
+            if operator.steady and not self._afresh and not self._has_algebraic_unknowns():
+                self._subspace = Subspace(operator)
+        self._diagonal = self._pc.shifts @ self._mass_diagonals + self._jacobian_diagonal
         self._scaling = self._diagonal if self._scales_rows else 1.0
 
     def solve(self, rhs: Array, scale: Array, guess: Callable[[], Array] | None = None) -> Array:
         target = max(self._rtol * self._size(rhs), self._atol, _ROUNDING * self._work.norm(scale))
         start = None
         if self._subspace is not None:
-            start = self._subspace.guess(self._coupling, rhs, remember=True)
+            start = self._subspace.guess(rhs, remember=True)
         elif guess is not None:
             start = guess()
         correction = self._correction(rhs, start, target, _OVERSHOOT)
@@ -79,7 +82,7 @@ class Krylov(Linearization):
         target = (1e-5 if "pc_type" in self._options.linear else 0.1) * self._size(rhs)
         start = None
         if self._subspace is not None:
-            start = self._subspace.guess(self._coupling, rhs, remember=False)
+            start = self._subspace.guess(rhs, remember=False)
         return _total(rhs.shape, start, self._correction(rhs, start, target, 1.0))
 
     def start_over(self) -> None:
@@ -90,7 +93,7 @@ class Krylov(Linearization):
         self, rhs: Array, start: Array | None, target: float, overshoot: float
     ) -> Array | None:
         """What to add to `start` for a residual within `target`, or None if it is good enough."""
-        residual = rhs if start is None else rhs - self.multiply(start)
+        residual = rhs if start is None else rhs - self._operator.multiply(start)
         size = self._size(residual)
         if not math.isfinite(size):
             raise StepFailure("its equations are not finite")
@@ -108,6 +111,20 @@ class Krylov(Linearization):
                 name = reason_name(PETSc.KSP.ConvergedReason, reason)
                 advice = "; check petsc_options" if self._options.linear else ""
                 raise StepFailure(f"the linear solver did not converge ({name}{advice})")
+
+    def _row_scales(self, jacobian: PETSc.Mat) -> Array:
+        """The diagonal; for rows such as div u = 0, which have none, the sum of the entries."""
+        work = self._work
+        scales = abs(work.diagonal(jacobian))
+        if not self._operator.system.formulation.discontinuous:
+            starts, _, entries = jacobian.getValuesCSR()
+            sums = np.add.reduceat(abs(entries), starts[:-1]) if len(entries) else scales
+            scales = np.where(scales > 0, scales, sums)
+        return scales
+
+    def _has_algebraic_unknowns(self) -> bool:
+        system = self._operator.system
+        return not system.formulation.discontinuous and self._work.norm(system.algebraic) > 0
 
     def _size(self, residual: Array) -> float:
         return self._work.norm(residual / self._diagonal)

@@ -10,9 +10,9 @@ from dgfrac.arrays import Array
 from dgfrac.errors import StepFailure
 from dgfrac.solvers.options import Options, reason_name
 from dgfrac.solvers.shells import precondition_with, shell_matrix
-from dgfrac.solvers.stage_solver import Linearization
+from dgfrac.solvers.stage_operator import StageOperator
+from dgfrac.solvers.stage_solver import StageSolver
 from dgfrac.solvers.stats import Stats
-from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.time.step import Equations
 
 # Only the size of the update ends the iteration: it has no units, and what it leaves is its square.
@@ -32,20 +32,22 @@ class Newton:
     """A `NonlinearProblem` with one block for each stage.
 
     Its forms are the nonlinear terms and their UFL derivative. The callbacks add what is already
-    assembled, and hand each update to the `Linearization`, so no matrix couples the stages.
+    assembled, and hand each update to the `StageSolver`, so no matrix couples the stages.
     """
 
     def __init__(
         self,
-        system: SemiDiscrete,
-        linear: Linearization,
-        stages: int,
+        operator: StageOperator,
+        linear: StageSolver,
         options: Options,
         stats: Stats,
     ) -> None:
-        self._system, self._linear, self._stats = system, linear, stats
-        work, form, jacobian = system.work, system.nonlinear, system.jacobian
-        self._unknowns = [system.weak.u.copy() for _ in range(stages)]
+        self._operator, self._linear, self._stats = operator, linear, stats
+        self._system = system = operator.system
+        assert system.nonlinear is not None
+        work, stages = system.work, operator.stages
+        form, jacobian = system.nonlinear.nonlinear, system.nonlinear.jacobian
+        self._unknowns = [system.formulation.u.copy() for _ in range(stages)]
         blocks = [[jacobian if i == j else None for j in range(stages)] for i in range(stages)]
         self._problem = NonlinearProblem(
             form if stages == 1 else [form] * stages,
@@ -59,7 +61,7 @@ class Newton:
         self._snes = snes = work.own(self._problem.solver)
         precondition_with(snes.getKSP(), self._update, work, stages)
         snes.setFunction(self._residual, self._problem.b)
-        matrix = shell_matrix(linear.multiply, work, stages)
+        matrix = shell_matrix(operator.multiply, work, stages)
         snes.setJacobian(self._linearize, matrix, matrix)
         snes.setFromOptions()
         self._search = snes.getLineSearch().getType()
@@ -97,10 +99,8 @@ class Newton:
         return x.array_r.reshape(self._equations.memory.shape).copy()
 
     def _residual(self, _: Any, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        times, coupling, memory, start, _ = self._equations
-        system, values = self._system, self._stages(x)
-        inertia = system.work.apply(system.mass.mult, np.dot(coupling, values - start) + memory)
-        residual.array_w[:] = (inertia + system.residual(times, values)).ravel()
+        increments = self._stages(x) - self._equations.start
+        residual.array_w[:] = self._operator.defect(self._equations, increments).ravel()
 
     def _linearize(self, _: Any, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         work, values = self._system.work, self._stages(x)
@@ -109,7 +109,8 @@ class Newton:
         # Later iterates may run away, to matrices that no costly solver should be spent on.
         self._linear.persistent = bool(work.norm(values - self._equations.start) == 0)
         if not near:
-            self._linear.update(self._equations.coupling, self._equations.times, values)
+            self._operator.update(self._equations, values - self._equations.start)
+            self._linear.follow()
 
     def _update(self, residual: Array) -> Array:
         try:

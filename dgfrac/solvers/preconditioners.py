@@ -19,16 +19,19 @@ _MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icnt
 
 def candidates(system: SemiDiscrete, options: Options) -> list[Settings]:
     """PETSc options for the preconditioners to try. Each stands in if the one before it fails."""
-    parallel, dim = system.work.comm.size > 1, system.weak.mesh.topology.dim
+    parallel, dim = system.work.comm.size > 1, system.work.space.mesh.topology.dim
     lu = lu_options("rcm" if dim == 1 else "nd", parallel=parallel)
     pivoting = [_MUMPS] if PETSc.Sys.hasExternalPackage("mumps") else []
+    chosen: list[Settings]
     if "pc_type" in options.linear:
         multigrid = options.linear["pc_type"] == "mg"
         chosen = [_two_levels(parallel) if multigrid else {"pc_factor_zeropivot": 1e-300}]
+    elif not system.formulation.discontinuous:
+        chosen = pivoting or [lu]
     elif system.work.global_size <= _MOST_FOR_LU[dim]:
         chosen = [lu, *pivoting]
     else:
-        multigrids = [_two_levels(parallel)] if system.weak.diffuses else []
+        multigrids = [_two_levels(parallel)] if system.formulation.diffuses else []
         chosen = [*multigrids, _block_ilu(parallel), *(pivoting or [lu])]
     return [settings | options.linear for settings in chosen]
 
@@ -41,8 +44,9 @@ def preconditioner(
     pc.setOptionsPrefix(options.register(settings))
     pc.setOperators(matrix)
     if settings["pc_type"] == "mg":
-        coarse = fem.functionspace(system.weak.mesh, ("Lagrange", 1))
-        prolongation = system.work.own(interpolation_matrix(coarse, system.weak.space))
+        space = system.work.space
+        coarse = fem.functionspace(space.mesh, ("Lagrange", 1, space.value_shape or None))
+        prolongation = system.work.own(interpolation_matrix(coarse, space))
         prolongation.assemble()
         pc.setType("mg")
         pc.setMGLevels(2)

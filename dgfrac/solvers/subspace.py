@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from dgfrac.arrays import Array
-from dgfrac.space.assembly.semidiscrete import SemiDiscrete
+from dgfrac.solvers.stage_operator import StageOperator
 
 _ROOM = 24  # vectors in the basis, and three more for each stage
 _RECENT = 14  # increments, and one more for each stage, whose span stays when the room is full
@@ -20,19 +20,20 @@ class Subspace:
     solve. V takes in only what a guess lacked.
     """
 
-    def __init__(self, system: SemiDiscrete, stages: int) -> None:
-        self._work = system.work
-        self._matrices = system.mass, system.operator.matrix
+    def __init__(self, operator: StageOperator) -> None:
+        self._operator, self._work, stages = operator, operator.work, operator.stages
+        self._matrices = [each[0] for each in (*operator.masses, operator.jacobians)]
         room = _ROOM + 3 * stages
         self._basis, self._count = np.empty((room, self._work.size)), 0
-        self._projected = np.zeros((2, room, room))  # VᵀMV and VᵀJV
+        self._projected = np.zeros((len(self._matrices), room, room))  # each VᵀMⱼV, and VᵀJV
         self._recent: deque[Array] = deque(maxlen=_RECENT + stages)  # as coordinates in V
 
-    def guess(self, coupling: Array, rhs: Array, *, remember: bool) -> Array:
+    def guess(self, rhs: Array, *, remember: bool) -> Array:
         """The Galerkin solution. With `remember`, it counts as an increment of the run."""
         count, stages = self._count, len(rhs)
-        mass, jacobian = self._projected[:, :count, :count]
-        matrix = coupling[:, None, :, None] * mass[:, None, :]
+        projected = self._projected[:, :count, :count]
+        masses, jacobian = projected[:-1], projected[-1]
+        matrix = np.einsum("jik,jab->iakb", self._operator.couplings, masses, order="C")
         matrix[range(stages), :, range(stages)] += jacobian
         load, found = self._products(rhs).ravel(), np.zeros((stages, len(self._basis)))
         try:

@@ -7,7 +7,6 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.model.derivatives import Derivative
 from dgfrac.time.kernel import Kernel
-from dgfrac.time.step import NUDGE, Equations, Step, System
 from dgfrac.time.stepper import HistoryChoice, Scheme, Stepper, check_history
 
 _NEIGHBOURLY = 2.0
@@ -39,12 +38,15 @@ class Alikhanov(Scheme):
 
 
 class _OffsetStepper(Stepper):
-    """The stage lies at the fraction σ of a step, where its curvature adds nothing to D u.
+    """The stage lies at the fraction σ of a step, where its curvature adds nothing to D S.
 
-    The step before it takes its curvature from the level being solved for.
+    The step before it takes its curvature from the level being solved for. With several storage
+    terms one σ has to serve all, and the others take their own curvature from the step before.
     """
 
-    def _couple(self, widths: Array, offsets: Array) -> Array:
+    ends_on_stage = False
+
+    def stage_offsets(self, widths: Array) -> Array:
         # For one untempered term σ = 1 − α/2 at once; for others the iteration contracts fast.
         sigma = np.ones_like(widths)
         for _ in range(50):
@@ -52,56 +54,64 @@ class _OffsetStepper(Stepper):
             previous, sigma = sigma, mean / (mean + first)
             if abs(sigma - previous).max() < 1e-14:
                 break
-        self._sigmas = sigma
-        offsets[:, 0] = sigma * widths
-        return mean[:, None, None]
+        return (sigma * widths)[:, None]
 
-    def _equations(self) -> Equations:
-        times, coupling, memory, start, guess = super()._equations()
+    def coupling_and_memory(self) -> tuple[Array, Array]:
+        coupling, memory = super().coupling_and_memory()
+        sigma = self._sigmas[self._index]
         gain, loss = self._curvature_behind()
         if gain:
             weight = self.history.last_weights(self._index)[0, 1]
             slope, curvature = self.history.last_slopes
-            coupling = coupling + weight * gain / self._sigmas[self._index]
+            coupling = coupling + weight * gain / sigma
             memory = memory - weight * (loss * slope + curvature)
-        return Equations(times, coupling, memory, start, guess)
+        if weight := self._curvature_weights[self._index]:
+            gain, loss = self._own_curvature()
+            coupling = coupling + weight * gain / sigma
+            memory = memory - weight * loss * self.history.last_rise
+        return coupling, memory
 
-    def _slopes(self, increments: Array, system: System) -> Array:
-        slopes = np.zeros((2, increments.shape[1]))
-        slopes[0] = increments[0] / self._sigmas[self._index]
-        # Met only at the stage, a jump in a boundary value would ring on at the levels.
-        end = self._ends[self._index] * (1 - NUDGE)
-        slopes[0] += system.onto_constraints(end, self.value + slopes[0])
-        width, before = self._widths()
-        if width <= _NEIGHBOURLY * before:
-            change = slopes[0] - width / before * self.history.last_slopes[0]
-            slopes[1] = width / (width + before) * change
-        return slopes
+    def slopes(self, increments: Array, last_rise: Array) -> Array:
+        rise = increments[0] / self._sigmas[self._index]
+        gain, loss = self._own_curvature()
+        return np.array([rise, gain * rise - loss * last_rise])
 
-    def watched_derivative(self, step: Step) -> Array:
-        derivative = super().watched_derivative(step)
+    def watched_derivative(self, slopes: Array) -> Array:
+        derivative = super().watched_derivative(slopes)
         if self.history.last_width:
             weights = self.history.last_weights(self._index)[1:, 1:]
-            derivative += weights * (self._amended(step) - self.history.last_slopes[1])
+            derivative += weights * (self._amended(slopes) - self.history.last_slopes[1])
         return derivative
 
-    def accept(self, step: Step) -> None:
+    def accept(self, end: float, slopes: Array) -> None:
         if self.history.last_width:
-            self.history.last_slopes[1] = self._amended(step)
-        super().accept(step)
+            self.history.last_slopes[1] = self._amended(slopes)
+        super().accept(end, slopes)
 
-    def _widths(self) -> tuple[float, float]:
-        return self._ends[self._index] - self.time, self.history.last_width
+    def _couple(self, stage_offsets: Array) -> Array:
+        self._sigmas = sigma = stage_offsets[:, 0] / self._widths
+        mean, first = self.kernel.moments(stage_offsets[:, 0]).T
+        weights = sigma * ((sigma - 1) * mean + sigma * first)
+        self._curvature_weights = np.where(abs(weights) > 1e-12 * mean, weights, 0.0).tolist()
+        return mean[:, None, None]
+
+    def _own_curvature(self) -> tuple[float, float]:
+        """This step's curvature is gain × its rise − loss × the last step's."""
+        width, before = self._widths[self._index], self.history.last_width
+        if width > _NEIGHBOURLY * before:
+            return 0.0, 0.0
+        gain = width / (width + before)
+        return gain, gain * width / before
 
     def _curvature_behind(self) -> tuple[float, float]:
         """The last step's curvature is gain × this step's rise − loss × its own, if gain > 0."""
-        width, before = self._widths()
+        width, before = self._widths[self._index], self.history.last_width
         if before > _NEIGHBOURLY * width:
             return 0.0, 0.0
         loss = before / (before + width)
         return loss * before / width, loss
 
-    def _amended(self, step: Step) -> Array:
+    def _amended(self, slopes: Array) -> Array:
         gain, loss = self._curvature_behind()
         slope, curvature = self.history.last_slopes
-        return gain * step.slopes[0] - loss * slope if gain else curvature
+        return gain * slopes[0] - loss * slope if gain else curvature

@@ -1,4 +1,4 @@
-"""The part of D u that comes from finished steps."""
+"""The part of D S that comes from finished steps."""
 
 import numpy as np
 from scipy.linalg.blas import dgemm
@@ -38,6 +38,12 @@ class History:
     def last_slopes(self) -> Array:
         """The slopes of the last step, as a view that a scheme may amend."""
         return self._slopes[self._rows - self._kernel.degree : self._rows]
+
+    @property
+    def last_rise(self) -> Array:
+        """The change over the last step, or 0 before the first."""
+        rows = self._rows
+        return self._slopes[rows - self._kernel.degree] if rows else np.zeros(self._slopes.shape[1])
 
     @property
     def _rows(self) -> int:

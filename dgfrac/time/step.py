@@ -1,6 +1,10 @@
-"""What the time schemes and the rest of the solver say to each other."""
+"""The contract between time and space: Σⱼ Dⱼ Sⱼ(t, u) + R(t, u) = 0.
 
-from collections.abc import Callable
+Each storage term Sⱼ is a vector of amounts with its own derivative Dⱼ, and so its own history.
+Arrays have one column for each unknown on this rank, and one row for each time.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,25 +20,47 @@ NUDGE = 8 * float(np.finfo(float).eps)
 
 
 class Equations(NamedTuple):
-    """M (coupling · Δ + memory) + R(times, start + Δ) = 0, for one increment Δ at each stage."""
+    """Σⱼ couplings[j] · gainⱼ + memory + R(times, start + Δ) = 0, for an increment Δ at each stage.
+
+    The gain of a term is (Sⱼ(storage_times, start + reach · Δ) − amounts[j]) / reach. For
+    Sⱼ = Mⱼ u that is Mⱼ Δ.
+    """
 
     times: Array
-    coupling: Array
+    couplings: Sequence[Array]
     memory: Array
+    """What the finished steps add to Σⱼ Dⱼ Sⱼ."""
     start: Array
+    amounts: Sequence[Array]
+    """Each Sⱼ at the start of the step."""
+    storage_times: Array
+    reach: float
+    """1 for collocation. A stage inside the step still counts its storage at the step's end."""
     guess: Callable[[], Array]
     """Gives the increments as extrapolated from the last step, until this one is accepted."""
 
+    def rates(self, gains: Sequence[Array]) -> Array:
+        """Σⱼ Dⱼ Sⱼ at the stages."""
+        rates = self.memory
+        for coupling, gain in zip(self.couplings, gains, strict=True):
+            rates = rates + np.dot(coupling, gain)
+        return rates
+
 
 class Step(NamedTuple):
-    """A solved step: the polynomial from `equations.start` at `begin` to `final` at `end`."""
+    """A solved step: the polynomial from `start` at `begin` to `final` at `end`."""
 
     begin: float
     end: float
+    start: Array
     slopes: Array
+    """The Legendre coefficients of u′, times the step's width."""
     final: Array
     equations: Equations
     increments: Array
+    gains: Sequence[Array]
+    stored_slopes: Sequence[Array]
+    """As `slopes`, for each Sⱼ."""
 
     def value(self, t: float) -> Array:
         """The scheme's interpolant."""
@@ -42,30 +68,49 @@ class Step(NamedTuple):
             return self.final
         fraction = np.array([(t - self.begin) / (self.end - self.begin)])
         basis = legendre.integrals(fraction, len(self.slopes))[0]
-        return self.equations.start + basis @ self.slopes
+        return self.start + basis @ self.slopes
 
-    def derivative(self, t: float) -> Array:
-        """D u, interpolated between the stages."""
-        times, coupling, memory, *_ = self.equations
+    def rate(self, t: float) -> Array:
+        """Σⱼ Dⱼ Sⱼ, interpolated between the stages."""
+        times = self.equations.times
         fractions = (np.append(times, t) - self.begin) / (self.end - self.begin)
         basis = legendre.values(fractions, len(times))
         weights = np.linalg.lstsq(basis[:-1].T, basis[-1])[0]
-        return weights @ (coupling @ self.increments + memory)
+        return weights @ self.equations.rates(self.gains)
+
+
+class GrowthRates(Protocol):
+    """How fast the equations amplify a small change v of u, as the λ in D v = λv."""
+
+    def along(self, t: float, value: Array, direction: Array) -> float:
+        """λ for a change of `value` in this direction."""
+
+    def in_cells(self, t: float, value: Array, size: float) -> float:
+        """The largest λ of any one cell, for a uniform change. 0 for a linear problem."""
 
 
 class System(Protocol):
-    """M D u + R(t, u) = 0, seen from time. Arrays have one row for each time."""
+    """The equations in space, as time stepping sees them."""
 
     constrained: Array
-    """1 where a row of R only says that u equals a boundary value, else 0."""
-    reacts: bool
-    """Whether a source of any kind depends on u, without which nothing is unstable."""
+    """1 where a row only says that u equals a boundary value, else 0. No Sⱼ counts there."""
+    proportional: bool
+    """Whether each Sⱼ is a fixed matrix times u."""
+    growth: GrowthRates | None
+    """None if no source of any kind depends on u, for then nothing is unstable."""
+
+    @property
+    def algebraic(self) -> Array:
+        """1 for an unknown that no Sⱼ holds, such as a pressure, else 0."""
 
     def solve(self, equations: Equations) -> Array:
         """Return the increments, or raise `StepFailure`."""
 
-    def mass(self, values: Array) -> Array:
-        """Return M times each row."""
+    def stored(self, times: Array, values: Array) -> list[Array]:
+        """Return each Sⱼ at each time."""
+
+    def gains(self, equations: Equations, increments: Array) -> list[Array]:
+        """Return the gain of each storage term."""
 
     def residual(self, times: Array, values: Array) -> Array:
         """Return R at each time."""
@@ -74,13 +119,7 @@ class System(Protocol):
         """Roughly, how the last increments would change if `defects` were added to R."""
 
     def onto_constraints(self, t: float, value: Array) -> Array:
-        """The change that makes `value` meet the constrained rows at t, and that M cannot see."""
+        """The change that makes `value` meet the constrained rows at t, and alters no storage."""
 
-    def growth_rate(self, t: float, value: Array, direction: Array) -> float:
-        """The λ with which a small change of `value` in this direction obeys D v = λv."""
-
-    def local_growth_rate(self, t: float, value: Array, size: float) -> float:
-        """The largest such λ of any one cell, for a uniform change. 0 for a linear problem."""
-
-    def largest(self, *arrays: Array) -> Array:
-        """The largest absolute entry of each array over all ranks; infinity for a NaN."""
+    def sizes(self, *arrays: Array) -> Array:
+        """[array, field]: the largest absolute entry over all ranks; infinity for a NaN."""

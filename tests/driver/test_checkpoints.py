@@ -13,7 +13,7 @@ import dgfrac
 from dgfrac import L1, Adaptive, Alikhanov, Caputo, Checkpoint, Graded, InputError, Radau
 from dgfrac.cases.case import load_case
 from dgfrac.driver.checkpoints import archive, checkpointer, signals
-from dgfrac.mesh.ordering import Layout
+from dgfrac.driver.checkpoints.layout import Layout
 from dgfrac.mesh.shapes import ghosted_mesh
 from tests.support.checkpoint_fixtures import FOLDER, signal_after
 from tests.support.result_files import files_limited_to
@@ -106,7 +106,7 @@ def square(comm, seed):
 def test_unknowns_of_high_degree_are_ordered_alike_in_any_numbering():
     def points(comm, seed):
         space = dgfrac.Domain(square(comm, seed)).dg_space(6)
-        layout = Layout(space)
+        layout = Layout(space, by_height=True)
         owned = space.tabulate_dof_coordinates()[: layout.size].T
         whole = layout.gather(owned)
         np.testing.assert_array_equal(layout.scatter(whole), owned)
@@ -247,7 +247,7 @@ def test_a_full_disk_keeps_the_last_good_checkpoint(share, domain, path):
 
 def test_damage_anywhere_is_found(domain, path):
     interrupted(0.5, problem(), domain, TIMES, checkpoint=Checkpoint(path))
-    good, layout = path.read_bytes(), Layout(domain.dg_space(1))
+    good, layout = path.read_bytes(), Layout(domain.dg_space(1), by_height=True)
     variants = [b"", good[:-1], good[: len(good) // 2], bytes(len(good)), good + b"\n"]
     for place in (0, 10, 60, -1, -70, *np.random.default_rng(5).integers(len(good), size=40)):
         variants.append(bytearray(good))
@@ -277,9 +277,9 @@ def test_damaged_files_are_refused_by_name_and_left_as_they_are(domain, path):
 
 @pytest.mark.serial
 def test_a_newer_version_is_refused(domain, path):
-    with mock.patch.object(archive, "VERSION", 2):
+    with mock.patch.object(archive, "VERSION", 3):
         interrupted(0.5, problem(), domain, TIMES, checkpoint=Checkpoint(path))
-    with pytest.raises(InputError, match="version 2, which is newer"):
+    with pytest.raises(InputError, match="version 3, which is newer"):
         dgfrac.solve(problem(), domain, TIMES, checkpoint=Checkpoint(path))
 
 
@@ -287,9 +287,9 @@ def test_numpy_and_json_read_the_file_without_pickle(domain, path):
     solution = dgfrac.solve(problem(), domain, TIMES, checkpoint=Checkpoint(path))
     with zipfile.ZipFile(path) as file:
         header = json.loads(file.read("header.json"))
-    assert (header["version"], header["time"]) == (1, 1.0)
+    assert (header["version"], header["time"]) == (2, 1.0)
     with np.load(path, allow_pickle=False) as arrays:
         assert all(arrays[name].dtype.kind in "fi" for name in arrays if name != "header.json")
-        x, (u,) = arrays["problem/field_mesh"][0], arrays["stepper/field_value"]
+        x, (u,) = arrays["problem/field_mesh"][0], arrays["integrator/field_value"]
     np.testing.assert_allclose(x, np.linspace(0, 2, 7).repeat(2)[1:-1], atol=1e-15)
     np.testing.assert_allclose(u[[0, -1]], solution.sample([0, 2])[0])

@@ -7,8 +7,7 @@ import dgfrac
 from dgfrac.driver.origin import Origin
 from dgfrac.mesh.shapes import ghosted_mesh
 from dgfrac.output import FieldWriter, plot
-from dgfrac.space.quantities import Quantities
-from dgfrac.space.weak_form import WeakForm
+from dgfrac.space.formulations.formulate import formulate
 from tests.support.result_files import contents, files_limited_to, read_fields
 
 WORLD = MPI.COMM_WORLD
@@ -47,9 +46,9 @@ def stepped(points, degree, t):
 
 
 def made_levels(domain, degree, times=(0.0, 0.1 + 0.2)):
-    weak = WeakForm(dgfrac.Problem(dgfrac.Caputo(0.5)), domain, dgfrac.NIPG(degree))
-    origin, dofs = Origin(Quantities(weak)), weak.space.dofmap.list
-    points, levels = weak.space.tabulate_dof_coordinates()[dofs], []
+    formulation = formulate(dgfrac.Problem(dgfrac.Caputo(0.5)), domain, dgfrac.NIPG(degree))
+    origin, dofs = Origin(formulation), formulation.space.dofmap.list
+    points, levels = formulation.space.tabulate_dof_coordinates()[dofs], []
     for t in times:
         values = np.empty(dofs.size)
         values[dofs] = stepped(points, degree, t)

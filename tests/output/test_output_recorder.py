@@ -62,7 +62,7 @@ def test_rows_keep_every_digit_of_a_solution(domain, shared_tmp_path):
 @pytest.mark.serial
 def test_writers_keep_no_level(domain, shared_tmp_path):
     levels = recorded(shared_tmp_path, dgfrac.steps(problem(), domain, TIMES))
-    seen = [weakref.ref(next(levels).values) for _ in range(10)]
+    seen = [weakref.ref(next(levels).state) for _ in range(10)]
     gc.collect()
     assert [values() is None for values in seen[1:-2]] == [True] * 7
     levels.close()

@@ -11,7 +11,7 @@ import dgfrac
 from dgfrac.mesh.probes import Probes
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.space.assembly.workspace import Workspace
-from dgfrac.space.weak_form import WeakForm
+from dgfrac.space.formulations.formulate import formulate
 
 CLOSED = dgfrac.Neumann(0.0)
 
@@ -55,15 +55,16 @@ def semidiscrete_solution(problem, cells, space, points, symbol):
 
     `symbol(s)` is what the derivative multiplies a Laplace transform by.
     """
-    weak = WeakForm(problem, dgfrac.interval(0.0, 1.0, cells, comm=MPI.COMM_SELF), space)
-    with Workspace(weak.space) as work:
-        system = SemiDiscrete(weak, work)
+    formulation = formulate(problem, dgfrac.interval(0.0, 1.0, cells, comm=MPI.COMM_SELF), space)
+    with Workspace(formulation.space) as work:
+        system = SemiDiscrete(formulation, work)
         mass, stiffness = (
             sparse.csr_array(matrix.getValuesCSR()[::-1])
-            for matrix in (system.mass, system.operator.matrix)
+            for matrix in (system.storages[0].matrix, system.residual.matrix)
         )
-        load = system.load.at(np.ones(1))[0]
-    probes, start = Probes(weak.space, points), system.initial
+        mass = sparse.diags_array(1 - system.constrained) @ mass
+        load = system.residual.load.at(np.ones(1))[0]
+    probes, start = Probes(formulation.space, points), system.initial
 
     def transform(s):
         return spsolve(symbol(s) * mass + stiffness, (symbol(s) * (mass @ start) - load) / s)

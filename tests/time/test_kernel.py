@@ -1,7 +1,6 @@
 """The weights of the memory kernel, and the history that sums them."""
 
 import math
-from types import SimpleNamespace
 
 import mpmath
 import numpy as np
@@ -74,9 +73,10 @@ def state_rows(steps):
     stepper = dgfrac.L1().stepper(dgfrac.Caputo(0.5), 1.0, np.zeros(1))
     levels = np.linspace(0, 1, steps + 1)
     for first in range(0, steps, 16):
-        stepper.plan(levels[first : first + 17])
-        for _ in range(16):
-            stepper.accept(stepper.attempt(SimpleNamespace(solve=lambda _: np.ones((1, 1)))))
+        ahead = levels[first : first + 17]
+        stepper.plan(ahead, stepper.stage_offsets(np.diff(ahead)))
+        for end in ahead[1:]:
+            stepper.accept(end, np.ones((1, 1)))
     return sum(len(rows) for name, rows in stepper.state().items() if name.startswith("field_"))
 
 

@@ -19,12 +19,12 @@ import numpy as np
 from numpy.lib import format as npy
 
 from dgfrac.arrays import Array
+from dgfrac.driver.checkpoints.layout import Layout
 from dgfrac.errors import InputError
 from dgfrac.files.atomic import replacing
-from dgfrac.mesh.ordering import Layout
 from dgfrac.parallel import collectively
 
-FORMAT, VERSION = "dgfrac checkpoint", 1
+FORMAT, VERSION = "dgfrac checkpoint", 2
 
 _SEAL = 64  # hexadecimal digits, which end the file as the zip's comment
 _BLOCK = 2**21  # numbers

@@ -17,13 +17,14 @@ from dgfrac.driver.checkpoints import archive
 from dgfrac.driver.checkpoints.checkpoint import Checkpoint, interval
 from dgfrac.driver.checkpoints.fingerprint import Fingerprint
 from dgfrac.driver.checkpoints.journal import Journal
+from dgfrac.driver.checkpoints.layout import Layout
+from dgfrac.driver.checkpoints.migrations import state_from_version_1
 from dgfrac.driver.checkpoints.signals import Signals
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Ledger
 from dgfrac.driver.run import Run
 from dgfrac.errors import InputError
 from dgfrac.files.atomic import naming, require_writable, sync
-from dgfrac.mesh.ordering import Layout
 from dgfrac.parallel import collectively
 
 
@@ -49,11 +50,11 @@ class Checkpointer:
     ) -> None:
         if not isinstance(checkpoint, Checkpoint):
             raise InputError(f"checkpoint must be Checkpoint(path), not {checkpoint!r}.")
-        self._run, self._caller, self._comm = run, caller, run.weak.mesh.comm
+        self._run, self._caller, self._comm = run, caller, run.origin.mesh.comm
         self._path = Path(checkpoint.path).absolute()
         self._steps, self._seconds = interval("every", checkpoint.every)
         self._periodic = checkpoint.every is not None
-        self._layout = Layout(run.weak.space)
+        self._layout = Layout(run.formulation.space, by_height=run.formulation.discontinuous)
         self._journal = Journal(self._path, run, self._layout)
         self._fingerprint = Fingerprint(run, settings or {})
         self._problem: tuple[int, dict[str, Array]] = -1, {}
@@ -90,7 +91,7 @@ class Checkpointer:
                     verdict[:] = stop, late
                     self._comm.Allreduce(MPI.IN_PLACE, verdict, MPI.MAX)
                     stop, late = verdict.tolist()
-                last = run.stepper.time >= run.end and (self._periodic or self._owns_file)
+                last = run.time >= run.end and (self._periodic or self._owns_file)
                 if stop or late or last or run.stats.steps - saved_step >= self._steps:
                     self._save()
                     saved_step, due = run.stats.steps, time.monotonic() + self._seconds
@@ -102,7 +103,7 @@ class Checkpointer:
 
     def _save(self) -> None:
         run, ledger, folder = self._run, self._ledger, self._path.parent.resolve()
-        arrays = self._problem_arrays() | self._state()
+        arrays = self._problem_arrays() | run.state()
         with collectively(self._comm):
             if self._comm.rank == 0:
                 folder.mkdir(parents=True, exist_ok=True)
@@ -116,7 +117,7 @@ class Checkpointer:
         header = {
             "dgfrac": import_module("dgfrac").__version__,
             "caller": self._caller,
-            "time": run.stepper.time,
+            "time": run.time,
             "stats": dict(run.stats),
             "settings": self._fingerprint.settings,
             "journal": self._journal.mark,
@@ -124,10 +125,6 @@ class Checkpointer:
         }
         archive.write(self._path, header, arrays, self._layout)
         self._owns_file = True
-
-    def _state(self) -> dict[str, Array]:
-        parts = {"stepper": self._run.stepper.state(), "control": self._run.control.state()}
-        return {f"{part}/{k}": array for part in parts for k, array in parts[part].items()}
 
     def _problem_arrays(self) -> dict[str, Array]:
         if (revision := self._run.revision()) != self._problem[0]:
@@ -149,16 +146,16 @@ class Checkpointer:
                     f"{', '.join(differences)}. Undo the change, or start anew in another place."
                 )
             self._problem = run.revision(), self._fingerprint.arrays(saved)
-            state: dict[str, dict[str, Array]] = {"stepper": {}, "control": {}}
-            for entry in saved.names:
-                part, _, key = entry.partition("/")
-                if part in state:
-                    small = entry in saved.arrays
-                    state[part][key] = saved.arrays[entry] if small else saved.field(entry)
+            state = {
+                entry: saved.arrays[entry] if entry in saved.arrays else saved.field(entry)
+                for entry in saved.names
+                if not self._fingerprint.owns(entry)
+            }
         if self._caller != "steps":
-            self.kept = self._journal.read(header["journal"])
-        run.stepper.restore(state["stepper"])
-        run.control.restore(state["control"])
+            self.kept = self._journal.read(header["journal"], header["version"])
+        if header["version"] == 1:
+            state = state_from_version_1(state, run.integrator)
+        run.restore(state)
         for count in header["stats"].keys() & run.stats.keys():
             setattr(run.stats, count, header["stats"][count])
         if run.fixed is not None:

@@ -27,8 +27,13 @@ class Fingerprint:
     """
 
     def __init__(self, run: Run, more: Mapping[str, Any]) -> None:
-        self._run, self._weak = run, run.weak
+        self._run, self._weak = run, run.formulation.whole.quantities.weak
         self.settings = _settings(run) | dict(more)
+
+    @staticmethod
+    def owns(name: str) -> bool:
+        """Whether an array of this name in a checkpoint is the fingerprint's."""
+        return name.startswith(("problem/", "t/", "u/"))
 
     def arrays(self, matching: Reader | None = None) -> dict[str, Array]:
         """What a checkpoint stores beside the settings. A matching one spares the sweeps."""
@@ -109,13 +114,10 @@ class Fingerprint:
 
 
 def _settings(run: Run) -> dict[str, Any]:
-    method, topology, times = run.weak.method, run.weak.mesh.topology, run.times
+    topology, times = run.origin.mesh.topology, run.times
     return {
         "mesh": f"{topology.index_map(topology.dim).size_global} {topology.cell_name()} cells",
-        "method": type(method).__name__,
-        "degree": method.degree,
-        "penalty": "a function" if callable(method.penalty) else float(method.penalty or 1),
-        "Dirichlet values": "strong" if run.weak.strong else "weak",
+        **run.formulation.settings(),
         "scheme": type(run.scheme).__name__,
         "stages": int(run.scheme.stages),
         "history": "direct" if getattr(run.scheme, "history", "") == "direct" else "fast",
@@ -126,7 +128,7 @@ def _settings(run: Run) -> dict[str, Any]:
 
 
 def _numbers(run: Run) -> dict[str, Array]:
-    weights, orders, temperings = np.array(run.problem.derivative.terms).T
+    weights, orders, temperings = np.array(run.formulation.derivative.terms).T
     rates = np.logspace(-1, 8, 10)[:, None] / run.end
     breaks = run.times.breaks if isinstance(run.times, Adaptive) else ()
     return {

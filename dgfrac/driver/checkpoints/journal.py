@@ -8,23 +8,26 @@ import numpy as np
 
 from dgfrac.arrays import Array
 from dgfrac.driver.checkpoints.archive import damaged
+from dgfrac.driver.checkpoints.layout import Layout
+from dgfrac.driver.checkpoints.migrations import times_mass
 from dgfrac.driver.level import Level
 from dgfrac.driver.run import Run
 from dgfrac.files.atomic import naming, sync
-from dgfrac.mesh.ordering import Layout
 from dgfrac.parallel import collectively
 
 SUFFIX = ".levels"
+_OLD_LEVELS = "levels_of_version_1"
 
 
 class Journal:
     """Records of doubles: a length n, and then n numbers. Collective.
 
     A record with a negative length holds levels of an adaptive grid. Any other is a saved level:
-    its time, its values and, where fluxes need it, D u.
+    its time, its values and, where fluxes need it, Σⱼ Dⱼ Sⱼ.
 
     Attributes:
         mark: The length and CRC-32 of the part that counts, which the checkpoint stores.
+            If the file was begun in version 1, also the number of levels in that version's form.
     """
 
     def __init__(self, checkpoint: Path, run: Run, layout: Layout) -> None:
@@ -37,7 +40,7 @@ class Journal:
         """Put on the disk the levels, and the grid, that it does not hold yet."""
         before, run = self.mark["bytes"], self._run
         for level in kept[self._levels :]:
-            rows = [level.values[: self._layout.size], level._derivative]
+            rows = [level.state[: self._layout.size], level.rate]
             whole = self._layout.gather(np.array([row for row in rows if row is not None]))
             self._append(None if whole is None else np.append(level.t, whole), 1)
         if grid and len(run.grid) > self._steps:
@@ -47,9 +50,10 @@ class Journal:
             if self.mark["bytes"] > before:
                 sync(self._path)
 
-    def read(self, mark: dict[str, int]) -> list[Level]:
+    def read(self, mark: dict[str, int], version: int) -> list[Level]:
         """Return the levels up to a checkpoint's mark, and give the run back its grid."""
-        self.mark, kept = dict(mark), []
+        self.mark = dict(mark)
+        kept: list[Level] = []
         records: list[Array] = []
         with collectively(self._comm):
             if self._comm.rank == 0 and mark["bytes"]:
@@ -61,7 +65,12 @@ class Journal:
                 continue
             whole = records[number][2:].reshape(-1, self._layout.global_size) if records else None
             values, *rest = self._layout.scatter(whole)
-            kept.append(self._run.level(float(t), values, rest[0] if rest else None))
+            rate = rest[0] if rest else None
+            if rate is not None and (version == 1 or len(kept) < mark.get(_OLD_LEVELS, 0)):
+                rate = times_mass(rate[None], self._run.integrator)[0]
+            kept.append(self._run.level(float(t), values, rate))
+        if version == 1:
+            self.mark[_OLD_LEVELS] = len(kept)
         self._levels, self._steps = len(kept), len(self._run.grid)
         return kept
 

@@ -1,6 +1,8 @@
 """Vectors and matrices that depend on time, from parts that are assembled once."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import ufl
@@ -10,10 +12,18 @@ from petsc4py import PETSc
 from dgfrac.arrays import Array
 from dgfrac.space.assembly.compiling import compiled
 from dgfrac.space.assembly.workspace import Workspace
-from dgfrac.symbolic.literals import Expr, Number, Time
+from dgfrac.symbolic.literals import Expr, Number
+from dgfrac.symbolic.separation import Key, Role
 from dgfrac.symbolic.time_functions import TimeFunctions
 
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+
+_MOST_VECTORS, _MOST_MATRICES = 24, 4
+
+
+class Clock(Protocol):
+    def set_time(self, t: float) -> None:
+        """Set the time in all forms."""
 
 
 class SeparatedForm:
@@ -24,7 +34,9 @@ class SeparatedForm:
         most: With more factors than this, memory matters more, and those in t join the mixed form.
     """
 
-    def __init__(self, parts: dict[Expr, ufl.Form], t: Time, work: Workspace, most: int) -> None:
+    def __init__(
+        self, parts: dict[Expr, ufl.Form], clock: Clock, work: Workspace, most: int
+    ) -> None:
         self.factors = [factor for factor in parts if factor is not None]
         mixed = [parts[None]] if None in parts else []
         if len(self.factors) > most:
@@ -32,13 +44,17 @@ class SeparatedForm:
             self.factors = [f for f in self.factors if isinstance(f, int)]
         self.steady = not mixed and all(isinstance(f, int) for f in self.factors)
         self.mixed = compiled(sum(mixed[1:], mixed[0])) if mixed else None
-        # One form with a switch for each part compiles much faster than a form for each.
-        self._switches = [Number(work.space.mesh, 0.0) for _ in self.factors]
-        switched = [_scaled(s, parts[f]) for s, f in zip(self._switches, self.factors, strict=True)]
+        switched, self._switches = [parts[f] for f in self.factors], []
+        if len(switched) > 1:
+            # One form with a switch for each part compiles much faster than a form for each.
+            self._switches = [Number(work.space.mesh, 0.0) for _ in switched]
+            switched = [_scaled(*pair) for pair in zip(self._switches, switched, strict=True)]
         self.switched = compiled(sum(switched[1:], switched[0])) if switched else None
-        self.t = t
+        self.clock = clock
 
     def each_part(self) -> Iterator[fem.Form]:
+        if len(self.factors) == 1:
+            yield self.switched
         for switch in self._switches:
             switch.value = 1.0
             yield self.switched
@@ -48,17 +64,45 @@ class SeparatedForm:
         return TimeFunctions([ufl.as_ufl(factor) for factor in self.factors])
 
 
+def separated(
+    parts: dict[Key, ufl.Form], role: Role, clock: Clock, work: Workspace
+) -> SeparatedForm:
+    """The parts of a split form that are free of u, or those that are linear in it."""
+    chosen = {key.factor: form for key, form in parts.items() if key.role is role}
+    most = _MOST_VECTORS if role is Role.LOAD else _MOST_MATRICES
+    return SeparatedForm(chosen, clock, work, most)
+
+
 def _scaled(factor: Expr, form: ufl.Form) -> ufl.Form:
     return ufl.Form([i.reconstruct(factor * i.integrand()) for i in form.integrals()])
 
 
-class Load:
-    """The sum of linear forms, each with a weight for every row, or None."""
+class LoadPart(NamedTuple):
+    """A linear form, or a function that gives a vector for each time, and a weight for each row."""
 
-    def __init__(self, forms: list[tuple[SeparatedForm, Array | None]], work: Workspace) -> None:
-        self._forms, self._work = forms, work
-        self._mixed = [(form, rows) for form, rows in forms if form.mixed is not None]
+    source: SeparatedForm | Callable[[float], Array]
+    rows: Array | None = None
+
+
+class Load:
+    """The sum of some parts, as factors(t) · vectors plus what is assembled at each time.
+
+    Attributes:
+        mixed: The parts that are assembled at each time, as functions of it.
+    """
+
+    def __init__(self, parts: Sequence[LoadPart], work: Workspace) -> None:
+        self._work = work
+        self._forms = [(form, rows) for form, rows in parts if isinstance(form, SeparatedForm)]
+        self.mixed = [(source, rows) for source, rows in parts if callable(source)]
+        for form, rows in self._forms:
+            if form.mixed is not None:
+                self.mixed.append((partial(_assembled_at, form, work), rows))
         self.assemble()
+
+    @property
+    def empty(self) -> bool:
+        return not self.mixed and not len(self.vectors)
 
     def assemble(self) -> None:
         self._times: Array | None = None
@@ -67,10 +111,8 @@ class Load:
             for form, rows in self._forms
             for part in form.each_part()
         ]
-        self._vectors = np.array(vectors).reshape(len(vectors), self._work.size)
-        self._factors = TimeFunctions(
-            ufl.as_ufl(f) for form, _ in self._forms for f in form.factors
-        )
+        self.vectors = np.array(vectors).reshape(len(vectors), self._work.size)
+        self.factors = TimeFunctions(ufl.as_ufl(f) for form, _ in self._forms for f in form.factors)
 
     def at(self, times: Array) -> Array:
         """One row for each time. Newton's iterations ask again with the same array, for free."""
@@ -80,13 +122,16 @@ class Load:
 
     @np.errstate(invalid="ignore")  # A factor that is not finite is reported by its name later.
     def _evaluate(self, times: Array) -> Array:
-        values = np.dot(self._factors(times).T, self._vectors)
-        for form, rows in self._mixed:
-            for t, value in zip(times, values, strict=True):
-                form.t.value = t
-                vector = self._work.assemble_vector(form.mixed)
-                value += vector if rows is None else rows * vector
+        values = np.dot(self.factors(times).T, self.vectors)
+        for source, rows in self.mixed:
+            for t, value in zip(times.tolist(), values, strict=True):
+                value += source(t) if rows is None else rows * source(t)
         return values
+
+
+def _assembled_at(form: SeparatedForm, work: Workspace, t: float) -> Array:
+    form.clock.set_time(t)
+    return work.assemble_vector(form.mixed)
 
 
 class Operator:
@@ -125,7 +170,7 @@ class Operator:
         if self._form.mixed is None:
             matrix.zeroEntries()
         else:
-            self._form.t.value = t
+            self._form.clock.set_time(t)
             self._work.assemble_matrix(matrix, self._form.mixed, self._rows)
         for factor, part in zip(self._factors(t), self._parts, strict=True):
             matrix.axpy(factor, part, SAME_PATTERN)

@@ -1,122 +1,106 @@
-"""The assembled equations M D u + R(t, u) = 0, with R = A(t) u + load(t) + N(t, u)."""
+"""The assembled equations Σⱼ Dⱼ Sⱼ(t, u) + R(t, u) = 0."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
-import ufl
-from dolfinx import fem
+from dolfinx import cpp, fem
 from dolfinx.fem import petsc as fem_petsc
 from mpi4py import MPI
 from petsc4py import PETSc
-from ufl import classes
 
 from dgfrac.arrays import Array
-from dgfrac.space.assembly.compiling import compiled
-from dgfrac.space.assembly.operators import SAME_PATTERN, Load, Operator, SeparatedForm
-from dgfrac.space.assembly.workspace import Workspace, set_owned
-from dgfrac.space.boundary_parts import facet_counts
-from dgfrac.space.weak_form import WeakForm
-from dgfrac.symbolic.literals import Expr, Number
-from dgfrac.symbolic.separation import Key, Role
-
-_MOST_VECTORS, _MOST_MATRICES = 24, 4
+from dgfrac.space.assembly.split_form import CompiledParts, SplitForm
+from dgfrac.space.assembly.workspace import Workspace
+from dgfrac.space.formulations.base import Formulation
+from dgfrac.time.step import Equations
 
 
 class SemiDiscrete:
-    """Collective. In the rows of strong boundary values M is zero and R is u − g.
+    """Collective. In the rows of strong boundary values R is u − g, and no Sⱼ counts.
 
     Attributes:
+        residual: R.
+        storages: The Sⱼ. They keep their constrained rows, from which fluxes are found.
         constrained: 1 in those rows, and 0 elsewhere.
-        nonlinear, jacobian: The compiled N and its derivative, or None for a linear problem.
+        free: The reverse, or None if there are no strong boundary values.
+        proportional: Whether each Sⱼ is a matrix times u, and no input can change that matrix.
         revision: Counts the changes of the user's own constants and functions.
     """
 
-    def __init__(self, weak: WeakForm, work: Workspace) -> None:
-        self.weak, self.work, self.revision = weak, work, 0
-        parts = weak.separator.split_form(weak.residual())
-        strong = [part.facets for part in weak.parts if weak.is_strong(part)]
-        self.constrained = np.minimum(facet_counts(weak.space, strong), 1.0)
-        self._free = 1 - self.constrained if strong else None
+    def __init__(self, formulation: Formulation, work: Workspace) -> None:
+        self.formulation, self.work, self.revision = formulation, work, 0
+        self.initial = formulation.initial(work)
+        formulation.move_to(0.0, self.initial)
+        residual = CompiledParts(formulation.residual(), formulation, work)
+        storages = [CompiledParts(term.form, formulation, work) for term in formulation.storages]
+        forms = [form for parts in (residual, *storages) for form in parts.bilinear_forms]
+        pattern = _pattern(forms, work)
 
-        self.nonlinear = self.jacobian = None
-        if nonlinear := _with_role(parts, Role.NONLINEAR).get(None):
-            self.nonlinear = compiled(nonlinear)
-            self.jacobian = compiled(ufl.derivative(nonlinear, weak.u))
-        linear = self._separated(parts, Role.LINEAR)
-        self._mass_form = compiled(ufl.TrialFunction(weak.space) * weak.w * weak.dx)
-        self.mass = work.own(fem_petsc.create_matrix(self._mass_form))
-        work.assemble_matrix(self.mass, self._mass_form)
-        self.initial = self._project(weak.initial)
-        pattern = self._pattern([linear.switched, linear.mixed, self.jacobian])
-
-        loads, constraint = [(self._separated(parts, Role.LOAD), self._free)], None
-        if self._free is not None:
-            work.scale_rows(self.mass, self._free)
-            on_boundary = weak.separator.split_form(weak.constraint())
-            constraint = work.own(pattern.duplicate())
-            rows = self._fill_constraint(constraint, on_boundary[Key(Role.LINEAR, 1)])
-            loads.append((self._separated(on_boundary, Role.LOAD), rows))
-        self._constraint, self.load = constraint, Load(loads, work)
-        self.operator = Operator(linear, self._free, constraint, pattern, work)
+        self.constrained, self.free, self._constraint = np.zeros(work.size), None, None
+        extra = None
+        if (constraints := formulation.constraints(work)) is not None:
+            self.constrained, self.free = constraints.rows, 1 - constraints.rows
+            self._constraint = work.own(pattern.duplicate())
+            extra = self._constraint, constraints.fill(self._constraint)
+        self.residual = SplitForm(residual, formulation, pattern, work, self.free, extra)
+        self.storages = [
+            SplitForm(parts, formulation, self._storage_pattern(parts), work) for parts in storages
+        ]
+        self.proportional = all(each.steady and each.load.empty for each in self.storages)
+        self.proportional &= not _hold_inputs(formulation)
         self._inputs = self._input_values()
 
     @property
+    def forms(self) -> list[SplitForm]:
+        return [self.residual, *self.storages]
+
+    @property
     def steady(self) -> bool:
-        """Whether the derivative of R is always `operator.matrix`."""
-        return self.operator.steady and self.nonlinear is None
+        """Whether the derivatives of R and of each Sⱼ are fixed matrices."""
+        return all(form.steady for form in self.forms)
 
-    def residual(self, times: Array, values: Array) -> Array:
-        """R for each time and row of `values`."""
-        residuals = self.operator.apply(times, values)
-        residuals += self.load.at(times)
-        if self.nonlinear is not None:
-            for t, value, residual in zip(times, values, residuals, strict=True):
-                self.move_to(t, value)
-                vector = self.work.assemble_vector(self.nonlinear)
-                residual += vector if self._free is None else self._free * vector
-        return residuals
+    @property
+    def nonlinear(self) -> SplitForm | None:
+        """The first of R and the Sⱼ that is not linear in u, if any."""
+        return next((form for form in self.forms if form.nonlinear is not None), None)
 
-    def fill_jacobian(self, matrix: PETSc.Mat, t: float, value: Array | None) -> None:
-        """Overwrite `matrix` with the derivative of R, where that is not steady."""
-        if self.jacobian is None or value is None:
-            self.operator.fill(matrix, t)
-            return
-        self.move_to(t, value)
-        self.work.assemble_matrix(matrix, self.jacobian, self._free)
-        if not self.operator.steady:
-            self.operator.fill(self.operator.matrix, t)
-        matrix.axpy(1.0, self.operator.matrix, SAME_PATTERN)
+    def stored(self, times: Array, values: Array) -> list[Array]:
+        """Each Sⱼ, for each time and row of `values`."""
+        return [storage(times, values) for storage in self.storages]
 
-    def onto_constraints(self, t: float, value: Array) -> Array:
-        """The change that makes `value` meet the strong boundary values, and that M cannot see."""
-        if self._constraint is None:
-            return np.zeros_like(value)
-        misfit = self.work.apply(self._constraint.mult, value[None]) + self.load.at(np.array([t]))
-        return -self._solve_in_cells(misfit[0] * self.constrained)
+    def gains(self, equations: Equations, increments: Array) -> list[Array]:
+        """What each Sⱼ gains by these increments; see `Equations`."""
+        if self.proportional:
+            return [self.work.apply(each.matrix.mult, increments) for each in self.storages]
+        reach = equations.reach
+        stored = self.stored(equations.storage_times, equations.start + reach * increments)
+        pairs = zip(stored, equations.amounts, strict=True)
+        return [(now - before) / reach for now, before in pairs]
+
+    def new_matrix(self) -> PETSc.Mat:
+        """A matrix of zeros, with an entry wherever R or an Sⱼ has one."""
+        return self.work.own(self.residual.matrix.duplicate())
 
     @cached_property
-    def _solve_in_cells(self) -> Callable[[Array], Array]:
-        """The inverse of M with the constraints in its empty rows, which joins no two cells."""
-        from scipy.sparse import csr_array, linalg  # slow to import, and seldom needed
+    def algebraic(self) -> Array:
+        """1 for each owned unknown that no Sⱼ holds, and 0 for the others."""
+        weights = np.random.default_rng(0).uniform(1, 2, (1, self.work.size))
+        held = np.zeros(self.work.size, dtype=bool)
+        for matrix in self._storage_matrices(0.0, self.initial):
+            held |= self.work.apply(matrix.multTranspose, weights)[0] != 0
+        return np.where(held, 0.0, 1.0)
 
-        matrices: list[PETSc.Mat] = [self.mass, self._constraint]
-        mass, constraint = (
-            csr_array(matrix.getDiagonalBlock().getValuesCSR()[::-1], shape=matrix.local_size)
-            for matrix in matrices
-        )
-        return linalg.factorized((mass + constraint).tocsc()) if self.work.size else np.copy
+    def onto_constraints(self, t: float, value: Array) -> Array:
+        """The change that makes `value` meet the strong boundary values.
 
-    def padded_mass(self) -> PETSc.Mat:
-        """A copy of M with the operator's pattern."""
-        matrix = self.work.own(self.operator.matrix.duplicate())
-        self.work.assemble_matrix(matrix, self._mass_form, self._free)
-        return matrix
-
-    def move_to(self, t: float, value: Array) -> None:
-        """Set the time and the unknown in all forms."""
-        self.weak.t.value = t
-        set_owned(self.weak.u, value)
+        In a DG space it also leaves what the free rows store as it was.
+        """
+        if self._constraint is None:
+            return np.zeros_like(value)
+        misfit = self.work.apply(self._constraint.mult, value[None])[0]
+        misfit = (misfit + self.residual.load.at(np.array([t]))[0]) * self.constrained
+        return -self._solve_in_cells(misfit) if self.formulation.discontinuous else -misfit
 
     def follow_inputs(self) -> None:
         """Assemble again if the user has changed a constant or function in a coefficient."""
@@ -126,46 +110,63 @@ class SemiDiscrete:
         changed = not all(map(np.array_equal, values, self._inputs))
         if self.work.comm.allreduce(changed, MPI.LOR):
             self._inputs = values
-            self.weak.refresh()
-            self.load.assemble()
-            self.operator.assemble()
+            self.formulation.refresh()
+            for form in self.forms:
+                form.assemble()
             self.revision += 1
 
+    @cached_property
+    def _solve_in_cells(self) -> Callable[[Array], Array]:
+        """The inverse of the mass with the constraints in their rows, which joins no two cells."""
+        from scipy.sparse import csr_array, diags_array, linalg  # slow to import, seldom needed
+
+        matrices: list[PETSc.Mat] = [self._constraint, *self._storage_matrices(0.0, self.initial)]
+        constraint, *masses = (
+            csr_array(matrix.getDiagonalBlock().getValuesCSR()[::-1], shape=matrix.local_size)
+            for matrix in matrices
+        )
+        free = 1 - self.constrained
+        mass = diags_array(free) @ sum(masses) + diags_array(free * self.algebraic)
+        return linalg.factorized((mass + constraint).tocsc()) if self.work.size else np.copy
+
+    def _storage_matrices(self, t: float, value: Array) -> list[PETSc.Mat]:
+        matrices = []
+        for storage in self.storages:
+            if storage.steady:
+                matrices.append(storage.matrix)
+            else:
+                matrices.append(self.new_matrix())
+                storage.fill_jacobian(matrices[-1], t, value)
+        return matrices
+
+    def _storage_pattern(self, parts: CompiledParts) -> PETSc.Mat:
+        """A fixed matrix keeps its own few entries, since it is applied at every step."""
+        if parts.steady and parts.bilinear_forms:
+            return self.work.own(fem_petsc.create_matrix(parts.bilinear_forms[0]))
+        return self.new_matrix()
+
     def _input_values(self) -> list[Array]:
-        return [np.array(values) for values in self.weak.binder.input_values()]
-
-    def _separated(self, parts: dict[Key, ufl.Form], role: Role) -> SeparatedForm:
-        most = _MOST_VECTORS if role is Role.LOAD else _MOST_MATRICES
-        return SeparatedForm(_with_role(parts, role), self.weak.t, self.work, most)
-
-    def _pattern(self, forms: list[fem.Form | None]) -> PETSc.Mat:
-        """A matrix with an entry wherever M or one of the forms has one."""
-        across = fem.IntegralType.interior_facet
-        widest = [form for form in forms if form is not None and across in form.integral_types][:1]
-        matrix = self.work.own(fem_petsc.create_matrix((widest or [self._mass_form])[0]))
-        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)  # a lone cell
-        for form in (*widest, self._mass_form):
-            fem_petsc.assemble_matrix(matrix, form)
-        matrix.assemble()
-        return matrix
-
-    def _fill_constraint(self, matrix: PETSc.Mat, form: ufl.Form) -> Array:
-        """Fill in the rows u − g, and return the weights that give them the units of u."""
-        self.work.assemble_matrix(matrix, compiled(form))
-        rows = self.constrained / np.where(self.constrained, self.work.diagonal(matrix), 1.0)
-        self.work.scale_rows(matrix, rows)
-        return rows
-
-    def _project(self, expression: Expr) -> Array:
-        """The L² projection. M is still whole, and has one dense block for each cell."""
-        if isinstance(expression, classes.Zero | Number):
-            value = expression.value if isinstance(expression, Number) else 0.0
-            return np.full(self.work.size, value, dtype=float)
-        load = self.work.assemble_vector(compiled(expression * self.weak.w * self.weak.dx))
-        nodes = self.weak.space.dofmap.dof_layout.num_dofs
-        cells = self.mass.getValuesCSR()[2].reshape(-1, nodes, nodes)
-        return np.linalg.solve(cells, load.reshape(-1, nodes, 1)).ravel()
+        return [np.array(values) for values in self.formulation.input_values()]
 
 
-def _with_role(parts: dict[Key, ufl.Form], role: Role) -> dict[Expr, ufl.Form]:
-    return {key.factor: form for key, form in parts.items() if key.role is role}
+def _pattern(forms: Sequence[fem.Form], work: Workspace) -> PETSc.Mat:
+    """A matrix with an entry on the diagonal, and wherever one of the forms has one."""
+    sparsity = fem.create_sparsity_pattern(forms[0])
+    for form in forms[1:]:
+        fem.build_sparsity_pattern(sparsity, form)
+    sparsity.insert_diagonal(np.arange(work.space.dofmap.index_map.size_local, dtype=np.int32))
+    sparsity.finalize()
+    matrix = work.own(cpp.la.petsc.create_matrix(work.comm, sparsity, None))
+    for form in forms:  # PETSc keeps only the entries that are set.
+        fem_petsc.assemble_matrix(matrix, form)
+    matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)
+    matrix.setDiagonal(work.vector())
+    matrix.assemble()
+    return matrix
+
+
+def _hold_inputs(formulation: Formulation) -> bool:
+    """Whether a storage term holds one of the user's own constants or functions."""
+    forms = [term.form for term in formulation.storages]
+    held = [each for form in forms for each in (*form.coefficients(), *form.constants())]
+    return any(each is given for each in held for given in formulation.inputs)

@@ -11,7 +11,7 @@ from dolfinx.fem import petsc as fem_petsc
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from dgfrac.arrays import Array
+from dgfrac.arrays import Array, Indices
 
 
 class Workspace(ExitStack):
@@ -23,10 +23,12 @@ class Workspace(ExitStack):
     def __init__(self, space: fem.FunctionSpace) -> None:
         super().__init__()
         self.space, self.comm = space, space.mesh.comm
-        self.size: int = space.dofmap.index_map.size_local
-        self.global_size: int = space.dofmap.index_map.size_global
+        index_map = space.dofmap.index_map
+        self.block_size: int = space.dofmap.index_map_bs
+        self.size: int = index_map.size_local * self.block_size
+        self.global_size: int = index_map.size_global * self.block_size
         self._parallel = self.comm.size > 1
-        self._ghosted = la.vector(space.dofmap.index_map)
+        self._ghosted = la.vector(index_map, self.block_size)
         self._in, self._out = self.vector(), self.vector()
 
     def own[T](self, petsc_object: T) -> T:
@@ -95,6 +97,13 @@ def call_on_arrays(
     finally:
         x.resetArray()
         y.resetArray()
+
+
+def owned_part(dofs: Indices | slice, space: fem.FunctionSpace) -> Indices | slice:
+    """Those of some local unknowns that index an array of the owned ones."""
+    if isinstance(dofs, slice):
+        return dofs
+    return dofs[dofs < space.dofmap.index_map.size_local * space.dofmap.index_map_bs]
 
 
 def set_owned(function: fem.Function, values: Array) -> None:

@@ -7,13 +7,14 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.errors import SolveError, StepFailure
 from dgfrac.time.control.budget import Budget
-from dgfrac.time.control.estimator import Estimator
+from dgfrac.time.control.estimator import Estimate, Estimator
 from dgfrac.time.control.instability import Growth
 from dgfrac.time.control.stops import Stops
 from dgfrac.time.exponentials import SHORTEST_LAG
+from dgfrac.time.integrator import Integrator
 from dgfrac.time.levels import Adaptive
-from dgfrac.time.step import Step, System
-from dgfrac.time.stepper import Stepper
+from dgfrac.time.states import nested, within
+from dgfrac.time.step import Step
 
 _AIM = 0.3  # of the allowed error, so that few steps are rejected
 _MOST_GROWTH = 30.0
@@ -35,40 +36,40 @@ class AdaptiveControl:
 
     def __init__(
         self,
-        stepper: Stepper,
-        system: System,
+        integrator: Integrator,
         times: Adaptive,
         stops: Stops,
         saved: Array | None,
     ) -> None:
-        self._stepper, self._system, self._times = stepper, system, times
-        self._stops, self._growth = stops, Growth(stepper, system)
-        self._estimate = Estimator(stepper, system)
-        self._budget = Budget(stepper.kernel, times.end, times.tolerance, saved)
-        self._order = stepper.kernel.degree + 1
-        self._singular = len(stepper.kernel.exponentials.rates) > 0  # There is memory.
+        self._integrator, self._times = integrator, times
+        self._stops, self._growth = stops, Growth(integrator)
+        self._estimate = Estimator(integrator)
+        fields = integrator.system.sizes(integrator.value).shape[1]
+        self._budgets = [
+            Budget(integrator.kernel, times.end, times.tolerance, saved) for _ in range(fields)
+        ]
+        self._order = integrator.kernel.degree + 1
+        self._singular = any(len(each.kernel.exponentials.rates) for each in integrator.steppers)
         self._width, self._origin = math.inf, 0.0
         self._taken = self._stalled = self.rejected = 0
         self.accurate = True
 
     def advance(self) -> Step:
-        begin = self._stepper.time
+        begin = self._integrator.time
         stop = self._stops.after(begin)
         shortest = max(_SHORTEST_STEP * begin, 1e3 * SHORTEST_LAG)
         width, refused = max(self._width, shortest), list[tuple[float, float]]()
         while True:
             end = stop if begin + 1.05 * width >= stop else begin + min(width, (stop - begin) / 2)
             last_chance = width <= shortest
-            self._stepper.plan(np.array([begin, end]))
+            self._integrator.plan(np.array([begin, end]))
             try:
-                step = self._stepper.attempt(self._system)
-                estimate = self._estimate(step)
-                if not math.isfinite(sum(estimate)):
-                    raise StepFailure("the equation is not finite between the stages")
-                self._budget.note_size(step, estimate, self._system)
-                error, ratio = self._budget.weigh(step, estimate, self._origin, self._taken)
+                step = self._integrator.attempt()
+                estimates = self._estimate(step)
+                errors, ratio = self._weigh(step, estimates)
+                size = max(estimate.size for estimate in estimates)
                 if ratio <= 1:
-                    ratio = max(ratio, self._growth.outrun(step, estimate.size) ** self._order)
+                    ratio = max(ratio, self._growth.outrun(step, size) ** self._order)
             except StepFailure as failure:
                 if last_chance:
                     raise self._gave_up(f"even the shortest step fails: {failure}") from None
@@ -78,24 +79,46 @@ class AdaptiveControl:
             self.rejected += 1
             refused.append((end - begin, ratio))
             width = max(self._shrunk(refused, first=begin == self._origin), shortest)
-        self.accurate = self._budget.charge(step, estimate, error)
-        if unmet := self._budget.unmet(step):
-            raise self._gave_up(f"the error at t = {unmet[0]:.12g} would be about {unmet[1]:.1e}")
+        self._charge(step, estimates, errors)
         self._check_progress(step, forced=ratio > 1)
-        self._growth.note(step, estimate.size)
-        self._stepper.accept(step)
+        self._growth.note(step, size)
+        self._integrator.accept(step)
         self._taken += 1
         self._propose(step, ratio, refused)
         return step
 
     def state(self) -> dict[str, Array]:
         control = [self._width, self._origin, self._taken, self._stalled, self.rejected]
-        return {"control": np.array(control), **self._budget.state()}
+        state = {"control": np.array(control)}
+        for number, budget in enumerate(self._budgets):
+            state |= nested(f"budget{number}", budget.state())
+        return state
 
     def restore(self, state: dict[str, Array]) -> None:
         self._width, self._origin, *counts = state["control"].tolist()
         self._taken, self._stalled, self.rejected = map(int, counts)
-        self._budget.restore(state)
+        for number, budget in enumerate(self._budgets):
+            budget.restore(within(f"budget{number}", state))
+
+    def _weigh(self, step: Step, estimates: list[Estimate]) -> tuple[list[float], float]:
+        """The error of each field, and the largest ratio of an error to what is allowed."""
+        if not np.isfinite(estimates).all():
+            raise StepFailure("the equation is not finite between the stages")
+        errors, worst = [], 0.0
+        for budget, estimate in zip(self._budgets, estimates, strict=True):
+            budget.note_size(step, estimate, self._integrator.system)
+            error, ratio = budget.weigh(step, estimate, self._origin, self._taken)
+            errors.append(error)
+            worst = max(worst, ratio)
+        return errors, worst
+
+    def _charge(self, step: Step, estimates: list[Estimate], errors: list[float]) -> None:
+        self.accurate = True
+        for budget, estimate, error in zip(self._budgets, estimates, errors, strict=True):
+            self.accurate &= budget.charge(step, estimate, error)
+            if unmet := budget.unmet(step):
+                time, size = unmet
+                raise self._gave_up(f"the error at t = {time:.12g} would be about {size:.1e}")
 
     def _shrunk(self, refused: list[tuple[float, float]], *, first: bool) -> float:
         """The next width to try, after these pairs of width and error ratio."""
@@ -137,7 +160,7 @@ class AdaptiveControl:
     def _gave_up(self, reason: str) -> SolveError:
         return SolveError(
             f"The tolerance {self._times.tolerance:g} cannot be met after t = "
-            f"{self._stepper.time:.6g}: {reason}. The solution may blow up there. If it should "
+            f"{self._integrator.time:.6g}: {reason}. The solution may blow up there. If it should "
             "not, loosen the tolerance, use more Radau stages, or list jumps in data as breaks.",
-            self._stepper.time,
+            self._integrator.time,
         )

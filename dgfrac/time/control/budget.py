@@ -15,7 +15,7 @@ _UNWATCHED = 1e-6  # when all levels are saved: this fraction of t after a break
 
 
 class Budget:
-    """Weighs the estimates of steps against `tolerance` times the solution's size.
+    """Weighs the estimates of steps against `tolerance` times the size of one field.
 
     An error made in a step of width τ has faded by K(τ)/K(d) after a further time d, where K is
     the integral of the kernel. So steps far from any saved time may exceed the tolerance. Their
@@ -39,7 +39,9 @@ class Budget:
         # A long trial that ends on a narrow pulse overrates it, and a shorter one knows better.
         revised = step.end == self._foreseen_at
         if revised or estimate.final_size > max(10 * self._seen, 4 * self._foreseen):
-            rate = system.growth_rate(step.equations.times[-1], step.equations.start, step.final)
+            rate = 0.0
+            if system.growth is not None:
+                rate = system.growth.along(step.equations.times[-1], step.start, step.final)
             # What grows by instability is no yardstick, because early errors grow with it.
             if not 2 * rate > self._kernel.mean(step.end):
                 self._foreseen, self._foreseen_at = estimate.final_size / 4, step.end

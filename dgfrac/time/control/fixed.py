@@ -2,8 +2,8 @@
 
 from dgfrac.arrays import Array
 from dgfrac.errors import SolveError, StepFailure
-from dgfrac.time.step import Step, System
-from dgfrac.time.stepper import Stepper
+from dgfrac.time.integrator import Integrator
+from dgfrac.time.step import Step
 
 
 class FixedControl:
@@ -12,28 +12,28 @@ class FixedControl:
     accurate = True
     rejected = 0
 
-    def __init__(self, stepper: Stepper, system: System, levels: Array) -> None:
-        self._stepper, self._system, self._levels = stepper, system, levels
+    def __init__(self, integrator: Integrator, levels: Array) -> None:
+        self._integrator, self._levels = integrator, levels
         self._planned = 0
 
     def advance(self) -> Step:
-        stepper = self._stepper
+        integrator = self._integrator
         if not self._planned:
-            here = int(self._levels.searchsorted(stepper.time))
-            ahead = self._levels[here : here + stepper.history.block + 1]
-            stepper.plan(ahead)
+            here = int(self._levels.searchsorted(integrator.time))
+            ahead = self._levels[here : here + integrator.block + 1]
+            integrator.plan(ahead)
             self._planned = len(ahead) - 1
         try:
-            step = stepper.attempt(self._system)
+            step = integrator.attempt()
         except StepFailure as failure:
-            end = self._levels[self._levels > stepper.time][0]
+            end = self._levels[self._levels > integrator.time][0]
             raise SolveError(
-                f"The step from t = {stepper.time:.6g} to t = {end:.6g} failed: "
+                f"The step from t = {integrator.time:.6g} to t = {end:.6g} failed: "
                 f"{failure}. Take more steps, or let Adaptive choose them; if it stops at the same "
                 "time, the solution may blow up there.",
-                stepper.time,
+                integrator.time,
             ) from None
-        stepper.accept(step)
+        integrator.accept(step)
         self._planned -= 1
         return step
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from dgfrac.errors import warn
-from dgfrac.time.step import Step, System
-from dgfrac.time.stepper import Stepper
+from dgfrac.time.integrator import Integrator
+from dgfrac.time.step import Step
 
 _NOISE = 1e-12  # of the solution's size
 _MOST_FOLDINGS = 5.0
@@ -15,26 +15,26 @@ _MOST_FOLDINGS = 5.0
 class Growth:
     """Measures steps in the time that an instability takes to grow by about a factor of e."""
 
-    def __init__(self, stepper: Stepper, system: System) -> None:
-        self._kernel, self._system = stepper.kernel, system
-        self._reach = min(stepper.stages / 4, 1.0)
+    def __init__(self, integrator: Integrator) -> None:
+        self._kernel, self._system = integrator.kernel, integrator.system
+        self._reach = min(integrator.stages / 4, 1.0)
         self._foldings = 0.0
 
     def outrun(self, step: Step, size: float) -> float:
         """Above 1, the scheme would damp what grows, and no defect would show it."""
-        if not self._system.reacts:
+        if self._system.growth is None:
             return 0.0
-        (rise,) = self._system.largest(step.slopes[0])
+        rise = self._system.sizes(step.slopes[0]).max()
         if rise <= _NOISE * size:
             return 0.0
         direction = size / rise * step.slopes[0]
-        rate = self._system.growth_rate(step.equations.times[-1], step.final, direction)
+        rate = self._system.growth.along(step.equations.times[-1], step.final, direction)
         return self._foldings_in(step, rate) / self._reach
 
     def note(self, step: Step, size: float) -> None:
         """Warn once if some place stays unstable, as it does ahead of a spreading population."""
-        if self._system.reacts and self._foldings <= _MOST_FOLDINGS:
-            rate = self._system.local_growth_rate(step.equations.times[-1], step.final, size)
+        if self._system.growth is not None and self._foldings <= _MOST_FOLDINGS:
+            rate = self._system.growth.in_cells(step.equations.times[-1], step.final, size)
             self._foldings += self._foldings_in(step, rate)
             if self._foldings > _MOST_FOLDINGS:
                 warn(

@@ -1,0 +1,106 @@
+"""A form F(t, u; w), assembled as A(t) u + load(t) + N(t, u)."""
+
+from typing import Protocol
+
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dgfrac.arrays import Array
+from dgfrac.space.assembly.compiling import compiled
+from dgfrac.space.assembly.operators import SAME_PATTERN, Clock, Load, LoadPart, Operator, separated
+from dgfrac.space.assembly.workspace import Workspace
+from dgfrac.symbolic.separation import Key, Role, Separator
+
+
+class Variables(Clock, Protocol):
+    """The t and u of a form."""
+
+    u: fem.Function
+    separator: Separator
+
+    def move_to(self, t: float, values: Array) -> None: ...
+
+
+class CompiledParts:
+    """The parts of a form, ready to assemble.
+
+    Attributes:
+        nonlinear, jacobian: N and its derivative, or None.
+    """
+
+    def __init__(self, form: ufl.Form, variables: Variables, work: Workspace) -> None:
+        parts = variables.separator.split_form(form)
+        self.linear = separated(parts, Role.LINEAR, variables, work)
+        self.load = separated(parts, Role.LOAD, variables, work)
+        self.nonlinear = self.jacobian = None
+        if nonlinear := parts.get(Key(Role.NONLINEAR, None)):
+            self.nonlinear = compiled(nonlinear)
+            self.jacobian = compiled(ufl.derivative(nonlinear, variables.u))
+
+    @property
+    def steady(self) -> bool:
+        """Whether the derivative with respect to u is one fixed matrix."""
+        return self.linear.steady and self.nonlinear is None
+
+    @property
+    def bilinear_forms(self) -> list[fem.Form]:
+        forms = self.linear.switched, self.linear.mixed, self.jacobian
+        return [form for form in forms if form is not None]
+
+
+class SplitForm:
+    """Collective.
+
+    Args:
+        pattern: A matrix for this form to keep, with an entry wherever it has one.
+        rows: A weight for each row, or None.
+        extra: A fixed matrix with the same pattern and a load, which are added unweighted.
+    """
+
+    def __init__(
+        self,
+        parts: CompiledParts,
+        variables: Variables,
+        pattern: PETSc.Mat,
+        work: Workspace,
+        rows: Array | None = None,
+        extra: tuple[PETSc.Mat, LoadPart] | None = None,
+    ) -> None:
+        self._variables, self._work, self._rows = variables, work, rows
+        self.nonlinear, self.jacobian, self.steady = parts.nonlinear, parts.jacobian, parts.steady
+        matrix, loads = (None, []) if extra is None else (extra[0], [extra[1]])
+        self.operator = Operator(parts.linear, rows, matrix, pattern, work)
+        self.load = Load([LoadPart(parts.load, rows), *loads], work)
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        """The derivative with respect to u, if that is `steady`."""
+        return self.operator.matrix
+
+    def __call__(self, times: Array, values: Array) -> Array:
+        """F for each time and row of `values`."""
+        results = self.operator.apply(times, values)
+        results += self.load.at(times)
+        if self.nonlinear is not None:
+            for t, value, result in zip(times.tolist(), values, results, strict=True):
+                self._variables.move_to(t, value)
+                vector = self._work.assemble_vector(self.nonlinear)
+                result += vector if self._rows is None else self._rows * vector
+        return results
+
+    def fill_jacobian(self, matrix: PETSc.Mat, t: float, value: Array) -> None:
+        """Overwrite `matrix` with a derivative that is not steady."""
+        if self.jacobian is None:
+            self.operator.fill(matrix, t)
+            return
+        self._variables.move_to(t, value)
+        self._work.assemble_matrix(matrix, self.jacobian, self._rows)
+        if not self.operator.steady:
+            self.operator.fill(self.operator.matrix, t)
+        matrix.axpy(1.0, self.operator.matrix, SAME_PATTERN)
+
+    def assemble(self) -> None:
+        """Assemble the fixed parts again, because constants or functions have changed."""
+        self.load.assemble()
+        self.operator.assemble()

@@ -1,0 +1,151 @@
+"""What the engine needs to know of a problem on one mesh, however it was stated."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Protocol
+
+import ufl
+from dolfinx import fem
+
+from dgfrac.arrays import Array
+from dgfrac.errors import StepFailure
+from dgfrac.mesh.domain import Domain
+from dgfrac.model.derivatives import Derivative
+from dgfrac.space.assembly.constraints import Constraints
+from dgfrac.space.assembly.workspace import Workspace, set_owned
+from dgfrac.space.formulations.field import Field
+from dgfrac.symbolic.literals import Time
+from dgfrac.symbolic.separation import Separator
+from dgfrac.time.control.stops import Events
+
+
+class StorageTerm(NamedTuple):
+    """Dⱼ, and the linear form Sⱼ(t, u; w) that it acts on."""
+
+    derivative: Derivative
+    form: ufl.Form
+
+
+class Guard(Protocol):
+    """A check that runs before each step, or after it if it `uses_u`. Collective."""
+
+    uses_u: bool
+    steady: bool
+
+    def check(self, t: float) -> None:
+        """Warn, or raise `InputError` or `StepFailure`."""
+
+    def forget(self) -> None:
+        """Look again next time, because constants or functions have changed."""
+
+
+class Formulation(ABC):
+    """Σⱼ Dⱼ Sⱼ(t, u; w) + R(t, u; w) = 0 for all w, in UFL. The methods are collective.
+
+    Attributes:
+        u: The unknown in all forms, in any DOLFINx space.
+        t: The time in all forms. `move_to` sets both.
+        inputs: The user's own constants and functions in the forms.
+        whole: u as it is reported. Its `parts` are the fields, if there are several.
+        discontinuous: Whether this is dgfrac's own DG method, whose matrices need no pivoting.
+        diffuses: Whether continuous functions are a good coarse space for multigrid.
+        reacts: Whether a source of any kind depends on u.
+    """
+
+    domain: Domain
+    u: fem.Function
+    t: Time
+    separator: Separator
+    storages: Sequence[StorageTerm]
+    inputs: Sequence[fem.Constant | fem.Function]
+    whole: Field
+    discontinuous: bool
+    diffuses: bool
+    reacts: bool
+
+    @abstractmethod
+    def residual(self) -> ufl.Form:
+        """R. The rows of strong boundary values are still in it."""
+
+    @abstractmethod
+    def constraints(self, work: Workspace) -> Constraints | None:
+        """The strong boundary values, if there are any."""
+
+    @abstractmethod
+    def initial(self, work: Workspace) -> Array:
+        """The owned unknowns at t = 0."""
+
+    @abstractmethod
+    def events(self, end: float) -> Events:
+        """When the data switches or peaks."""
+
+    @abstractmethod
+    def switches(self, end: float) -> list[float]:
+        """When the data switches. This costs less than `events`."""
+
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """The choices in space that a checkpoint has to match, as JSON would give them back."""
+
+    @abstractmethod
+    def not_finite(self, t: float) -> Exception:
+        """The error for equations that are not finite at time t and the present u."""
+
+    @property
+    def space(self) -> fem.FunctionSpace:
+        return self.u.function_space
+
+    @property
+    def derivative(self) -> Derivative:
+        """The sum of the Dⱼ, which decides a scheme's order and grading."""
+        return sum((term.derivative for term in self.storages[1:]), self.storages[0].derivative)
+
+    @property
+    def coercive(self) -> bool:
+        """Whether the matrix of a step is positive definite unless growth outpaces the step."""
+        return False
+
+    def guards(self) -> Sequence[Guard]:
+        """What to check at each step. u must be at t = 0."""
+        return []
+
+    def explained(self, failure: StepFailure) -> StepFailure:
+        """The failure of a step, with its likely cause if the forms show one."""
+        return failure
+
+    def refresh(self) -> None:  # noqa: B027
+        """Follow a change of the user's constants or functions."""
+
+    def close(self) -> None:  # noqa: B027
+        """Leave the user's own objects as they were found."""
+
+    def set_time(self, t: float) -> None:
+        self.t.value = t
+
+    def move_to(self, t: float, values: Array) -> None:
+        """Set the time and the owned unknowns in all forms."""
+        self.set_time(t)
+        set_owned(self.u, values)
+
+    def input_values(self) -> list[Array]:
+        """The arrays that hold the values of `inputs`."""
+        return [i.x.array if isinstance(i, fem.Function) else i.value for i in self.inputs]
+
+    @contextmanager
+    def with_inputs(self, values: Sequence[Array]) -> Iterator[None]:
+        """Give `inputs` these earlier values for a while."""
+        if not values:
+            yield
+            return
+        present = [array.copy() for array in self.input_values()]
+        self._set_inputs(values)
+        try:
+            yield
+        finally:
+            self._set_inputs(present)
+
+    def _set_inputs(self, values: Sequence[Array]) -> None:
+        for array, value in zip(self.input_values(), values, strict=True):
+            array[...] = value
+        self.refresh()

@@ -1,0 +1,39 @@
+"""Any function as values at Lagrange nodes, which probes and pictures can read."""
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from dgfrac.arrays import Array
+from dgfrac.errors import InputError
+from dgfrac.space.formulations.field import Field
+
+
+class NodalView:
+    """Collective.
+
+    Attributes:
+        space: The field's own space if it has such nodes, or else a DG space that holds it.
+    """
+
+    def __init__(self, field: Field) -> None:
+        if field.parts:
+            raise field.ambiguous()
+        self._field, self.space = field, field.u.function_space
+        self._shape, self._converted = tuple(field.u.ufl_shape), None
+        element = self.space.ufl_element()
+        lagrange = element.element_family == basix.ElementFamily.P and not element.is_symmetric
+        if not lagrange or not self.space.element.basix_element.interpolation_is_identity:
+            if element.is_quadrature:
+                raise InputError(f"{field.name} has values at quadrature points only.")
+            kind = "DG", element.embedded_superdegree, self._shape or None
+            self.space = fem.functionspace(self.space.mesh, kind)
+            self._converted = fem.Function(self.space)
+
+    def __call__(self, state: Array) -> Array:
+        """The field's share of `state`, with the nodes along the last axis."""
+        values = state[self._field.dofs]
+        if self._converted is not None:
+            self._converted.interpolate(self._field.function(state))
+            values = self._converted.x.array.copy()
+        return np.moveaxis(values.reshape(-1, *self._shape), 0, -1) if self._shape else values
