@@ -22,9 +22,17 @@ from .model.boundary import Dirichlet as Dirichlet
 from .model.boundary import Inflow as Inflow
 from .model.boundary import Neumann as Neumann
 from .model.boundary import Robin as Robin
+from .model.coupled import Coupled as Coupled
 from .model.derivatives import Caputo as Caputo
 from .model.derivatives import Distributed as Distributed
+from .model.derivatives import Exchange as Exchange
+from .model.interfaces import Membrane as Membrane
+from .model.numeric import Numeric as Numeric
+from .model.point import Point as Point
 from .model.problem import Problem as Problem
+from .model.table import Table as Table
+from .model.variational import Variational as Variational
+from .refinement.refined import Refined as Refined
 from .space.methods import IIPG as IIPG
 from .space.methods import NIPG as NIPG
 from .space.methods import SIPG as SIPG

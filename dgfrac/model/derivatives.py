@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dgfrac.errors import InputError, finite_number, positive_number
+from dgfrac.model.memory_form import MemoryForm, require_form
 
 
 class Term(NamedTuple):
@@ -26,6 +27,10 @@ class Derivative:
     @property
     def terms(self) -> tuple[Term, ...]:
         raise TypeError("A derivative has to state its terms.")
+
+    def __call__(self, form: Any) -> MemoryForm:
+        """This derivative of a whole UFL form, as a term of a `Variational` problem."""
+        return MemoryForm(((self, require_form(form, "The argument of a derivative")),))
 
     def __add__(self, other: "Derivative") -> "Derivative":
         if not isinstance(other, Derivative):
