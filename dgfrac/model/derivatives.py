@@ -92,6 +92,34 @@ class Caputo(Derivative):
 
 
 @dataclass(frozen=True)
+class Exchange(Derivative):
+    """First-order exchange with an immobile phase: u′ convolved with rate · exp(−rate · t).
+
+    This is v′ for a phase that follows v′ = rate · (u − v) and starts in equilibrium, v(0) = u(0).
+    So `Caputo(1) + beta * Exchange(rate)` is the two-site model with the capacity ratio beta, and
+    more terms give a multirate model.
+
+    Args:
+        rate: The rate of exchange, above 0, in units of 1/time.
+
+    Example:
+        >>> import dgfrac
+        >>> two_site = dgfrac.Caputo(1) + 0.5 * dgfrac.Exchange(3.0)
+        >>> len(two_site.terms)
+        2
+    """
+
+    rate: float
+
+    def __post_init__(self) -> None:
+        positive_number("rate", self.rate)
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return (Term(weight=float(self.rate), order=0.0, tempering=float(self.rate)),)
+
+
+@dataclass(frozen=True)
 class Distributed(Derivative):
     """The integral of `weight(a)` times `Caputo(a)` over the orders a from `lower` to `upper`.
 

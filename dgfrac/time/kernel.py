@@ -13,8 +13,6 @@ from dgfrac.model.derivatives import Term
 from dgfrac.time import legendre
 from dgfrac.time.exponentials import Exponentials
 
-_CLOSED_FORM_TERMS = 2  # with more terms than this, the exponentials are cheaper
-
 
 class Kernel:
     """The sum of `terms`, for lags up to `end` and slopes P_0 … P_(degree − 1)."""
@@ -42,11 +40,6 @@ class Kernel:
 
     def past_weights(self, lags: Array, widths: Array) -> Array:
         """[i, j, m]: the weights of step j, at `lags[i, j]` > 0 after its end."""
-        if self.degree == 1 and not self._tempered and len(self._orders) <= _CLOSED_FORM_TERMS:
-            # ((lag + τ)^b − lag^b) / τ, written so that nothing cancels when τ ≪ lag.
-            b, lags = 1 - self._orders, lags[..., None]
-            growth = np.expm1(b * np.log1p(widths[:, None] / lags))
-            return (lags**b * growth / widths[:, None]) @ self._unit_moments
         exponentials = self.exponentials
         count = exponentials.alive(lags.min(initial=np.inf))
         faded = exponentials.decay(lags.T, count) * exponentials.weights[:count]

@@ -1,18 +1,52 @@
-"""The paper's L1 scheme."""
+"""The L1 scheme.
 
+It is the time scheme of Sandip Maji and Srinivasan Natesan, "Superconvergence analysis of interior
+penalty discontinuous Galerkin method for a class of time-fractional diffusion problems".
+"""
+
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dgfrac.arrays import Array
-from dgfrac.model.derivatives import Derivative
+from dgfrac.model.derivatives import Derivative, Term
 from dgfrac.time.kernel import Kernel
 from dgfrac.time.stepper import HistoryChoice, Scheme, Stepper, check_history
+
+_MOST_CLOSED_FORMS = 2  # with more terms than this, the sum of exponentials is cheaper
+
+
+def l1_weights(order: float, lags: Array, widths: Array) -> Array:
+    """The paper's weights T̂ₙⱼ, for an order α below 1.
+
+        T̂ₙⱼ = ((tₙ − tⱼ)^(1−α) − (tₙ − tⱼ₊₁)^(1−α)) / (τⱼ Γ(2 − α))
+
+    Args:
+        order: α.
+        lags: tₙ − tⱼ₊₁, the time since the end of step j.
+        widths: τⱼ = tⱼ₊₁ − tⱼ.
+    """
+    power = 1 - order
+    # On graded levels τ can be 1e-40 of the lag, and the plain difference would cancel.
+    with np.errstate(divide="ignore", over="ignore"):
+        difference = (lags + widths) ** power * -np.expm1(-power * np.log1p(widths / lags))
+    return difference / (widths * math.gamma(2 - order))
 
 
 @dataclass(frozen=True)
 class L1(Scheme):
-    """u is linear on each step, and the equation holds at each level. Order min(2 − α, rα).
+    """The L1 scheme: u is linear on each step, and the equation holds at each level.
+
+    The Caputo derivative of order α at the level tₙ becomes the sum over all steps j before it::
+
+        D u(tₙ) ≈ Σⱼ T̂ₙⱼ (uʲ⁺¹ − uʲ),
+        T̂ₙⱼ = ((tₙ − tⱼ)^(1−α) − (tₙ − tⱼ₊₁)^(1−α)) / (τⱼ Γ(2 − α)),   τⱼ = tⱼ₊₁ − tⱼ.
+
+    On levels with the grading r, its order is min(2 − α, rα). At α = 1 it is backward Euler. This
+    is the scheme of Sandip Maji and Srinivasan Natesan, "Superconvergence analysis of interior
+    penalty discontinuous Galerkin method for a class of time-fractional diffusion problems".
 
     Args:
         history: "direct" is the paper's sum over all earlier steps. "fast" and "auto" sum the
@@ -29,5 +63,25 @@ class L1(Scheme):
         return 2 - max(term.order for term in derivative.terms)
 
     def stepper(self, derivative: Derivative, end: float, initial: Array) -> Stepper:
-        kernel = Kernel(derivative.terms, end, degree=1)
+        terms = derivative.terms
+        kernel = _L1Kernel(terms, end) if _has_closed_form(terms) else Kernel(terms, end, degree=1)
         return Stepper(kernel, np.ones(1), initial, compress=self.history != "direct")
+
+
+class _L1Kernel(Kernel):
+    """Untempered Caputo terms, whose weights are `l1_weights`."""
+
+    def __init__(self, terms: Sequence[Term], end: float) -> None:
+        super().__init__(terms, end, degree=1)
+        self._with_memory = [term for term in terms if term.order < 1]
+
+    def past_weights(self, lags: Array, widths: Array) -> Array:
+        weights = np.zeros(lags.shape)
+        for term in self._with_memory:
+            weights += term.weight * l1_weights(term.order, lags, widths)
+        return weights[..., None]
+
+
+def _has_closed_form(terms: Sequence[Term]) -> bool:
+    tempered = any(term.tempering and term.order < 1 for term in terms)
+    return not tempered and len(terms) <= _MOST_CLOSED_FORMS

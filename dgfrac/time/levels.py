@@ -114,7 +114,9 @@ def fixed_levels(times: Times, derivative: Derivative, scheme: Scheme) -> Array:
 def _graded_levels(times: Graded, derivative: Derivative, scheme: Scheme) -> Array:
     # Under this cap, more steps still shorten the first one.
     steepest = _MOST_DECADES / (1 + math.log10(times.steps))
-    optimal = scheme.order(derivative) / max(term.order for term in derivative.terms)
+    # Exchange alone has order 0, and its solutions are smooth.
+    highest = max(term.order for term in derivative.terms)
+    optimal = scheme.order(derivative) / highest if highest else 1.0
     grading = times.grading or min(optimal, steepest)
     levels = times.end * (np.arange(times.steps + 1) / times.steps) ** grading
     if levels[1] < SHORTEST_LAG:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import dgfrac
 from dgfrac.time.exponentials import Exponentials
-from dgfrac.time.kernel import Kernel
+from dgfrac.time.l1 import l1_weights
 
 pytestmark = pytest.mark.serial
 
@@ -18,19 +18,16 @@ orders = st.floats(0.01, 0.999)
 widths = st.lists(st.floats(-12, 0).map(lambda power: 10.0**power), min_size=2, max_size=12)
 
 
-def l1_weights(order, widths):
+def last_weights(order, widths):
     """The factor of each step's rise in D u at the last level."""
-    widths = np.array(widths)
-    kernel = Kernel(dgfrac.Caputo(order).terms, widths.sum(), degree=1)
-    lags = np.cumsum(widths[::-1])[::-1][1:]
-    past = kernel.past_weights(lags[None], widths[:-1])[0, :, 0]
-    return np.append(past, kernel.mean(widths[-1]))
+    lags = np.append(np.cumsum(widths[::-1])[::-1][1:], 0.0)
+    return l1_weights(order, lags, np.array(widths))
 
 
 @given(orders, widths)
 @settings(max_examples=60)
 def test_l1_weights_are_positive_and_grow_towards_the_present(order, widths):
-    weights = l1_weights(order, widths)
+    weights = last_weights(order, widths)
     assert weights[0] > 0
     assert (np.diff(weights) >= -1e-14 * weights[1:]).all()
 
@@ -45,7 +42,7 @@ def test_l1_weights_keep_their_digits_beside_far_longer_steps(order, widths):
             float((lags[j] ** power - lags[j + 1] ** power) / width / mpmath.gamma(1 + power))
             for j, width in enumerate(widths)
         ]
-    np.testing.assert_allclose(l1_weights(order, widths), exact, rtol=1e-12)
+    np.testing.assert_allclose(last_weights(order, widths), exact, rtol=1e-12)
 
 
 @pytest.mark.parametrize("order", [0.001, 0.05, 0.5, 0.99])
