@@ -13,18 +13,29 @@ from typing import Any
 
 from mpi4py import MPI
 
+ROOT = Path(__file__).resolve().parents[1]
+
 
 def in_new_process(
-    function: Callable[..., dict[str, float]], *arguments: Any, ranks: int = 1, cold: bool = False
-) -> dict[str, float]:
-    """The function's figures, and under "bytes" the peak memory of all ranks together."""
+    function: Callable[..., dict[str, Any]],
+    *arguments: Any,
+    ranks: int = 1,
+    cold: bool = False,
+    package_in: Path = ROOT,
+) -> dict[str, Any]:
+    """The function's figures, and under "bytes" the peak memory of all ranks together.
+
+    Arguments and figures travel as JSON. `package_in` is the folder that dgfrac is imported from.
+    """
     beside_python = Path(sys.executable).with_name("mpirun")
     mpirun = [str(beside_python) if beside_python.exists() else "mpirun", "-n", str(ranks)]
     call = [function.__module__, function.__name__, json.dumps(arguments)]
+    search_path = {"PYTHONPATH": os.pathsep.join([str(package_in), str(ROOT)])}
     with tempfile.TemporaryDirectory() as cache:
         done = subprocess.run(
             [*(mpirun if ranks > 1 else []), sys.executable, "-m", __name__, *call],
-            env=os.environ | ({"XDG_CACHE_HOME": cache} if cold else {}),
+            env=os.environ | search_path | ({"XDG_CACHE_HOME": cache} if cold else {}),
+            cwd=package_in,
             stdout=subprocess.PIPE,
             check=True,
         )
