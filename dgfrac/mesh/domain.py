@@ -1,6 +1,7 @@
 """A mesh with named regions and boundaries."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -21,6 +22,12 @@ from dgfrac.mesh.selections import (
     located_cells,
     located_facets,
 )
+from dgfrac.mesh.symmetry import Symmetry, flow_dimension, reaches_axis, shell_area
+
+_ON_AXIS = (
+    "lies on the axis of symmetry, which is no boundary and takes no condition. Leave it out. "
+    "For a well or a wire, give a Point source, or begin the mesh at its radius."
+)
 
 
 class Domain:
@@ -38,11 +45,16 @@ class Domain:
             left and right (x), bottom and top (y), back and front (z).
         regions: Names for cell tags or locators.
         boundaries: Names for facet tags or locators.
+        symmetry: "cylindrical" or, in 1D, "spherical" or a flow dimension. The coordinate x is
+            then the radius, and the axis x = 0 is no boundary.
 
     Attributes:
         mesh: The DOLFINx mesh.
         region_names: The names of the regions.
         boundary_names: The names of the parts that lie wholly on the boundary.
+        symmetry: As given.
+        weight: The factor in every integral that makes it one over the whole body, in UFL:
+            2πx, 4πx², or 2π^(n/2) xⁿ⁻¹ / Γ(n/2) in flow dimension n. Without symmetry, 1.
     """
 
     def __init__(
@@ -53,12 +65,20 @@ class Domain:
         facet_tags: Tags = None,
         regions: Mapping[str, int | Locator] | None = None,
         boundaries: Mapping[str, int | Locator] | None = None,
+        symmetry: Symmetry = None,
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise InputError(f"Domain needs a DOLFINx mesh, not {type(mesh).__name__}.")
         require_supported(mesh)
-        self.mesh = mesh
+        self.mesh, self.symmetry = mesh, symmetry
         self._is_exterior = exterior_facet_mask(mesh)
+        self._is_axis = np.zeros_like(self._is_exterior)
+        self.weight: Any = 1
+        self._closed_sides: dict[str, str] = {}
+        if (dimension := flow_dimension(symmetry, mesh.topology.dim)) is not None:
+            self.weight = shell_area(mesh, dimension)
+            if reaches_axis(mesh, dimension):
+                self._set_axis_apart()
         self._exterior = _indices(self._is_exterior)
         self._regions = Labels(mesh, mesh.topology.dim, cell_tags, regions)
         self._boundaries = Labels(mesh, mesh.topology.dim - 1, facet_tags, boundaries)
@@ -96,9 +116,15 @@ class Domain:
         if isinstance(selector, str) and selector in self._sides:
             return self._sides[selector].copy()
         label = describe(selector)
+        is_named = isinstance(selector, str) and selector in self._boundaries.names
+        if isinstance(selector, str) and selector in self._closed_sides and not is_named:
+            raise InputError(f"The side {label} {self._closed_sides[selector]}")
         facets = self._matching_facets(
             self._boundaries.resolve(selector, self.boundary_names), label
         )
+        if not self._anywhere(facets[~self._is_axis[facets]]) and self._anywhere(facets):
+            raise InputError(f"The part given by {label} {_ON_AXIS}")
+        facets = facets[~self._is_axis[facets]]
         if self._anywhere(facets[~self._is_exterior[facets]]):
             extent = "partly " if self._anywhere(facets[self._is_exterior[facets]]) else ""
             raise InputError(
@@ -137,6 +163,11 @@ class Domain:
     def _anywhere(self, entities: Indices) -> bool:
         return bool(self.comm.allreduce(len(entities)))
 
+    def _set_axis_apart(self) -> None:
+        axis = bounding_box_sides(self.mesh, _indices(self._is_exterior))["left"]
+        self._is_axis[axis], self._is_exterior[axis] = True, False
+        self._closed_sides["left"] = _ON_AXIS
+
     def _unclaimed_sides(self) -> dict[str, Indices]:
         sides = bounding_box_sides(self.mesh, self._exterior)
         counts = self.comm.allreduce(np.array([len(facets) for facets in sides.values()]))
@@ -157,6 +188,7 @@ class Domain:
 
     def _is_on_boundary(self, name: str) -> bool:
         facets = self._matching_facets(self._boundaries.names[name], describe(name))
+        facets = facets[~self._is_axis[facets]]
         return self._anywhere(facets) and not self._anywhere(facets[~self._is_exterior[facets]])
 
     def _disjoint(

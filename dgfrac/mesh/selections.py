@@ -150,10 +150,15 @@ def bounding_box(mesh: Mesh) -> Array:
     return bounds
 
 
+def side_tolerance(bounds: Array) -> Array:
+    """For each axis, how far from a side of the bounding box a node still lies in it."""
+    return 1e-9 * (bounds[1] - bounds[0]) + 4 * np.spacing(np.abs(bounds).max(axis=0))
+
+
 def bounding_box_sides(mesh: Mesh, exterior: Indices) -> dict[str, Indices]:
     """Name the exterior facets that lie in each side of the mesh's bounding box."""
     dim, bounds = mesh.topology.dim, bounding_box(mesh)
-    tolerance = 1e-9 * (bounds[1] - bounds[0]) + 4 * np.spacing(np.abs(bounds).max(axis=0))
+    tolerance = side_tolerance(bounds)
     corners = _facet_corners(mesh, exterior)[:, :, :dim]
     # In a very thin layer of cells, facets of the next side are within the tolerance too.
     normal_axis = np.ptp(corners, axis=1).argmin(axis=1)

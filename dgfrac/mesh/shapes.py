@@ -12,9 +12,10 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
 from dgfrac.arrays import Array
-from dgfrac.errors import InputError, finite_number, positive_integer
+from dgfrac.errors import InputError, finite_number, positive_integer, positive_number
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.selections import Locator
+from dgfrac.mesh.symmetry import Symmetry
 
 _MOST_CELLS = 2**31 - 1  # DOLFINx counts a rank's cells in 32 bits.
 
@@ -24,6 +25,8 @@ def interval(
     b: float,
     cells: int | ArrayLike,
     *,
+    grading: float = 1,
+    symmetry: Symmetry = None,
     regions: Mapping[str, Locator] | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
@@ -33,19 +36,29 @@ def interval(
         a: The left end.
         b: The right end.
         cells: The number of equal cells, or the increasing nodes from `a` to `b`.
+        grading: The width of the last cell over that of the first; the widths between them grow
+            geometrically. 100 makes the cells small at `a`, and 0.01 at `b`.
+        symmetry: "cylindrical", "spherical" or a flow dimension. The coordinate is then the
+            radius, and an end at 0 is no boundary.
         regions: Names for locators, which are asked about the midpoints of cells.
         comm: The ranks that share the mesh.
     """
     a, b = finite_number("The end a", a), finite_number("The end b", b)
+    grading = positive_number("grading", grading)
     if np.iterable(cells) and not isinstance(cells, str):
+        if grading != 1:
+            raise InputError(
+                "grading needs a number of cells. The nodes that were given fix their widths.",
+                subject="grading",
+            )
         nodes = _checked_nodes(a, b, cells)
     else:
         count = positive_integer("cells", cells)
         _require_room([a], [b], [count], comm)
-        nodes = np.linspace(a, b, count + 1)
+        nodes = _graded_nodes(a, b, count, grading)
     first = np.arange(len(nodes) - 1)
     mesh = ghosted_mesh(comm, "interval", nodes[:, None], np.column_stack([first, first + 1]))
-    return Domain(mesh, regions=regions)
+    return Domain(mesh, regions=regions, symmetry=symmetry)
 
 
 def rectangle(
@@ -54,6 +67,7 @@ def rectangle(
     cells: Sequence[int],
     *,
     cell: Literal["triangle", "quadrilateral"] = "triangle",
+    symmetry: Literal["cylindrical"] | None = None,
     regions: Mapping[str, Locator] | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
@@ -64,6 +78,7 @@ def rectangle(
         q: The opposite corner.
         cells: The divisions (nx, ny). Each is one quadrilateral or two triangles.
         cell: The shape of the cells.
+        symmetry: "cylindrical" turns the rectangle about the axis x = 0, which is no boundary.
         regions: Names for locators, which are asked about the midpoints of cells.
         comm: The ranks that share the mesh.
     """
@@ -72,7 +87,7 @@ def rectangle(
     mesh = dolfinx.mesh.create_rectangle(
         comm, [np.zeros(2), np.ones(2)], counts, shape, np.float64, GhostMode.shared_facet
     )
-    return Domain(_stretched(mesh, corners, counts), regions=regions)
+    return Domain(_stretched(mesh, corners, counts), regions=regions, symmetry=symmetry)
 
 
 def box(
@@ -157,6 +172,21 @@ def _require_room(
                 f"{count} cells from {axis} = {start} to {end} are too small for floating-point "
                 "coordinates. Use fewer cells, or move the domain nearer to the origin."
             )
+
+
+def _graded_nodes(a: float, b: float, count: int, grading: float) -> Array:
+    if grading == 1:
+        return np.linspace(a, b, count + 1)
+    widths = np.geomspace(1, grading, count)
+    nodes = a + (b - a) * np.append(0, np.cumsum(widths / widths.sum()))
+    nodes[-1] = b
+    if (np.diff(nodes) < 4 * np.spacing(np.abs(nodes[1:]))).any():
+        raise InputError(
+            f"grading = {grading:g} makes cells too small for floating-point coordinates. "
+            "Give one nearer to 1.",
+            subject="grading",
+        )
+    return nodes
 
 
 def _checked_nodes(a: float, b: float, given: Any) -> Array:

@@ -16,12 +16,15 @@ from dgfrac.mesh.readers.arrays import Groups, MeshArrays, checked_arrays
 from dgfrac.mesh.readers.gmsh import read_gmsh
 from dgfrac.mesh.readers.xdmf import read_xdmf
 from dgfrac.mesh.shapes import ghosted_mesh
+from dgfrac.mesh.symmetry import Symmetry
 from dgfrac.parallel import collectively
 
 _MEMORY_PER_BYTE = 20  # A file's numbers take this much more room while they are sorted out.
 
 
-def read_mesh(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+def read_mesh(
+    path: FilePath, *, symmetry: Symmetry = None, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Domain:
     """Return the domain in a Gmsh or XDMF file. Collective; rank 0 reads the file.
 
     Groups of cells become regions and groups of facets become boundaries, under their tags and
@@ -29,6 +32,8 @@ def read_mesh(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
 
     Args:
         path: A `.msh` file in Gmsh's format 2.2 or 4.1, text or binary, or an `.xdmf` file.
+        symmetry: "cylindrical" turns a 2D mesh about the axis x = 0. A 1D mesh also takes
+            "spherical" or a flow dimension.
         comm: The ranks that share the mesh.
 
     Raises:
@@ -52,6 +57,7 @@ def read_mesh(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
         facet_tags=_mesh_tags(mesh, dim - 1, arrays.boundaries),
         regions=arrays.regions.names,
         boundaries=arrays.boundaries.names,
+        symmetry=symmetry,
     )
 
 
