@@ -16,7 +16,6 @@ from hypothesis import HealthCheck, settings
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 FORM_CACHE = CHECKOUT / ".pytest_cache" / "forms"
-LONGEST_COMPILATION = 120  # seconds
 
 # Libraries read these as they load, so MPI, NumPy and DOLFINx are imported only further down.
 os.environ.setdefault("UCX_TLS", "self,sm")
@@ -47,23 +46,12 @@ def pytest_configure(config):
         "cache_dir": str(FORM_CACHE),
         # -O0 compiles no faster than -Og, and assembles up to six times slower.
         "cffi_extra_compile_args": ["-Og", "-g0"],
-        "timeout": LONGEST_COMPILATION,
     }
     (home / "dolfinx").mkdir()
     (home / "dolfinx" / "dolfinx_jit_options.json").write_text(json.dumps(options))
     os.environ["XDG_CONFIG_HOME"] = str(home)
-    if WORLD.rank == 0:
-        remove_abandoned_compilations()
-    else:
+    if WORLD.rank > 0:
         sys.stdout = io.StringIO()  # pytest reports to this, so that rank 0 alone is heard.
-
-
-def remove_abandoned_compilations():
-    """FFCx would wait in vain for a form that a killed run had begun to compile."""
-    for source in FORM_CACHE.glob("*.c"):
-        finished = source.with_suffix(".c.cached").exists()
-        if not finished and time.time() - source.stat().st_mtime > LONGEST_COMPILATION:
-            source.unlink(missing_ok=True)
 
 
 def pytest_collection_modifyitems(items):

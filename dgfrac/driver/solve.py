@@ -1,7 +1,7 @@
 """`solve`, and the generator `steps` under it."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -15,19 +15,21 @@ from dgfrac.driver.solution import Solution
 from dgfrac.errors import InputError, SolveError
 from dgfrac.mesh.domain import Domain
 from dgfrac.model.problem import Problem
-from dgfrac.space.methods import NIPG, InteriorPenalty
+from dgfrac.space.methods import InteriorPenalty
 from dgfrac.time.levels import Times
 from dgfrac.time.stepper import Scheme
 
-DEFAULT_SPACE = NIPG()
+if TYPE_CHECKING:
+    from dgfrac.model.coupled import Coupled
+    from dgfrac.model.variational import Variational
 
 
 def solve(
-    problem: Problem,
+    problem: "Problem | Coupled | Variational",
     domain: Domain | Mesh,
     times: Times,
     *,
-    space: InteriorPenalty = DEFAULT_SPACE,
+    space: InteriorPenalty | None = None,
     scheme: Scheme | None = None,
     save_at: SaveAt = None,
     petsc_options: Mapping[str, Any] | None = None,
@@ -40,7 +42,7 @@ def solve(
         problem: The equation and its data.
         domain: A domain, or a DOLFINx mesh with ghost cells.
         times: `Graded`, `Adaptive`, or an increasing sequence of levels from 0.
-        space: The method in space.
+        space: The method in space: by default `NIPG(1)`. A `Variational` problem takes none.
         scheme: The scheme in time: by default `L1` on given levels and `Radau` with `Adaptive`.
         save_at: None for the final level, "all" for every level from 0, or the times to keep.
         petsc_options: Options for PETSc's KSP, PC and SNES, without a prefix.
@@ -64,11 +66,11 @@ def solve(
 
 
 def steps(
-    problem: Problem,
+    problem: "Problem | Coupled | Variational",
     domain: Domain | Mesh,
     times: Times,
     *,
-    space: InteriorPenalty = DEFAULT_SPACE,
+    space: InteriorPenalty | None = None,
     scheme: Scheme | None = None,
     save_at: SaveAt = "all",
     petsc_options: Mapping[str, Any] | None = None,

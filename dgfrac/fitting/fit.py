@@ -11,7 +11,6 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from tqdm import tqdm
 
-from dgfrac.driver.solve import DEFAULT_SPACE
 from dgfrac.errors import FitWarning, InputError, warn
 from dgfrac.fitting import diagnostics
 from dgfrac.fitting.classical import classical_limits, classical_search
@@ -25,7 +24,7 @@ from dgfrac.fitting.search import Search
 from dgfrac.mesh.domain import Domain, as_domain
 from dgfrac.mesh.probes import Probes
 from dgfrac.model.problem import Problem
-from dgfrac.space.methods import InteriorPenalty
+from dgfrac.space.methods import NIPG, InteriorPenalty
 from dgfrac.time.levels import Adaptive, Times
 from dgfrac.time.step import SAME_TIME
 from dgfrac.time.stepper import Scheme
@@ -41,7 +40,7 @@ def fit(
     free: Free,
     *,
     times: Times | None = None,
-    space: InteriorPenalty = DEFAULT_SPACE,
+    space: InteriorPenalty | None = None,
     scheme: Scheme | None = None,
     residuals: Residuals = "plain",
     quantity: Quantity = "resident",
@@ -81,6 +80,7 @@ def fit(
     layout = "Fitting: {n} solves [{elapsed}]"
     with tqdm(disable=not shown, delay=2, leave=False, bar_format=layout) as counter:
         tally = Tally(show=counter.update)
+        space = NIPG() if space is None else space
         forward = Forward(model, domain, data, quantity, times, space, scheme, petsc_options, tally)
         search = Search(forward, misfit, parameters)
         result = _finished(search, check_accuracy)
