@@ -1,9 +1,11 @@
 """Turning users' coefficients into UFL on one mesh."""
 
+import difflib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -12,14 +14,13 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from dgfrac.arrays import Array
 from dgfrac.errors import InputError
 from dgfrac.mesh.domain import Domain
-from dgfrac.model.coefficients import Coefficient, call_by_name, is_function, pieces
+from dgfrac.model.coefficients import VARIABLES, Coefficient, call_by_name, is_function, pieces
 from dgfrac.model.problem import reaction_without_u
 from dgfrac.parallel import collectively
 from dgfrac.symbolic.literals import Expr, Number, Time, lift_literals
-from dgfrac.symbolic.symbols import Position
+from dgfrac.symbolic.symbols import Position, as_symbol, call_strictly
 
 _ON_FACETS = classes.GeometricFacetQuantity
 _UFL_SPELLING = (
@@ -30,47 +31,108 @@ _UFL_SPELLING = (
 )
 
 
+class _Rules(NamedTuple):
+    """What a coefficient may be. `kind` puts its shapes into words."""
+
+    shapes: Sequence[tuple[int, ...]]
+    kind: str
+    variables: Collection[str] = VARIABLES
+    everywhere: bool = False
+    on_boundary: bool = False
+    needs_u: bool = False
+
+
+class _Variables(dict[str, Expr]):
+    """The symbols that a coefficient's parameters may name."""
+
+    def __init__(self, coefficient: str, symbols: Mapping[str, Expr]) -> None:
+        super().__init__(symbols)
+        self._coefficient = coefficient
+
+    def __missing__(self, name: str) -> Expr:
+        close = difflib.get_close_matches(name, self, n=1)
+        remedy = f"Did you mean {close[0]!r}?" if close else "Rename it, or give it a default."
+        raise InputError(
+            f"{self._coefficient} has a parameter {name!r}, but parameters are matched by name "
+            f"and may only be {', '.join(self)}. {remedy}"
+        )
+
+
+@contextmanager
+def about(subject: str, *part: Any) -> Iterator[None]:
+    """Give the errors of a block this subject, and put `part` before the part that they have."""
+    try:
+        yield
+    except InputError as error:
+        error.subject, error.part = subject, (*part, *error.part)
+        raise
+
+
 class Binder:
     """Binds coefficients to a domain, a time `t` and an unknown `u`. Collective.
 
+    Each method takes the name that messages use, and the value. Its errors have that name as
+    their subject, unless the call is made inside `about`.
+
+    Args:
+        u: The coefficients' own field: a function, or an entry of a mixed one.
+        t: The time, if it is shared with other fields.
+        fields: The fields that parameters may name, beside x, t and u.
+
     Attributes:
+        unknown: The function that `u` is, or is an entry of.
         bound: The UFL of each coefficient so far, by name.
         inputs: The user's own constants and functions that these hold.
     """
 
-    def __init__(self, domain: Domain, u: fem.Function) -> None:
+    def __init__(
+        self,
+        domain: Domain,
+        u: Expr,
+        *,
+        t: Time | None = None,
+        fields: Mapping[str, Expr] | None = None,
+    ) -> None:
         self._domain, self._mesh = domain, domain.mesh
         self._dim = domain.mesh.geometry.dim
-        self.t, self.u = Time(domain.mesh, 0.0), u
+        self.t, self.u = Time(domain.mesh, 0.0) if t is None else t, u
+        self.unknown = _function_of(u)
+        self._fields = dict(fields or {})
         self.bound: dict[str, Expr] = {}
         self.inputs: list[fem.Constant | fem.Function] = []
 
-    def scalar(self, name: str, value: Coefficient, *, on_boundary: bool = False) -> Expr:
-        return self._bind(name, value, [()], "a scalar", on_boundary=on_boundary)
+    def scalar(
+        self,
+        name: str,
+        value: Coefficient,
+        *,
+        on_boundary: bool = False,
+        everywhere: bool = False,
+        variables: Collection[str] = VARIABLES,
+    ) -> Expr:
+        """The parameters may be `variables`, and with u the names of the fields too."""
+        rules = _Rules([()], "a scalar", variables, everywhere, on_boundary)
+        return self._bind(name, value, rules)
 
     def reaction(self, name: str, value: Coefficient) -> Expr:
-        """A scalar that in each region is zero or depends on u."""
-        return self._bind(name, value, [()], "a scalar", needs_u=True)
+        """A scalar that in each region is zero or depends on a field."""
+        return self._bind(name, value, _Rules([()], "a scalar", needs_u=True))
 
     def vector(self, name: str, value: Coefficient) -> Expr:
         shapes = [(self._dim,), ()] if self._dim == 1 else [(self._dim,)]
-        bound = self._bind(name, value, shapes, f"a vector of {self._dim} entries")
+        bound = self._bind(name, value, _Rules(shapes, f"a vector of {self._dim} entries"))
         return bound if bound.ufl_shape else ufl.as_vector([bound])
 
     def diffusivity(self, name: str, value: Coefficient) -> Expr:
         shapes = [(), (self._dim, self._dim)]
         kind = f"a scalar or a {self._dim} by {self._dim} matrix"
-        return self._bind(name, value, shapes, kind, everywhere=True)
-
-    def input_values(self) -> list[Array]:
-        """The arrays that hold the values of `inputs`."""
-        return [i.x.array if isinstance(i, fem.Function) else i.value for i in self.inputs]
+        return self._bind(name, value, _Rules(shapes, kind, everywhere=True))
 
     def call(self, name: str, function: Callable[..., Any], *arguments: Any) -> Expr:
         """Return as UFL what `function` gives, with its errors put in the user's terms."""
-        with collectively(self._domain.comm):
+        with about(name), collectively(self._domain.comm):
             try:
-                result = function(*arguments)
+                result = call_strictly(function, *arguments)
             except InputError:
                 raise
             except Exception as error:
@@ -80,45 +142,44 @@ class Binder:
                 ) from error
             return self._as_ufl(name, result)
 
-    def _bind(
-        self,
-        name: str,
-        value: Coefficient,
-        shapes: list[Any],
-        kind: str,
-        *,
-        everywhere: bool = False,
-        on_boundary: bool = False,
-        needs_u: bool = False,
-    ) -> Expr:
+    def _bind(self, name: str, value: Coefficient, rules: _Rules) -> Expr:
+        parts = [(key,) for key in value] if isinstance(value, Mapping) else [()]
         bound = []
-        for label, piece in pieces(name, value).items():
-            expression = self._evaluate(label, piece)
-            if isinstance(expression, classes.Zero) and not expression.ufl_shape:
-                expression = ufl.zero(*shapes[0])
-            if expression.ufl_shape not in shapes:
-                hint = " On an interval, write x[0] for x." if expression.ufl_shape == (1,) else ""
-                raise InputError(
-                    f"{label} must be {kind}, but has the shape {expression.ufl_shape}.{hint}"
-                )
-            terminals = list(traverse_unique_terminals(expression))
-            if not on_boundary and any(isinstance(t, _ON_FACETS) for t in terminals):
-                raise InputError(f"{label} holds a facet's normal or size, but lives in cells.")
-            if any(terminal is self.u for terminal in terminals):
-                _refuse_second_derivatives(label, expression, self.u)
-            elif needs_u and not isinstance(expression, classes.Zero):
-                raise reaction_without_u(label, piece)
-            bound.append(expression)
+        for part, (label, piece) in zip(parts, pieces(name, value).items(), strict=True):
+            with about(name, *part):
+                bound.append(self._piece(label, piece, rules))
         if isinstance(value, Mapping):
-            bound = [self._by_region(name, list(value), bound, everywhere)]
+            with about(name):
+                bound = [self._by_region(name, list(value), bound, rules.everywhere)]
         self.bound[name] = bound[0]
         return bound[0]
 
-    def _evaluate(self, name: str, value: Coefficient) -> Expr:
-        variables = {"x": Position(self._mesh), "t": self.t, "u": self.u}
-        if is_function(value):
-            return self.call(name, call_by_name, name, value, variables)
-        return self._as_ufl(name, value)
+    def _piece(self, name: str, value: Coefficient, rules: _Rules) -> Expr:
+        expression = self._evaluate(name, value, rules.variables)
+        if isinstance(expression, classes.Zero) and not expression.ufl_shape:
+            expression = ufl.zero(*rules.shapes[0])
+        if expression.ufl_shape not in rules.shapes:
+            hint = " On an interval, write x[0] for x." if expression.ufl_shape == (1,) else ""
+            raise InputError(
+                f"{name} must be {rules.kind}, but has the shape {expression.ufl_shape}.{hint}"
+            )
+        terminals = list(traverse_unique_terminals(expression))
+        if not rules.on_boundary and any(isinstance(t, _ON_FACETS) for t in terminals):
+            raise InputError(f"{name} holds a facet's normal or size, but lives in cells.")
+        if any(terminal is self.unknown for terminal in terminals):
+            _refuse_second_derivatives(name, expression, self.unknown)
+        elif rules.needs_u and not isinstance(expression, classes.Zero):
+            raise reaction_without_u(name, value)
+        return expression
+
+    def _evaluate(self, name: str, value: Coefficient, allowed: Collection[str]) -> Expr:
+        if not is_function(value):
+            return self._as_ufl(name, value)
+        symbols = {"x": Position(self._mesh), "t": self.t, "u": self.u} | self._fields
+        if "u" in allowed:
+            allowed = list(symbols)
+        variables = _Variables(name, {k: as_symbol(s) for k, s in symbols.items() if k in allowed})
+        return self.call(name, call_by_name, name, value, variables)
 
     def _as_ufl(self, name: str, value: Any) -> Expr:
         if isinstance(value, np.ndarray):
@@ -150,7 +211,7 @@ class Binder:
                 "function of x, or interpolate it onto this mesh."
             )
         is_input = isinstance(terminal, fem.Constant | fem.Function)
-        is_known = any(terminal is known for known in (self.u, *self.inputs))
+        is_known = any(terminal is known for known in (self.unknown, *self.inputs))
         if is_input and not is_known and not isinstance(terminal, Number):
             self.inputs.append(terminal)
 
@@ -173,9 +234,13 @@ class Binder:
         return result
 
 
-def derivative_order(expression: Expr, u: fem.Function) -> int:
-    """The order of the highest derivative of u in space."""
-    highest = 0
+def _function_of(u: Expr) -> fem.Function:
+    return next(each for each in traverse_unique_terminals(u) if isinstance(each, fem.Function))
+
+
+def derivative_order(expression: Expr, u: Expr) -> int:
+    """The order of the highest derivative in space of u, or of the function that holds u."""
+    highest, u = 0, _function_of(u)
     if extract_type(expression, classes.Derivative):
         for node in extract_type(expand_derivatives(expression), classes.Grad):
             order = 0

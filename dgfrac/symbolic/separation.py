@@ -11,6 +11,8 @@ from typing import NamedTuple
 import ufl
 from dolfinx import fem
 from ufl import classes
+from ufl.algorithms import expand_derivatives
+from ufl.corealg.traversal import unique_pre_traversal
 
 from dgfrac.symbolic.literals import Expr, Number, Time
 from dgfrac.symbolic.time_functions import is_uniform
@@ -20,9 +22,12 @@ _MOST_PARTS = 16
 _LINEAR_IN_FIRST = (
     classes.Indexed | classes.ComponentTensor | classes.IndexSum | classes.Restricted
     | classes.Grad | classes.Div | classes.NablaGrad | classes.NablaDiv
-    | classes.Conj | classes.Transposed
+    | classes.Curl | classes.Conj | classes.Real | classes.Transposed | classes.Perp
+    | classes.Sym | classes.Skew | classes.Trace | classes.Deviatoric
+    | classes.CellAvg | classes.FacetAvg
 )  # fmt: skip
-_BILINEAR = classes.Product | classes.Inner | classes.Dot | classes.Outer
+_BILINEAR = classes.Product | classes.Inner | classes.Dot | classes.Outer | classes.Cross
+_SYMBOLIC_DERIVATIVES = classes.CoefficientDerivative | classes.VariableDerivative
 
 
 class Role(Enum):
@@ -52,9 +57,16 @@ class Uses(Flag):
 
 
 class Separator:
-    """Splits expressions in the unknown `u`. Linear parts hold a trial function in its place."""
+    """Splits expressions in the unknown `u`. Linear parts hold a trial function in its place.
 
-    def __init__(self, u: fem.Function) -> None:
+    Args:
+        u: A function in any space: scalar, vector or mixed.
+        timed: Constants and functions whose values change with the time. What holds one of them
+            has to be assembled at each time.
+    """
+
+    def __init__(self, u: fem.Function, timed: Iterable[Expr] = ()) -> None:
+        self._timed = {id(each): each for each in timed}
         self._u, self._trial = u, ufl.TrialFunction(u.function_space)
         self._one = Number(u.function_space.mesh, 1.0)
         # Each entry keeps its node alive, so that its id stays taken.
@@ -66,6 +78,8 @@ class Separator:
             uses = Uses.NOTHING if is_uniform(node) else Uses.SPACE
             if isinstance(node, Time):
                 uses |= Uses.TIME
+            if id(node) in self._timed:
+                uses |= Uses.TIME | Uses.SPACE
             if node is self._u:
                 uses |= Uses.UNKNOWN
             for operand in node.ufl_operands:
@@ -91,7 +105,10 @@ class Separator:
     def split_form(self, form: ufl.Form) -> dict[Key, ufl.Form]:
         integrals: dict[Key, list[classes.Integral]] = {}
         for integral in form.integrals():
-            for key, part in self.split(integral.integrand()).items():
+            integrand = integral.integrand()
+            if any(isinstance(n, _SYMBOLIC_DERIVATIVES) for n in unique_pre_traversal(integrand)):
+                integrand = expand_derivatives(integrand)
+            for key, part in self.split(integrand).items():
                 integrals.setdefault(key, []).append(integral.reconstruct(part))
         return {key: ufl.Form(group) for key, group in integrals.items()}
 
@@ -103,6 +120,8 @@ class Separator:
             return {Key(Role.LOAD, node): self._one}
         if node is self._u:
             return {Key(Role.LINEAR, 1): self._trial}
+        if isinstance(node, classes.Variable):
+            return self.split(operands[0])
         rebuild = node._ufl_expr_reconstruct_
         if isinstance(node, _LINEAR_IN_FIRST):
             parts = self.split(operands[0]).items()
