@@ -58,7 +58,7 @@ class Banded(StageSolver):
     def solve(self, rhs: Array, scale: Array, guess: Callable[[], Array] | None = None) -> Array:
         return self.solve_roughly(rhs)
 
-    def solve_roughly(self, rhs: Array) -> Array:
+    def solve_roughly(self, rhs: Array, reduction: float = 0.1) -> Array:
         solution = np.empty(rhs.shape)
         call_on_arrays(self._ksp.solve, self._in, rhs, self._out, solution)
         self._stats.linear_iterations += 1

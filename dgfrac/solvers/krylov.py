@@ -24,10 +24,13 @@ _OVERSHOOT = 0.1  # of the tolerance, so that what a solve leaves does not call 
 class Krylov(StageSolver):
     """FGMRES on K, with each row divided by its diagonal so that the residual has u's units."""
 
-    def __init__(self, operator: StageOperator, options: Options, stats: Stats) -> None:
+    def __init__(
+        self, operator: StageOperator, options: Options, stats: Stats, *, recycle: bool
+    ) -> None:
         super().__init__(operator, stats)
         system, stages = operator.system, operator.stages
         work, self._options = self._work, options
+        self._recycle = recycle
         # Newton's next update corrects what a solve leaves, and its last is below 1e-8.
         rtol = 1e-10 if system.nonlinear is None else 1e-5
         settings = {"ksp_type": "fgmres", "ksp_rtol": rtol, "ksp_atol": 1e-300, "ksp_max_it": 150}
@@ -58,7 +61,12 @@ class Krylov(StageSolver):
             self._mass_diagonals = abs(
                 np.array([self._work.diagonal(masses[middle]) for masses in operator.masses])
             )
-            if operator.steady and not self._afresh and not self._has_algebraic_unknowns():
+            if (
+                self._recycle
+                and operator.steady
+                and not self._afresh
+                and not self._has_algebraic_unknowns()
+            ):
                 self._subspace = Subspace(operator)
         self._diagonal = self._pc.shifts @ self._mass_diagonals + self._jacobian_diagonal
         self._scaling = self._diagonal if self._scales_rows else 1.0
@@ -77,9 +85,11 @@ class Krylov(StageSolver):
                 self._subspace.extend(correction)
         return _total(rhs.shape, start, correction)
 
-    def solve_roughly(self, rhs: Array) -> Array:
+    def solve_roughly(self, rhs: Array, reduction: float = 0.1) -> Array:
         # A preconditioner of the user's may leave smooth errors that a small residual hides.
-        target = (1e-5 if "pc_type" in self._options.linear else 0.1) * self._size(rhs)
+        if "pc_type" in self._options.linear:
+            reduction = min(reduction, 1e-5)
+        target = reduction * self._size(rhs)
         start = None
         if self._subspace is not None:
             start = self._subspace.guess(rhs, remember=False)

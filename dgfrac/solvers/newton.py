@@ -93,6 +93,8 @@ class Newton:
         if (reason := self._snes.getConvergedReason()) < 0:
             name = reason_name(PETSc.SNES.ConvergedReason, reason)
             raise StepFailure(f"Newton's method did not converge ({name})")
+        if self._snes.getIterationNumber() == 0:  # The error estimate still needs this step's K.
+            self._linearize(self._snes, self._problem.x)
         return self._stages(self._problem.x) - self._equations.start
 
     def _stages(self, x: PETSc.Vec) -> Array:

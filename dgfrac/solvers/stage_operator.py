@@ -1,5 +1,7 @@
 """The equations of a step's stages, and their derivative K."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -49,12 +51,17 @@ class StageOperator:
         values = equations.start[None].repeat(self.stages, axis=0)
         return self._defect(equations.memory, self.system.residual(equations.times, values))
 
+    def couple(self, couplings: Sequence[Array]) -> None:
+        """Take new Wⱼ, and follow any change of the user's constants and functions."""
+        self.couplings = list(couplings)
+        if self._system_revision != self.system.revision:
+            self._system_revision, self.revision = self.system.revision, self.revision + 1
+            self._refresh_steady_masses()
+
     def update(self, equations: Equations, increments: Array | None = None) -> None:
         """Move K to a new step or, in a nonlinear problem, to new increments."""
-        system, self.couplings = self.system, list(equations.couplings)
-        if self._system_revision != system.revision:
-            self._system_revision, self.revision = system.revision, self.revision + 1
-            self._refresh_steady_masses()
+        system = self.system
+        self.couple(equations.couplings)
         if self.steady:
             return
         self.revision += 1

@@ -31,8 +31,8 @@ class StageSolver(ABC):
         """Return K⁻¹ rhs or raise `StepFailure`. Errors that round away beside `scale` stay."""
 
     @abstractmethod
-    def solve_roughly(self, rhs: Array) -> Array:
-        """Return K⁻¹ rhs to about one digit."""
+    def solve_roughly(self, rhs: Array, reduction: float = 0.1) -> Array:
+        """Return K⁻¹ rhs, with the residual reduced by this factor at least."""
 
     @abstractmethod
     def start_over(self) -> None:

@@ -13,6 +13,7 @@ from dgfrac.solvers.krylov import Krylov
 from dgfrac.solvers.newton import Newton
 from dgfrac.solvers.options import Options
 from dgfrac.solvers.stage_operator import StageOperator
+from dgfrac.solvers.stage_solver import StageSolver
 from dgfrac.solvers.stats import Stats
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.space.assembly.workspace import owned_part
@@ -31,8 +32,7 @@ class StepSolver:
         self.onto_constraints = system.onto_constraints
         self.growth: GrowthRates | None = GrowthProbe(system) if formulation.reacts else None
         self._operator = StageOperator(system, stages)
-        route = Banded if _is_banded(system, stages) and not options.linear else Krylov
-        self._linear = route(self._operator, options, stats)
+        self._linear = linear_solver(self._operator, options, stats, recycle=True)
         self._newton = None
         if system.nonlinear is not None:
             self._newton = Newton(self._operator, self._linear, options, stats)
@@ -117,6 +117,14 @@ class StepSolver:
                 formulation.move_to(t, equations.start)
                 return formulation.not_finite(t)
         return formulation.explained(failure)
+
+
+def linear_solver(
+    operator: StageOperator, options: Options, stats: Stats, *, recycle: bool
+) -> StageSolver:
+    if _is_banded(operator.system, operator.stages) and not options.linear:
+        return Banded(operator, options, stats)
+    return Krylov(operator, options, stats, recycle=recycle)
 
 
 def _is_banded(system: SemiDiscrete, stages: int) -> bool:
