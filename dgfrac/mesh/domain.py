@@ -11,7 +11,11 @@ from mpi4py import MPI
 from dgfrac.arrays import Indices
 from dgfrac.errors import InputError
 from dgfrac.mesh.checks import exterior_facet_mask, require_supported
+from dgfrac.mesh.folds import require_unfolded
+from dgfrac.mesh.grids import is_grid, periodic_axes
 from dgfrac.mesh.selections import (
+    SIDES,
+    Groups,
     Labels,
     Locator,
     Mask,
@@ -27,6 +31,10 @@ from dgfrac.mesh.symmetry import Symmetry, flow_dimension, reaches_axis, shell_a
 _ON_AXIS = (
     "lies on the axis of symmetry, which is no boundary and takes no condition. Leave it out. "
     "For a well or a wire, give a Point source, or begin the mesh at its radius."
+)
+_PERIODIC = (
+    "is periodic: it is joined to the opposite side, and is no boundary. Leave it out, or leave "
+    "its axis out of `periodic`."
 )
 
 
@@ -53,6 +61,7 @@ class Domain:
         region_names: The names of the regions.
         boundary_names: The names of the parts that lie wholly on the boundary.
         symmetry: As given.
+        periodic: The numbers of the axes whose opposite sides are joined, such as (0,) for x.
         weight: The factor in every integral that makes it one over the whole body, in UFL:
             2πx, 4πx², or 2π^(n/2) xⁿ⁻¹ / Γ(n/2) in flow dimension n. Without symmetry, 1.
     """
@@ -70,12 +79,18 @@ class Domain:
         if not isinstance(mesh, Mesh):
             raise InputError(f"Domain needs a DOLFINx mesh, not {type(mesh).__name__}.")
         require_supported(mesh)
-        self.mesh, self.symmetry = mesh, symmetry
+        if not is_grid(mesh):
+            require_unfolded(mesh)
+        self.mesh, self.symmetry, self.periodic = mesh, symmetry, periodic_axes(mesh)
         self._is_exterior = exterior_facet_mask(mesh)
         self._is_axis = np.zeros_like(self._is_exterior)
         self.weight: Any = 1
-        self._closed_sides: dict[str, str] = {}
+        self._closed_sides = {side: _PERIODIC for axis in self.periodic for side in SIDES[axis]}
         if (dimension := flow_dimension(symmetry, mesh.topology.dim)) is not None:
+            if 0 in self.periodic:
+                raise InputError(
+                    "With symmetry, x is the radius, which cannot be periodic.", subject="periodic"
+                )
             self.weight = shell_area(mesh, dimension)
             if reaches_axis(mesh, dimension):
                 self._set_axis_apart()
@@ -146,6 +161,14 @@ class Domain:
         """Return the facets of each part of the boundary, and refuse parts that overlap."""
         parts = [(each, self.facets(each)) for each in selectors]
         return self._disjoint("boundaries", "facets", parts)
+
+    def region_groups(self) -> Groups:
+        """Return all regions by their tags, with local cells as members."""
+        return self._regions.groups(self.cells)
+
+    def boundary_groups(self) -> Groups:
+        """Return the tagged and named facets, without the sides of the bounding box."""
+        return self._boundaries.groups(lambda part: self._matching_facets(part, describe(part)))
 
     def dg_space(self, degree: int) -> fem.FunctionSpace:
         """Return the discontinuous space of a degree: the same object at every call."""

@@ -1,4 +1,4 @@
-"""An order of cells and unknowns that follows from the geometry alone.
+"""An order of cells that follows from the geometry alone.
 
 It is the same on any number of ranks, and however DOLFINx numbers cells and their vertices.
 """
@@ -6,10 +6,9 @@ It is the same on any number of ranks, and however DOLFINx numbers cells and the
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dgfrac.arrays import Array, Indices
+from dgfrac.arrays import Array
 from dgfrac.mesh.selections import bounding_box
 
 # Part of the checkpoint format. No two points of a regular grid are level in this direction.
@@ -59,33 +58,3 @@ class CellOrder:
         """The owned cells' entries of rank 0's array."""
         shares = [whole[places] for places in self._places] if self.comm.rank == 0 else None
         return self.comm.scatter(shares)
-
-
-class Layout:
-    """Moves rows with one column for each owned unknown to and from rank 0. Collective.
-
-    Attributes:
-        size, global_size: The number of unknowns on this rank, and on all.
-    """
-
-    def __init__(self, space: fem.FunctionSpace) -> None:
-        self._cells, self.comm = CellOrder(space.mesh), space.mesh.comm
-        index_map = space.dofmap.index_map
-        self.size, self.global_size = index_map.size_local, index_map.size_global
-        dofs = space.dofmap.list[: self.size // space.dofmap.list.shape[1]]
-        heights = self._cells.heights(space.tabulate_dof_coordinates()[dofs])
-        self._dofs: Indices = np.take_along_axis(dofs, np.argsort(heights, axis=1), axis=1)
-
-    def gather(self, rows: Array) -> Any:
-        """The rows over all unknowns in order on rank 0, and None elsewhere."""
-        whole = self._cells.gather(rows.T[self._dofs])
-        return None if whole is None else whole.reshape(self.global_size, len(rows)).T
-
-    def scatter(self, whole: Any) -> Array:
-        """The owned columns of rank 0's rows."""
-        if self.comm.rank == 0:
-            whole = whole.T.reshape(-1, self._dofs.shape[1], len(whole))
-        local = self._cells.scatter(whole)
-        rows = np.empty((local.shape[2], self.size))
-        rows.T[self._dofs] = local
-        return rows

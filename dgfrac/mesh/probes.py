@@ -9,6 +9,7 @@ from scipy import sparse
 
 from dgfrac.arrays import Array, Indices
 from dgfrac.errors import InputError
+from dgfrac.mesh.grids import GridMesh
 from dgfrac.parallel import collectively
 
 _REACH = 1e-9  # How far outside a cell, in reference coordinates, a point still touches it.
@@ -30,9 +31,7 @@ class Probes:
         with collectively(mesh.comm):
             self.points = _as_points(points, mesh.geometry.dim)
         _require_same_everywhere(mesh.comm, self.points)
-        rows, cells = _candidates(mesh, self.points)
-        reference, touches = _pull_back(mesh, self.points[rows], cells)
-        rows, cells, reference = rows[touches], cells[touches], reference[touches]
+        rows, cells, reference = locate(mesh, self.points)
         sides = mesh.comm.allreduce(np.bincount(rows, minlength=len(self.points)))
         if not sides.all():
             raise _outside(self.points[sides == 0])
@@ -53,6 +52,33 @@ class Probes:
         if self._mesh.comm.size > 1:
             self._mesh.comm.Allreduce(MPI.IN_PLACE, result)
         return result.reshape(*leading, len(self.points))
+
+
+def locate(mesh: Mesh, points: Array) -> tuple[NDArray[np.int64], Indices, Array]:
+    """Find each pair of a point and an owned cell that it touches, across periodic sides too.
+
+    Returns:
+        For each pair, the point's row, the cell, and the reference coordinates within it.
+    """
+    origins, points = _with_images(mesh, points)
+    rows, cells = _candidates(mesh, points)
+    reference, touches = _pull_back(mesh, points[rows], cells)
+    return origins[rows[touches]], cells[touches], reference[touches]
+
+
+def _with_images(mesh: Mesh, points: Array) -> tuple[NDArray[np.int64], Array]:
+    """Repeat the points of periodic sides on the opposite ones, and say whose image each is."""
+    origins = np.arange(len(points))
+    if not isinstance(mesh, GridMesh):
+        return origins, points
+    for axis in mesh.grid.periodic:
+        ticks = mesh.grid.ticks[axis]
+        ends, reach = ticks[[0, -1]], _REACH * np.diff(ticks)[[0, -1]]
+        rows, end = np.nonzero(np.abs(points[:, axis, None] - ends) <= reach)
+        images = points[rows]
+        images[:, axis] = ends[1 - end]
+        origins, points = np.append(origins, origins[rows]), np.vstack([points, images])
+    return origins, points
 
 
 def _as_points(given: ArrayLike, dim: int) -> Array:

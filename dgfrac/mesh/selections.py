@@ -1,6 +1,7 @@
 """Turning names, tags and locator functions into sets of cells or facets."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from difflib import get_close_matches
 from numbers import Integral
 from typing import Any
@@ -21,6 +22,14 @@ type Selector = str | int | Locator | None
 type Tags = MeshTags | Sequence[MeshTags] | None
 
 SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
+
+
+@dataclass
+class Groups:
+    """The members of each tag, and the tag of each name."""
+
+    members: dict[int, NDArray[Any]]
+    names: dict[str, int]
 
 
 class Labels:
@@ -68,6 +77,18 @@ class Labels:
         for each in self._mesh_tags:
             marked[each.indices[each.values == tag]] = True
         return sum_over_ranks(self._mesh, index_map, marked) > 0
+
+    def groups(self, members_of: Callable[[int | Locator], Indices]) -> Groups:
+        """Return every part under a tag, for which the named locators get new ones."""
+        members = {tag: members_of(tag) for tag in self.tags}
+        names = {}
+        for name, meaning in self.names.items():
+            if callable(meaning):
+                names[name] = max([0, *members]) + 1
+                members[names[name]] = members_of(meaning)
+            else:
+                names[name] = meaning
+        return Groups(members, names)
 
     def _hint(self, name: str, known: Sequence[str]) -> str:
         if name in map(str, self.tags):

@@ -4,19 +4,22 @@ import math
 from collections.abc import Mapping, Sequence, Sized
 from typing import Any, Literal
 
-import basix.ufl
-import dolfinx.mesh
 import numpy as np
-from dolfinx.mesh import CellType, GhostMode, Mesh
 from mpi4py import MPI
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError, finite_number, positive_integer, positive_number
 from dgfrac.mesh.domain import Domain
+from dgfrac.mesh.grids import Grid, ghosted_mesh
 from dgfrac.mesh.selections import Locator
 from dgfrac.mesh.symmetry import Symmetry
 
+__all__ = ["box", "ghosted_mesh", "interval", "rectangle"]
+
+type Periodic = bool | str | Sequence[str]
+
+_FEWEST_PERIODIC_CELLS = 3  # With two, different facets would have the same vertices.
 _MOST_CELLS = 2**31 - 1  # DOLFINx counts a rank's cells in 32 bits.
 
 
@@ -27,6 +30,7 @@ def interval(
     *,
     grading: float = 1,
     symmetry: Symmetry = None,
+    periodic: Periodic = False,
     regions: Mapping[str, Locator] | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
@@ -40,8 +44,14 @@ def interval(
             geometrically. 100 makes the cells small at `a`, and 0.01 at `b`.
         symmetry: "cylindrical", "spherical" or a flow dimension. The coordinate is then the
             radius, and an end at 0 is no boundary.
+        periodic: Whether the ends are joined into a ring, which has no boundary.
         regions: Names for locators, which are asked about the midpoints of cells.
         comm: The ranks that share the mesh.
+
+    Example:
+        >>> import dgfrac
+        >>> dgfrac.interval(0, 1, 20, symmetry="spherical", grading=0.1).boundary_names
+        ('right',)
     """
     a, b = finite_number("The end a", a), finite_number("The end b", b)
     grading = positive_number("grading", grading)
@@ -56,8 +66,7 @@ def interval(
         count = positive_integer("cells", cells)
         _require_room([a], [b], [count], comm)
         nodes = _graded_nodes(a, b, count, grading)
-    first = np.arange(len(nodes) - 1)
-    mesh = ghosted_mesh(comm, "interval", nodes[:, None], np.column_stack([first, first + 1]))
+    mesh = Grid((nodes,), "interval", _periodic_axes(periodic, (nodes,))).mesh(comm)
     return Domain(mesh, regions=regions, symmetry=symmetry)
 
 
@@ -68,6 +77,7 @@ def rectangle(
     *,
     cell: Literal["triangle", "quadrilateral"] = "triangle",
     symmetry: Literal["cylindrical"] | None = None,
+    periodic: Periodic = False,
     regions: Mapping[str, Locator] | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
@@ -79,15 +89,18 @@ def rectangle(
         cells: The divisions (nx, ny). Each is one quadrilateral or two triangles.
         cell: The shape of the cells.
         symmetry: "cylindrical" turns the rectangle about the axis x = 0, which is no boundary.
+        periodic: The axes whose opposite sides are joined, such as "x", or True for both.
         regions: Names for locators, which are asked about the midpoints of cells.
         comm: The ranks that share the mesh.
+
+    Example:
+        >>> import dgfrac
+        >>> dgfrac.rectangle((0, 0), (2, 1), (8, 4), periodic="x").boundary_names
+        ('bottom', 'top')
     """
-    shape = _cell_type(cell, ("triangle", "quadrilateral"))
-    corners, counts = _checked_grid(p, q, cells, 2, comm)
-    mesh = dolfinx.mesh.create_rectangle(
-        comm, [np.zeros(2), np.ones(2)], counts, shape, np.float64, GhostMode.shared_facet
-    )
-    return Domain(_stretched(mesh, corners, counts), regions=regions, symmetry=symmetry)
+    shape, ticks = _checked_cell(cell, ("triangle", "quadrilateral")), _ticks(p, q, cells, 2, comm)
+    mesh = Grid(ticks, shape, _periodic_axes(periodic, ticks)).mesh(comm)
+    return Domain(mesh, regions=regions, symmetry=symmetry)
 
 
 def box(
@@ -96,6 +109,7 @@ def box(
     cells: Sequence[int],
     *,
     cell: Literal["tetrahedron", "hexahedron"] = "tetrahedron",
+    periodic: Periodic = False,
     regions: Mapping[str, Locator] | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
@@ -106,54 +120,61 @@ def box(
         q: The opposite corner.
         cells: The divisions (nx, ny, nz). Each is one hexahedron or six tetrahedra.
         cell: The shape of the cells.
+        periodic: The axes whose opposite sides are joined, such as "xy", or True for all.
         regions: Names for locators, which are asked about the midpoints of cells.
         comm: The ranks that share the mesh.
     """
-    shape = _cell_type(cell, ("tetrahedron", "hexahedron"))
-    corners, counts = _checked_grid(p, q, cells, 3, comm)
-    mesh = dolfinx.mesh.create_box(
-        comm, [np.zeros(3), np.ones(3)], counts, shape, np.float64, GhostMode.shared_facet
-    )
-    return Domain(_stretched(mesh, corners, counts), regions=regions)
+    shape, ticks = _checked_cell(cell, ("tetrahedron", "hexahedron")), _ticks(p, q, cells, 3, comm)
+    mesh = Grid(ticks, shape, _periodic_axes(periodic, ticks)).mesh(comm)
+    return Domain(mesh, regions=regions)
 
 
-def ghosted_mesh(
-    comm: MPI.Comm, shape: str, points: Array, cells: NDArray[np.int64], degree: int = 1
-) -> Mesh:
-    """Share out rank 0's points and cells. A cell's row becomes its original index."""
-    element = basix.ufl.element("Lagrange", shape, degree, shape=(points.shape[1],))
-    if comm.rank > 0:
-        points, cells = points[:0], cells[:0]
-    partitioner = dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)
-    return dolfinx.mesh.create_mesh(
-        comm, cells, element, points, partitioner if comm.size > 1 else None
-    )
-
-
-def _stretched(mesh: Mesh, corners: Array, counts: list[int]) -> Mesh:
-    """Move a unit mesh into place. DOLFINx would miss the far corner by rounding."""
-    x = mesh.geometry.x
-    for axis, count in enumerate(counts):
-        ticks = np.linspace(corners[0, axis], corners[1, axis], count + 1)
-        x[:, axis] = ticks[np.rint(x[:, axis] * count).astype(int)]
-    return mesh
-
-
-def _cell_type(cell: str, choices: tuple[str, str]) -> CellType:
+def _checked_cell(cell: str, choices: tuple[str, str]) -> str:
     if cell not in choices:
-        raise InputError(f"cell must be {choices[0]!r} or {choices[1]!r}, not {cell!r}.")
-    return CellType[cell]
+        raise InputError(
+            f"cell must be {choices[0]!r} or {choices[1]!r}, not {cell!r}.", subject="cell"
+        )
+    return cell
 
 
-def _checked_grid(p: Any, q: Any, cells: Any, dim: int, comm: MPI.Comm) -> tuple[Array, list[int]]:
-    for name, value in (("The corner p", p), ("The corner q", q), ("cells", cells)):
+def _periodic_axes(periodic: Any, ticks: tuple[Array, ...]) -> tuple[int, ...]:
+    """The numbers of the axes that `periodic` names."""
+    known = list("xyz"[: len(ticks)])
+    if periodic is None or isinstance(periodic, bool | np.bool_):
+        names = known if periodic else []
+    elif isinstance(periodic, str):
+        names = list(periodic.replace(",", "").replace(" ", ""))
+    else:
+        names = list(periodic) if np.iterable(periodic) else [periodic]
+    if any(name not in known for name in names):
+        raise InputError(
+            f"periodic must be True, or name some of the axes {', '.join(map(repr, known))}, "
+            f"not {periodic!r}.",
+            subject="periodic",
+        )
+    axes = tuple(axis for axis, name in enumerate(known) if name in names)
+    for axis in axes:
+        if (count := len(ticks[axis]) - 1) < _FEWEST_PERIODIC_CELLS:
+            raise InputError(
+                f"A periodic axis needs at least {_FEWEST_PERIODIC_CELLS} cells, but "
+                f"{known[axis]} has {count}.",
+                subject="cells",
+            )
+    return axes
+
+
+def _ticks(p: Any, q: Any, cells: Any, dim: int, comm: MPI.Comm) -> tuple[Array, ...]:
+    for subject, value in (("p", p), ("q", q), ("cells", cells)):
         if not (np.iterable(value) and isinstance(value, Sized) and len(value) == dim):
-            raise InputError(f"{name} must be {dim} numbers, one for each axis, not {value!r}.")
+            name = subject if subject == "cells" else f"The corner {subject}"
+            raise InputError(
+                f"{name} must be {dim} numbers, one for each axis, not {value!r}.", subject=subject
+            )
     lower = [finite_number("Each coordinate of p", each) for each in p]
     upper = [finite_number("Each coordinate of q", each) for each in q]
     counts = [positive_integer("Each entry of cells", each) for each in cells]
     _require_room(lower, upper, counts, comm)
-    return np.array([lower, upper]), counts
+    return tuple(map(np.linspace, lower, upper, np.add(counts, 1)))
 
 
 def _require_room(

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError
 from dgfrac.mesh.checks import require_one_known_shape
+from dgfrac.mesh.folds import require_volume
+from dgfrac.mesh.selections import Groups
 
 type Integers = NDArray[np.int64]
 
@@ -50,14 +52,6 @@ class Listing:
     blocks: list[Block]
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
-
-
-@dataclass
-class Groups:
-    """The members of each tag, and the tag of each name."""
-
-    members: dict[int, Integers]
-    names: dict[str, int]
 
 
 @dataclass
@@ -101,7 +95,8 @@ def checked_arrays(listing: Listing) -> MeshArrays:
     cells = listed[first][:, cell_perm_vtk(CellType[shape], listed.shape[1])]
     used, renumbered = np.unique(cells, return_inverse=True)
     points = _flattened(listing.points[used], dim)
-    _require_volume(shape, degree, points, renumbered)
+    element = basix.create_element(basix.ElementFamily.P, basix.CellType[shape], degree)
+    require_volume(element, points[renumbered])
 
     facet_blocks = [block for block in blocks if block.dim == dim - 1 and block.groups]
     boundaries, doubts = _matched_facets(shape, cells, facet_blocks)
@@ -111,6 +106,7 @@ def checked_arrays(listing: Listing) -> MeshArrays:
             "the seam counts as boundary. If that is not meant, merge the nodes (in Gmsh, with "
             "Coherence or BooleanFragments)."
         )
+    doubts += _empty_groups(listing, {dim: regions, dim - 1: boundaries})
     return MeshArrays(
         shape,
         degree,
@@ -173,27 +169,6 @@ def _flattened(points: Array, dim: int) -> Array:
     return np.ascontiguousarray(points[:, :dim], dtype=np.float64)
 
 
-def _require_volume(shape: str, degree: int, points: Array, cells: Integers) -> None:
-    """Refuse cells whose Jacobian vanishes or changes its sign. Either orientation will do."""
-    cell_type = basix.CellType[shape]
-    element = basix.create_element(basix.ElementFamily.P, cell_type, degree)
-    is_affine = cells.shape[1] == points.shape[1] + 1
-    samples, _ = basix.make_quadrature(cell_type, 0 if is_affine else 2 * degree)
-    nodes = points[cells] - points[cells[:, :1]]
-    signs = np.zeros(len(cells))
-    for gradients in element.tabulate(1, samples)[1:, :, :, 0].swapaxes(0, 1):
-        jacobians = gradients @ nodes
-        volumes = np.linalg.det(jacobians)
-        rounding = 8 * np.finfo(np.float64).eps * np.abs(jacobians).max(axis=1).prod(axis=1)
-        signs += np.sign(volumes) * (np.abs(volumes) > rounding)
-    if len(faulty := np.flatnonzero(np.abs(signs) < len(samples))):
-        place = ", ".join(f"{each:.6g}" for each in points[cells[faulty[0]]].mean(axis=0))
-        raise InputError(
-            f"{len(faulty)} of the cells, one of them near ({place}), have no volume or are "
-            "folded. Mesh it again."
-        )
-
-
 def _matched_facets(
     shape: str, cells: Integers, blocks: list[Block]
 ) -> tuple[dict[int, Integers], list[str]]:
@@ -226,6 +201,23 @@ def _matched_facets(
                 "not facets of any cell, and are left out. Check that all cells were saved."
             )
     return members, doubts
+
+
+def _empty_groups(listing: Listing, members: dict[int, dict[int, Integers]]) -> list[str]:
+    """Say if the cells or the facets have names for groups, but no tags at all."""
+    empty = [
+        repr(name)
+        for (dim, _), name in listing.names.items()
+        if dim in members and not members[dim]
+    ]
+    if not empty:
+        return []
+    doubt = (
+        f"no element belongs to the named groups {', '.join(empty)}, so they are left out. Gmsh "
+        "drops the tags when it writes format 2.2 with Mesh.SaveAll. Turn that off, or save in "
+        "format 4.1."
+    )
+    return [doubt]
 
 
 def _named(members: dict[int, Integers], listing: Listing, dim: int) -> Groups:

@@ -1,6 +1,7 @@
 """Domains from mesh files."""
 
 import os
+import shlex
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,10 +13,11 @@ from mpi4py import MPI
 from dgfrac.errors import InputError, InputWarning, warn
 from dgfrac.files.text import FilePath, read_bytes
 from dgfrac.mesh.domain import Domain
-from dgfrac.mesh.readers.arrays import Groups, MeshArrays, checked_arrays
+from dgfrac.mesh.grids import ghosted_mesh
+from dgfrac.mesh.readers.arrays import MeshArrays, checked_arrays
 from dgfrac.mesh.readers.gmsh import read_gmsh
 from dgfrac.mesh.readers.xdmf import read_xdmf
-from dgfrac.mesh.shapes import ghosted_mesh
+from dgfrac.mesh.selections import Groups
 from dgfrac.mesh.symmetry import Symmetry
 from dgfrac.parallel import collectively
 
@@ -73,7 +75,7 @@ def _read(path: Path) -> MeshArrays:
                 return checked_arrays(read_xdmf(data, path.parent))
         raise InputError(
             "Its name ends in neither .msh nor .xdmf. Export the mesh from Gmsh as .msh, or "
-            "convert it with `meshio convert`."
+            f"convert it with `meshio convert -o gmsh22 {shlex.quote(str(path))} mesh.msh`."
         )
     except InputError as error:
         raise InputError(f"{refusal} {error}") from error.__cause__
