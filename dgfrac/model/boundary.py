@@ -17,7 +17,7 @@ class Condition:
     def __post_init__(self) -> None:
         for name, value in self.data.items():
             label = f"{type(self).__name__}'s {name}"
-            object.__setattr__(self, name, checked(label, value, self.variables))
+            object.__setattr__(self, name, checked(label, value, self.variables, fields=True))
 
     @property
     def data(self) -> dict[str, Coefficient]:

@@ -17,13 +17,21 @@ type Coefficient = Any
 VARIABLES = ("x", "t", "u")
 
 
-def checked(name: str, value: Coefficient, variables: tuple[str, ...] = VARIABLES) -> Coefficient:
-    """Return an immutable copy of a coefficient, or refuse one that no mesh could make valid."""
+def checked(
+    name: str, value: Coefficient, variables: tuple[str, ...] = VARIABLES, *, fields: bool = False
+) -> Coefficient:
+    """Return an immutable copy of a coefficient, or refuse one that no mesh could make valid.
+
+    With `fields`, a parameter that is not x, t or u may name a field, and is checked later.
+    """
     if isinstance(value, Mapping):
         if not value or any(isinstance(part, Mapping) for part in value.values()):
             raise InputError(f"{name} by region must map each region to one coefficient.")
         return MappingProxyType(
-            {key: checked(f"{name}[{key!r}]", part, variables) for key, part in value.items()}
+            {
+                key: checked(f"{name}[{key!r}]", part, variables, fields=fields)
+                for key, part in value.items()
+            }
         )
     if isinstance(value, np.ndarray):
         return checked(name, value.tolist(), variables)
@@ -35,7 +43,8 @@ def checked(name: str, value: Coefficient, variables: tuple[str, ...] = VARIABLE
         finite_number(name, value)
     elif is_function(value):
         for parameter in _required_parameters(name, value):
-            if parameter.name not in variables:
+            may_be_field = fields and parameter.name not in VARIABLES
+            if parameter.name not in variables and not may_be_field:
                 raise InputError(
                     f"{name} has a parameter {parameter.name!r}, but parameters are matched by "
                     f"name and may only be {', '.join(variables)}. Rename it, or give it a default."
@@ -61,6 +70,12 @@ def pieces(name: str, value: Coefficient) -> dict[str, Coefficient]:
 def is_function(value: Coefficient) -> bool:
     """Tell a Python function from UFL, which is callable too."""
     return callable(value) and not isinstance(value, ufl.core.expr.Expr)
+
+
+def parameter_names(name: str, value: Coefficient) -> list[str]:
+    """The variables that a coefficient asks for, in any region."""
+    functions = [piece for piece in pieces(name, value).values() if is_function(piece)]
+    return [p.name for function in functions for p in _required_parameters(name, function)]
 
 
 def is_zero(value: Coefficient) -> bool:

@@ -5,12 +5,20 @@ from dataclasses import KW_ONLY, dataclass, field
 from enum import Enum
 from numbers import Real
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from dgfrac.errors import InputError
 from dgfrac.model.boundary import Condition, Dirichlet
-from dgfrac.model.coefficients import Coefficient, checked, pieces
+from dgfrac.model.coefficients import (
+    VARIABLES,
+    Coefficient,
+    checked,
+    is_zero,
+    parameter_names,
+    pieces,
+)
 from dgfrac.model.derivatives import Derivative
+from dgfrac.model.interfaces import Interfaces, checked_interfaces
 
 
 class _Rest(Enum):
@@ -21,63 +29,187 @@ REST = _Rest.REST
 """A key of `Problem.boundary` for the facets that the other keys leave out, if there are any."""
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """D u − div(diffusion · grad u) + div(velocity · u) + reaction = source, u(0) = initial.
+class Kind(NamedTuple):
+    """What one of a problem's coefficients may be.
 
-    Each coefficient is a number, a UFL expression, a `fem.Function`, a function that returns one
-    of these from any of `x`, `t` and `u`, or a mapping from regions to coefficients.
-
-    Args:
-        derivative: D, such as `Caputo(0.5)`.
-        diffusion: A scalar or a matrix, nowhere negative.
-        velocity: A vector, or on an interval a scalar.
-        reaction: The whole term, such as `lambda u: 2 * u`, not a rate.
-        source: The right-hand side.
-        initial: The data at t = 0, which is projected in L².
-        boundary: One condition for the whole boundary, or a mapping from name, tag or locator
-            function to condition. Parts that a mapping leaves out get `Neumann(0)`.
+    Attributes:
+        shape: A "tensor" is a scalar or a matrix.
+        at_start: Whether it is data at t = 0, and so no part of the equation.
+        nonnegative: Whether a negative value is refused.
+        optional: Whether the term counts as not stated while the argument has its default.
     """
 
-    derivative: Derivative
+    shape: Literal["scalar", "vector", "tensor"] = "scalar"
+    at_start: bool = False
+    nonnegative: bool = False
+    optional: bool = False
+
+
+COEFFICIENTS = {
+    "diffusion": Kind("tensor", nonnegative=True),
+    "velocity": Kind("vector"),
+    "reaction": Kind(),
+    "source": Kind(),
+    "initial": Kind(at_start=True),
+    "capacity": Kind(nonnegative=True, optional=True),
+    "storage": Kind(optional=True),
+    "advection": Kind("vector", optional=True),
+    "initial_rate": Kind(at_start=True, optional=True),
+}
+"""The one list of `Problem`'s coefficients, which binding, checks and checkpoints go through."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """An equation for one field u, with its initial and boundary data.
+
+    The equation is::
+
+        D(capacity · storage) − div(diffusion · grad u) + div(velocity · u) + reaction = source
+
+    Each coefficient is a number, a UFL expression, a `fem.Function`, a `Numeric`, a function that
+    returns a number or UFL from any of `x`, `t` and `u`, or a mapping from regions to these. In
+    `Coupled`, a function's parameters may name fields too.
+
+    Args:
+        derivative: D, such as `Caputo(0.5)`, or a mapping from every region to its own.
+        capacity: A factor without u, such as a porosity or a heat capacity. It is nowhere
+            negative. Where it is 0, u follows its surroundings at once.
+        storage: The whole stored amount, rising with u, such as `lambda u: u + 2 * u / (1 + u)`.
+            By default, and in regions that a mapping leaves out, it is u.
+        diffusion: A scalar or a matrix, nowhere negative.
+        velocity: A vector, or on an interval a scalar.
+        advection: The whole advective flux as a function of u, in place of velocity · u, such as
+            `lambda u: u**2 / 2`. It is a vector, or on an interval a scalar.
+        reaction: The whole term, such as `lambda u: 2 * u`, not a rate.
+        source: The right-hand side. A `Point` in it is a rate.
+        initial: u at t = 0, which is projected in L². A `Point` in it is an amount stored.
+        initial_rate: ∂u/∂t at t = 0, for orders above 1.
+        boundary: One condition for the whole boundary, or a mapping from name, tag or locator
+            function to condition. Parts that a mapping leaves out get `Neumann(0)`.
+        interfaces: A mapping from pairs of regions to the `Membrane` between them.
+
+    Example:
+        >>> import dgfrac
+        >>> cooling = dgfrac.Problem(dgfrac.Caputo(0.5), diffusion=0.1, initial=1)
+        >>> solution = dgfrac.solve(cooling, dgfrac.interval(0, 1, 40), dgfrac.Adaptive(1, 1e-4))
+        >>> round(solution.final.total(), 2)
+        0.39
+    """
+
+    derivative: Derivative | Mapping[Any, Derivative]
     _: KW_ONLY
+    capacity: Coefficient = 1.0
+    storage: Coefficient = None
     diffusion: Coefficient = 1.0
     velocity: Coefficient = None
+    advection: Coefficient = None
     reaction: Coefficient = 0.0
     source: Coefficient = 0.0
     initial: Coefficient = 0.0
+    initial_rate: Coefficient = 0.0
     boundary: Condition | Mapping[Any, Condition] = field(default=Dirichlet(0.0))
+    interfaces: Interfaces = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.derivative, Derivative):
-            raise InputError(
-                f"The first argument of Problem is a derivative such as Caputo(0.5), not "
-                f"{self.derivative!r}."
-            )
-        if not self.derivative.terms:
-            raise InputError("The derivative is zero. Give at least one term a positive weight.")
-        for name in ("diffusion", "velocity", "reaction", "source", "initial"):
+        for name in ("derivative", "boundary"):
+            if isinstance(value := getattr(self, name), Mapping):
+                object.__setattr__(self, name, MappingProxyType(dict(value)))
+        self._check_derivatives()
+        for name, kind in COEFFICIENTS.items():
             value = getattr(self, name)
-            if name == "initial":
-                object.__setattr__(self, name, checked(name, value, ("x", "t")))
-            elif name != "velocity" or value is not None:
-                object.__setattr__(self, name, checked(name, value))
-        for name, piece in pieces("reaction", self.reaction).items():
-            if isinstance(piece, Real) and piece != 0:
-                raise reaction_without_u(name, piece)
-        if isinstance(self.boundary, Mapping):
-            object.__setattr__(self, "boundary", MappingProxyType(dict(self.boundary)))
-        for condition in self.conditions.values():
+            if value is not None or getattr(Problem, name) is not None:
+                object.__setattr__(self, name, _checked(name, value, kind))
+        self._check_terms()
+        object.__setattr__(self, "interfaces", checked_interfaces(self.interfaces))
+        for part, condition in self.conditions.items():
             if not isinstance(condition, Condition):
                 raise InputError(
                     "A boundary condition is Dirichlet(g), Neumann(q), Robin(h, g) or Inflow(c), "
-                    f"not {condition!r}."
+                    f"not {condition!r}.",
+                    subject="boundary",
+                    part=() if part is None else (part,),
                 )
+
+    @property
+    def coefficients(self) -> dict[str, Coefficient]:
+        """The coefficients by name, without the optional ones that have their defaults."""
+        return {
+            name: getattr(self, name)
+            for name, kind in COEFFICIENTS.items()
+            if not (kind.optional and self._has_default(name))
+        }
+
+    @property
+    def derivatives(self) -> Mapping[Any, Derivative]:
+        """The derivatives by region, where None stands for the whole domain."""
+        return self.derivative if isinstance(self.derivative, Mapping) else {None: self.derivative}
+
+    @property
+    def highest_order(self) -> float:
+        """The highest order of any term in any region."""
+        return max(term.order for each in self.derivatives.values() for term in each.terms)
 
     @property
     def conditions(self) -> Mapping[Any, Condition]:
         """The boundary conditions by part, where None stands for the whole boundary."""
         return self.boundary if isinstance(self.boundary, Mapping) else {None: self.boundary}
+
+    def _has_default(self, name: str) -> bool:
+        value = getattr(self, name)
+        return (value is None or isinstance(value, Real)) and value == getattr(Problem, name)
+
+    def _check_derivatives(self) -> None:
+        for derivative in list(self.derivatives.values()) or [{}]:
+            if not isinstance(derivative, Derivative):
+                raise InputError(
+                    "The first argument of Problem is a derivative such as Caputo(0.5), or a "
+                    f"mapping from regions to derivatives, not {derivative!r}.",
+                    subject="derivative",
+                )
+            if not derivative.terms:
+                raise InputError(
+                    "The derivative is zero. Give at least one term a positive weight.",
+                    subject="derivative",
+                )
+
+    def _check_terms(self) -> None:
+        """Refuse what was given under the wrong name, as far as that shows without a mesh."""
+        for name, piece in pieces("reaction", self.reaction).items():
+            if isinstance(piece, Real) and piece != 0:
+                raise reaction_without_u(name, piece)
+        for name, piece in pieces("storage", self.storage).items():
+            if isinstance(piece, Real):
+                raise storage_without_u(name)
+        for name, piece in pieces("capacity", self.capacity).items():
+            if "u" in parameter_names(name, piece):
+                raise capacity_with_u(name)
+            if isinstance(piece, Real) and float(piece) < 0:
+                raise InputError(
+                    f"{name} is negative ({piece}). It must be 0 or more.", subject="capacity"
+                )
+        if self.advection is not None and not is_zero(self.velocity):
+            raise InputError(
+                "advection is the whole advective flux, in place of velocity · u, so give only one "
+                "of advection and velocity. To have both, add velocity * u to advection.",
+                subject="advection",
+            )
+        if not is_zero(self.initial_rate) and self.highest_order <= 1:
+            raise InputError(
+                "initial_rate needs a derivative of an order above 1. Up to order 1 the equation "
+                "itself sets the rate at t = 0, so leave initial_rate out.",
+                subject="initial_rate",
+            )
+
+
+def _checked(name: str, value: Coefficient, kind: Kind) -> Coefficient:
+    try:
+        return checked(
+            name, value, ("x", "t") if kind.at_start else VARIABLES, fields=not kind.at_start
+        )
+    except InputError as error:
+        error.subject = name
+        raise
 
 
 def reaction_without_u(name: str, value: Coefficient) -> InputError:
@@ -85,5 +217,24 @@ def reaction_without_u(name: str, value: Coefficient) -> InputError:
     rate = value if isinstance(value, Real) else "rate"
     return InputError(
         f"{name} does not depend on u, but it is the whole term, not a rate. For a rate write "
-        f"`lambda u: {rate} * u`; a term without u belongs in `source`, with the other sign."
+        f"`lambda u: {rate} * u`; a term without u belongs in `source`, with the other sign.",
+        subject="reaction",
+    )
+
+
+def storage_without_u(name: str) -> InputError:
+    """The error for a capacity that was given as the storage."""
+    return InputError(
+        f"{name} does not depend on u, but it is the whole stored amount. Give a factor without "
+        "u, such as a porosity or a retardation, as `capacity`.",
+        subject="storage",
+    )
+
+
+def capacity_with_u(name: str) -> InputError:
+    """The error for a storage that was given as the capacity."""
+    return InputError(
+        f"{name} depends on u, but it is a plain factor. Give the whole stored amount as "
+        "`storage`: for a capacity c(u), that is the integral of c with respect to u.",
+        subject="capacity",
     )

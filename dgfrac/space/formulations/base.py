@@ -106,6 +106,10 @@ class Formulation(ABC):
         """Whether the matrix of a step is positive definite unless growth outpaces the step."""
         return False
 
+    def initial_rate(self, work: Workspace) -> Array | None:
+        """The owned unknowns of u′ at t = 0, or None if it is zero."""
+        return None
+
     def guards(self) -> Sequence[Guard]:
         """What to check at each step. u must be at t = 0."""
         return []
