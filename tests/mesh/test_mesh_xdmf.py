@@ -16,6 +16,7 @@ from dgfrac import InputError
 from tests.support.measures import boundary_size, region_size
 
 WORLD = MPI.COMM_WORLD
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 HDF5, ASCII = XDMFFile.Encoding.HDF5, XDMFFile.Encoding.ASCII
 SHAPES = {
     "interval": lambda: dgfrac.interval(0, 2, 4),
@@ -83,9 +84,22 @@ def test_a_converted_gmsh_file_keeps_its_physical_tags(shared_tmp_path):
 
 def test_meshios_compressed_hdf5_is_read():
     """The file is `meshio.write` of POINTS and TRIANGLES with the tags 4 and 9."""
-    domain = dgfrac.read_mesh(Path(__file__).parents[1] / "fixtures" / "compressed.xdmf")
+    domain = dgfrac.read_mesh(FIXTURES / "compressed.xdmf")
     assert region_size(domain, 4) == pytest.approx(0.5)
     assert np.array_equal(domain.cells(9), domain.cells(lambda x: x[0] < x[1]))
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("lzf", "compression, such as lzf"), ("latest", "the latest layout")]
+)
+def test_hdf5_that_is_not_read_is_refused_by_its_cause(shared_tmp_path, name, cause):
+    """h5py wrote the files with compression="lzf", and with gzip and libver="latest"."""
+    if WORLD.rank == 0:
+        text = (FIXTURES / "compressed.xdmf").read_text()
+        data = str(FIXTURES / f"{name}.h5")
+        (shared_tmp_path / "part.xdmf").write_text(text.replace("compressed.h5", data))
+    with pytest.raises(InputError, match=cause):
+        dgfrac.read_mesh(shared_tmp_path / "part.xdmf")
 
 
 def test_only_whole_numbers_are_tags(shared_tmp_path):

@@ -1,4 +1,8 @@
-"""Parse a formula into a tree of whitelisted operations. `formula` states the grammar."""
+"""Parse a formula into a tree of whitelisted operations. `formula` states the grammar.
+
+Python's `ast` binds ^ more loosely than +, and refuses `lambda` as a name; SymPy's parser runs
+`eval`. Neither says where a typed formula went wrong, so this is a parser of its own.
+"""
 
 import difflib
 import math

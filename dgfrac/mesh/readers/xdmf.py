@@ -1,7 +1,8 @@
 """XDMF, as DOLFINx and meshio write it.
 
-meshio reads only files with one grid, and DOLFINx keeps each set of tags in a grid of its own.
-HDF5 is read by pyfive, since h5py brings a second HDF5 library into DOLFINx's process.
+It is read here because meshio reads only files with one grid, while DOLFINx keeps each set of
+tags in a grid of its own, and DOLFINx's reader must be told the names of the grids. HDF5 is read by
+pyfive, since h5py brings a second HDF5 library into DOLFINx's process.
 """
 
 import math
@@ -47,6 +48,9 @@ _MIXED_CODES = {
     50: "hexahedron_27",
 }
 _NO_TAG = 2**31
+# From the HDF5 file format specification: the signature and version, and the file's end address.
+_SUPERBLOCK_3 = b"\x89HDF\r\n\x1a\n\x03"
+_END_ADDRESS = slice(28, 36)
 
 
 def read_xdmf(data: bytes, folder: Path) -> Listing:
@@ -196,8 +200,26 @@ def _hdf5_array(path: Path, dataset: str) -> NDArray[np.float64]:
     try:
         with path.open("rb") as handle, pyfive.File(handle) as file:
             return np.array(file[dataset][...])
+    except (ImportError, NotImplementedError) as error:
+        raise InputError(
+            f"Its data file {path} uses a compression, such as lzf or szip, or another feature of "
+            "HDF5 that is not read. Save it with gzip or with no compression."
+        ) from error
     except Exception as error:
+        if not isinstance(error, KeyError) and _is_whole_in_new_layout(path):
+            raise InputError(
+                f"Its data file {path} holds chunks in the latest layout of HDF5, which is not "
+                "read. Save it with no compression, or without libver='latest'."
+            ) from error
         raise InputError(
             f"Its data file {path} is cut short or damaged, or lacks {dataset}. "
             "Export the mesh again."
         ) from error
+
+
+def _is_whole_in_new_layout(path: Path) -> bool:
+    """Whether the file has a superblock of version 3, and the length that this states."""
+    with path.open("rb") as file:
+        superblock = file.read(_END_ADDRESS.stop)
+    length = int.from_bytes(superblock[_END_ADDRESS], "little")
+    return superblock.startswith(_SUPERBLOCK_3) and length <= path.stat().st_size
