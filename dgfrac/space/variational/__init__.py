@@ -1,0 +1,1 @@
+"""The user's own weak form, made ready for the engine."""

@@ -1,0 +1,138 @@
+"""Data that the user's `update(t)` moves: which it is, and when it jumps or peaks.
+
+A Python function cannot be read as UFL can, so it is tried at some times before the run.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from dgfrac.arrays import Array
+from dgfrac.errors import InputError
+from dgfrac.parallel import collectively
+from dgfrac.space.formulations.base import values_of
+from dgfrac.time.control.stops import Events
+
+_TRIALS = 128  # about a third of the calls that a short adaptive run makes anyway
+_EARLY = np.geomspace(1e-9, 0.5 / _TRIALS, 6)  # as fractions of the run
+_STANDS_OUT = 4  # A change this many times those beside it may be a jump.
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Updates:
+    """Sets the user's `time`, and calls `update`. Collective.
+
+    Args:
+        inputs: The constants and functions that `update` may change.
+
+    Attributes:
+        moving: Those that it does change. The others are assembled only once.
+    """
+
+    def __init__(
+        self, time: Any, update: Callable[[float], Any] | None, inputs: Sequence[Any], comm: Any
+    ) -> None:
+        self._time, self._update, self._inputs, self._comm = time, update, inputs, comm
+        self._found = None if time is None else float(time)
+        self._at: float | None = None
+        self._times, self._course = np.empty(0), np.empty(0)
+        self.moving: list[Any] = []
+        self._still: list[Any] = []
+
+    def survey(self, known: Array) -> None:
+        """Try the run's span, and each stretch between the `known` times, which run from 0."""
+        if self._update is None and self._time is None:
+            return
+        counts = np.arange(_TRIALS)
+        uneven = (counts + 0.25 + counts**2 * _GOLDEN % 1 / 2) / _TRIALS  # so that no period hides
+        spread = known[-1] * np.concatenate([[0], _EARLY, uneven, [1 - 1e-9]])
+        self._times = np.union1d(spread, (known[1:] + known[:-1]) / 2)
+        self.move_to(0.0)
+        first = [values_of(each).copy() for each in self._inputs]
+        changed, course = np.zeros(len(first)), []
+        for t in self._times.tolist():
+            self.move_to(t)
+            changed += self._differences(self._inputs, first)
+            course.append(self._local_sum(self._inputs))
+        self._course = self._comm.allreduce(np.array(course))
+        for each, count in zip(self._inputs, self._comm.allreduce(changed), strict=True):
+            (self.moving if count else self._still).append(each)
+        self.move_to(0.0)
+
+    def move_to(self, t: float) -> None:
+        if t == self._at:
+            return
+        if self._time is not None:
+            self._time.value = t
+        if self._update is not None:
+            before = [values_of(each).copy() for each in self._still]
+            self._update(t)
+            if before:
+                with collectively(self._comm):
+                    if self._differences(self._still, before).any():
+                        raise _missed_change(t)
+        self._at = t
+
+    def release(self) -> None:
+        """Give `time` back the value that it had, and expect the user to change anything."""
+        self._at = None
+        if self._time is not None:
+            self._time.value = self._found
+
+    def events(self) -> Events:
+        if not self.moving:
+            return Events((), ())
+        rises = np.diff(self._course)
+        rises[abs(rises) < 1e-13 * abs(self._course[1:])] = 0.0
+        changing = np.flatnonzero(rises)
+        turns = changing[:-1][np.diff(np.sign(rises[changing])) != 0]
+        slopes = np.pad(abs(rises) / np.diff(self._times), 1, mode="reflect")
+        steep = np.flatnonzero(slopes[1:-1] > _STANDS_OUT * np.minimum(slopes[:-2], slopes[2:]))
+        jumps = [self._jump_in(stretch) for stretch in steep.tolist()]
+        return Events([t for t in jumps if t is not None], self._times[turns + 1].tolist())
+
+    def _jump_in(self, stretch: int) -> float | None:
+        """Halve the stretch towards its greater change, for as long as that does not shrink."""
+        before, after = self._times[stretch : stretch + 2].tolist()
+        left, right = self._course[stretch : stretch + 2].tolist()
+        least = abs(right - left) / _STANDS_OUT
+        while before < (middle := (before + after) / 2) < after:
+            if abs(right - left) < least or after < _EARLY[0] * self._times[-1] / 2:
+                return None
+            self.move_to(middle)
+            value = self._comm.allreduce(self._local_sum(self._inputs))
+            if abs(value - left) > abs(right - value):
+                after, right = middle, value
+            else:
+                before, left = middle, value
+        return after
+
+    @staticmethod
+    def _differences(inputs: Sequence[Any], earlier: Sequence[Array]) -> Array:
+        pairs = zip(map(values_of, inputs), earlier, strict=True)
+        return np.array([not np.array_equal(*pair, equal_nan=True) for pair in pairs], dtype=float)
+
+    def _local_sum(self, inputs: Sequence[Any]) -> float:
+        """This rank's share of one number that follows all the data, however they are shared."""
+        total = 0.0
+        for number, each in enumerate(inputs, start=1):
+            if hasattr(each, "x"):
+                owned = each.x.array[: each.x.index_map.size_local * _block_size(each.x)]
+            else:
+                owned = values_of(each) if self._comm.rank == 0 else np.empty(0)
+            total += number**_GOLDEN * float(np.sum(owned + abs(owned) / 2))
+        return total
+
+
+def _block_size(vector: Any) -> int:
+    return int(vector.block_size if hasattr(vector, "block_size") else vector.bs)
+
+
+def _missed_change(t: float) -> InputError:
+    return InputError(
+        f"At t = {t:.6g}, update changed data that it had left alone at all the times tried "
+        "before the run. If that is a short pulse, give its start and end as Adaptive's `breaks`, "
+        "or as levels. update must depend on t alone, and not on u or on earlier calls.",
+        subject="update",
+    )
