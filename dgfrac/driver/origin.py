@@ -11,6 +11,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from dgfrac.arrays import Array, Indices
+from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.probes import Probes
 from dgfrac.space.assembly.workspace import owned_part
 from dgfrac.space.formulations.base import Formulation
@@ -41,11 +42,15 @@ class Origin:
 
     def __init__(self, formulation: Formulation, field: Field | None = None) -> None:
         self.formulation, self.field = formulation, field or formulation.whole
-        self.domain, self.mesh = formulation.domain, formulation.domain.mesh
+        self.mesh = formulation.space.mesh
         self.ledger: Ledger | None = None
         self._probes: dict[object, Probes] = {}
         self._parts: dict[Any, Origin] = {}
         self._inputs: list[Array] = []
+
+    @property
+    def domain(self) -> Domain:
+        return self.formulation.domain
 
     @cached_property
     def nodal(self) -> NodalView:

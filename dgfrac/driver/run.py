@@ -147,6 +147,8 @@ class Run:
 
     def _set_up(self) -> None:
         formulation = self.formulation
+        breaks = self.times.breaks if isinstance(self.times, Adaptive) else self.fixed
+        formulation.survey(np.union1d([0.0, self.end], np.asarray(breaks)))
         self._system = system = SemiDiscrete(formulation, self._work)
         solver = StepSolver(system, self.scheme.stages, self._options, self.stats)
         if solver.sizes(system.initial).max() == np.inf:

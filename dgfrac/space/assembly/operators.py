@@ -77,10 +77,16 @@ def _scaled(factor: Expr, form: ufl.Form) -> ufl.Form:
     return ufl.Form([i.reconstruct(factor * i.integrand()) for i in form.integrals()])
 
 
-class LoadPart(NamedTuple):
-    """A linear form, or a function that gives a vector for each time, and a weight for each row."""
+class SteadyVector(NamedTuple):
+    """A load that is no form. It is read whenever the forms are assembled."""
 
-    source: SeparatedForm | Callable[[float], Array]
+    read: Callable[[], Array]
+
+
+class LoadPart(NamedTuple):
+    """A linear form, a vector or a function of t that gives one, and a weight for each row."""
+
+    source: SeparatedForm | SteadyVector | Callable[[float], Array]
     rows: Array | None = None
 
 
@@ -94,6 +100,7 @@ class Load:
     def __init__(self, parts: Sequence[LoadPart], work: Workspace) -> None:
         self._work = work
         self._forms = [(form, rows) for form, rows in parts if isinstance(form, SeparatedForm)]
+        self._steady = [(each, rows) for each, rows in parts if isinstance(each, SteadyVector)]
         self.mixed = [(source, rows) for source, rows in parts if callable(source)]
         for form, rows in self._forms:
             if form.mixed is not None:
@@ -111,8 +118,10 @@ class Load:
             for form, rows in self._forms
             for part in form.each_part()
         ]
+        vectors += [each.read() * (1.0 if rows is None else rows) for each, rows in self._steady]
         self.vectors = np.array(vectors).reshape(len(vectors), self._work.size)
-        self.factors = TimeFunctions(ufl.as_ufl(f) for form, _ in self._forms for f in form.factors)
+        factors = [factor for form, _ in self._forms for factor in form.factors]
+        self.factors = TimeFunctions(map(ufl.as_ufl, factors + [1] * len(self._steady)))
 
     def at(self, times: Array) -> Array:
         """One row for each time. Newton's iterations ask again with the same array, for free."""

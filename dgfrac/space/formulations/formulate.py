@@ -5,15 +5,22 @@ from typing import Any
 from dgfrac.errors import InputError
 from dgfrac.mesh.domain import as_domain
 from dgfrac.model.problem import Problem
+from dgfrac.model.variational import Variational
 from dgfrac.space.formulations.base import Formulation
 from dgfrac.space.formulations.single import SingleField
 from dgfrac.space.methods import NIPG, InteriorPenalty
+from dgfrac.space.variational.formulation import OwnForm
 
 
 def formulate(problem: Any, domain: Any, method: Any) -> Formulation:
     """Bind a problem to a domain and a method in space. Collective."""
+    if isinstance(problem, Variational):
+        return _own_form(problem, domain, method)
     if not isinstance(problem, Problem):
-        raise InputError(f"problem must be a Problem, not {problem!r}.", subject="problem")
+        raise InputError(
+            f"problem must be a Problem, Coupled or Variational, not {problem!r}.",
+            subject="problem",
+        )
     if method is None:
         method = NIPG()
     if not isinstance(method, InteriorPenalty):
@@ -22,3 +29,12 @@ def formulate(problem: Any, domain: Any, method: Any) -> Formulation:
             subject="space",
         )
     return SingleField(problem, as_domain(domain), method)
+
+
+def _own_form(problem: Variational, domain: Any, method: Any) -> Formulation:
+    if method is not None:
+        raise InputError(
+            "A Variational problem is its own method in space, so leave `space` out.",
+            subject="space",
+        )
+    return OwnForm(problem, domain)
