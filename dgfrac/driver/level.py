@@ -44,7 +44,11 @@ class Level:
 
     def field(self, name: str | int) -> "Level":
         """The level of one field of a `Coupled` problem, or one subspace of a `Variational`."""
-        return Level(self.t, self.state, self.rate, self.origin.part(name), self._inputs)
+        return self.seen_by(self.origin.part(name))
+
+    def seen_by(self, origin: Origin) -> "Level":
+        """The same level, for the field of another origin of this run."""
+        return Level(self.t, self.state, self.rate, origin, self._inputs)
 
     def sample(self, points: ArrayLike) -> Array:
         """u at each point; on a facet, the mean of the sides. A vector has a row for each point."""

@@ -83,6 +83,10 @@ class Origin:
             self._parts[name].ledger = self.ledger
         return self._parts[name]
 
+    def leaves(self) -> list["Origin"]:
+        """The origins of the fields in this one that have no parts."""
+        return [leaf for name in self.field.parts for leaf in self.part(name).leaves()] or [self]
+
     def present_inputs(self) -> list[Array]:
         """A copy of the user's constants and functions, which levels share until one changes."""
         values = self.formulation.input_values()

@@ -23,15 +23,18 @@ class FieldWriter:
     Each level goes to a .vtu file of its own, in a folder named like the .pvd file, and holds u
     exactly, with its jumps. The files are whole after each `write`, so there is nothing to close.
     A run replaces what they held, unless it goes on from a checkpoint: then it continues them.
+    A level with several fields gives one array for each.
 
     Args:
         path: The .pvd file.
-        name: What ParaView calls the field.
+        name: What ParaView calls the field: by default u, or a field's own name. Several fields
+            get this as a prefix.
     """
 
-    def __init__(self, path: FilePath, *, name: str = "u") -> None:
+    def __init__(self, path: FilePath, *, name: str | None = None) -> None:
         self._path, self._name = output_path(path, ".pvd"), name
-        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+        is_text = isinstance(name, str) and name.strip() and name.isprintable()
+        if name is not None and not is_text:
             raise InputError(f"name must be a line of text, not {name!r}.")
         self._folder = self._path.with_suffix("")
         self._origin: Origin | None = None
@@ -42,12 +45,14 @@ class FieldWriter:
         comm = level.origin.mesh.comm
         if level.origin is not self._origin:
             self.begin(level.origin)
-        values = self._lattice.values(level)
+        fields = {
+            name: lattice.values(level.seen_by(leaf)) for name, leaf, lattice in self._lattices
+        }
         with collectively(comm):
             if comm.rank == 0:
                 self._series.require_later(level.t)
                 file = self._folder / f"level_{self._series.count:06d}.vtu"
-                _write_or_remove(file, self._grid.file(level.t, self._name, values))
+                _write_or_remove(file, self._grid.file(level.t, fields))
                 self._series.note(file, self._folder)
                 link = vtu.attribute(f"{self._folder.name}/{file.name}")
                 entry = f'<DataSet timestep="{float(level.t)!r}" file={link}/>\n'
@@ -55,11 +60,16 @@ class FieldWriter:
 
     def begin(self, origin: Origin) -> None:
         """Start the files for a run, or cut them back to its checkpoint. `write` calls this."""
-        mesh, degree = origin.mesh, max(origin.degree, origin.mesh.geometry.cmaps[0].degree)
-        self._lattice = Lattice(origin.space, vtu.reference_points(mesh, degree))
+        mesh, leaves = origin.mesh, origin.leaves()
+        degree = max(mesh.geometry.cmaps[0].degree, *(leaf.degree for leaf in leaves))
+        reference = vtu.reference_points(mesh, degree)
+        self._lattices = [
+            (self._name_of(leaf, origin), leaf, Lattice(leaf.space, reference)) for leaf in leaves
+        ]
         with collectively(mesh.comm):
             if mesh.comm.rank == 0:
-                self._grid = vtu.Grid(mesh.topology.cell_name(), degree, self._lattice.points)
+                points = self._lattices[0][2].points
+                self._grid = vtu.Grid(mesh.topology.cell_name(), degree, points)
                 self._folder.mkdir(parents=True, exist_ok=True)
                 self._series = Series(self._path, _HEAD, _FOOT, _time_of, origin.ledger)
                 for file in list(self._folder.iterdir()):
@@ -67,6 +77,13 @@ class FieldWriter:
                     if number and int(number[1]) >= self._series.count:
                         file.unlink()
         self._origin = origin
+
+    def _name_of(self, leaf: Origin, whole: Origin) -> str:
+        if self._name is None:
+            return leaf.field.name
+        if leaf is whole:
+            return self._name
+        return f"{self._name}_{leaf.field.name.removeprefix(f'{whole.field.name}_')}"
 
 
 def _write_or_remove(path: Path, content: bytes) -> None:

@@ -31,6 +31,8 @@ class Lattice:
         self.points = self._order.gather(np.where(self._inverted[:, None, None], turned, straight))
 
     def values(self, level: Level) -> Any:
-        """[cell, point]."""
-        straight, turned = (level.values[self._dofs] @ basis.T for basis in self._bases)
-        return self._order.gather(np.where(self._inverted[:, None], turned, straight))
+        """[cell, point], and then the axes of a vector or tensor."""
+        nodal = level.values[..., self._dofs]
+        straight, turned = (nodal @ basis.T for basis in self._bases)
+        values = np.where(self._inverted[:, None], turned, straight)
+        return self._order.gather(np.moveaxis(values, (-2, -1), (0, 1)))

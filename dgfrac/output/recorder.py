@@ -24,7 +24,8 @@ class Recorder:
 
     The file is whole after each `write`, so there is nothing to close. A run replaces what it
     held, unless it goes on from a checkpoint: then it continues it. Give a mapping in place of a
-    list to choose the columns' names.
+    list to choose the columns' names. Several fields each get these columns, after their name,
+    and a vector gets one for each component.
 
     Args:
         path: The .csv file.
@@ -49,13 +50,15 @@ class Recorder:
         """Add the row of a level, later than the last. Collective."""
         require_level(level)
         comm = level.origin.mesh.comm
-        row = [float(level.t)]
-        row += [level.total(region) for _, region in self._totals]
-        row += [level.flux(boundary) for _, boundary in self._fluxes]
+        fields = [level.seen_by(leaf) for leaf in level.origin.leaves()]
+        integrals = [self._integrals(field) for field in fields]
         if level.origin is not self._origin:  # only now, so that a bad name spares the file
             self.begin(level.origin)
-        if len(self._probes.points):
-            row[1:1] = self._probes(level.values).tolist()
+        row = [float(level.t)]
+        for field, probes, values in zip(fields, self._probes, integrals, strict=True):
+            if len(probes.points):
+                row += np.moveaxis(probes(field.values), -1, 0).ravel().tolist()
+            row += values
         with collectively(comm):
             if comm.rank == 0:
                 self._series.require_later(level.t)
@@ -63,14 +66,20 @@ class Recorder:
 
     def begin(self, origin: Origin) -> None:
         """Start the file for a run, or cut it back to its checkpoint. `write` calls this."""
-        given = self._points
+        given, leaves = self._points, origin.leaves()
         if isinstance(given, Mapping):
-            self._probes = Probes(origin.space, [np.atleast_1d(point) for point in given.values()])
+            points = [np.atleast_1d(point) for point in given.values()]
+            self._probes = [Probes(leaf.space, points) for leaf in leaves]
             labels = list(map(str, given))
         else:
-            self._probes = Probes(origin.space, given)
-            labels = [point_label(point) for point in self._probes.points.tolist()]
-        header = ["t", *labels, *(label for label, _ in self._totals + self._fluxes)]
+            self._probes = [Probes(leaf.space, given) for leaf in leaves]
+            labels = [point_label(point) for point in self._probes[0].points.tolist()]
+        labels += [label for label, _ in self._totals + self._fluxes]
+        header = ["t"]
+        for leaf in leaves:
+            prefix = "" if leaf is origin else f"{leaf.field.name} "
+            entries = [str(list(i)) if i else "" for i in np.ndindex(leaf.field.u.ufl_shape)]
+            header += [prefix + label + entry for label in labels for entry in entries]
         label, count = Counter(header).most_common(1)[0]
         if count > 1:
             raise InputError(f"{count} columns would be called {label!r}. Give each its own name.")
@@ -79,6 +88,10 @@ class Recorder:
                 head = csv_row(header).encode()
                 self._series = Series(self._path, head, b"", _time_of, origin.ledger)
         self._origin = origin
+
+    def _integrals(self, level: Level) -> list[float]:
+        totals = [level.total(region) for _, region in self._totals]
+        return np.ravel(totals).tolist() + [level.flux(boundary) for _, boundary in self._fluxes]
 
 
 def point_label(point: Iterable[float]) -> str:

@@ -1,7 +1,11 @@
-"""VTK's XML format for unstructured grids, with cells of any degree that share no points."""
+"""VTK's XML format for unstructured grids, with cells of any degree that share no points.
+
+DOLFINx's writers cannot continue a series after a break, and meshio's has no such cells.
+"""
 
 import zlib
 from base64 import b64encode
+from collections.abc import Mapping
 from typing import Any
 from xml.sax.saxutils import quoteattr
 
@@ -51,8 +55,12 @@ class Grid:
             + "</Cells>"
         )
 
-    def file(self, t: float, name: str, values: Array) -> bytes:
-        """The content of a .vtu file with `values[cell, node]`."""
+    def file(self, t: float, fields: Mapping[str, Array]) -> bytes:
+        """The content of a .vtu file with each field's `values[cell, node, …]`."""
+        name, values = next(iter(fields.items()))
+        role = {(): "Scalars", (2,): "Vectors", (3,): "Vectors"}.get(values.shape[2:])
+        shown_first = f" {role}={attribute(name)}" if role else ""
+        arrays = "".join(_field(name, values) for name, values in fields.items())
         time = _array("TimeValue", np.array([t]), "f8", 'NumberOfTuples="1"')
         return f"""<?xml version="1.0" encoding="UTF-8"?>
 <VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64" \
@@ -61,7 +69,7 @@ compressor="vtkZLibDataCompressor">
 <FieldData>{time}</FieldData>
 <Piece {self._sizes}>
 {self._cells}
-<PointData Scalars={attribute(name)}>{_array(name, values, "f8")}</PointData>
+<PointData{shown_first}>{arrays}</PointData>
 </Piece>
 </UnstructuredGrid>
 </VTKFile>
@@ -71,6 +79,15 @@ compressor="vtkZLibDataCompressor">
 def attribute(text: str) -> str:
     """Quote a text as an XML attribute, always between double quotes."""
     return quoteattr(text, {'"': "&quot;"})
+
+
+def _field(name: str, values: Array) -> str:
+    shape = values.shape[2:]
+    if not shape:
+        return _array(name, values, "f8")
+    if shape in ((2,), (2, 2)):  # VTK knows vectors and tensors only in three dimensions.
+        values = np.pad(values, [(0, 0), (0, 0)] + [(0, 1)] * len(shape))
+    return _array(name, values, "f8", f'NumberOfComponents="{np.prod(values.shape[2:])}"')
 
 
 def _array(name: str, values: NDArray[Any], kind: str, more: str = "") -> str:
