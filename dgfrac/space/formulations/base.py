@@ -40,6 +40,11 @@ class Guard(Protocol):
         """Look again next time, because constants or functions have changed."""
 
 
+def values_of(given: Any) -> Array:
+    """The array that holds the values of a DOLFINx constant or function."""
+    return given.x.array if hasattr(given, "x") else given.value
+
+
 class Formulation(ABC):
     """Σⱼ Dⱼ Sⱼ(t, u; w) + R(t, u; w) = 0 for all w, in UFL. The methods are collective.
 
@@ -110,6 +115,9 @@ class Formulation(ABC):
         """The owned unknowns of u′ at t = 0, or None if it is zero."""
         return None
 
+    def survey(self, known: Array) -> None:  # noqa: B027
+        """Look at the data before anything is assembled. Levels will land on the `known` times."""
+
     def guards(self) -> Sequence[Guard]:
         """What to check at each step. u must be at t = 0."""
         return []
@@ -134,7 +142,7 @@ class Formulation(ABC):
 
     def input_values(self) -> list[Array]:
         """The arrays that hold the values of `inputs`."""
-        return [i.x.array if isinstance(i, fem.Function) else i.value for i in self.inputs]
+        return [values_of(each) for each in self.inputs]
 
     @contextmanager
     def with_inputs(self, values: Sequence[Array]) -> Iterator[None]:
