@@ -20,7 +20,7 @@ type Parts = Mapping[str, Any] | Iterable[Any] | str
 
 
 class Recorder:
-    """Writes one row of a CSV file for each level: t, the probes, the totals, the fluxes.
+    """Writes a row of a CSV file for each level: t, probes, totals, stored amounts and fluxes.
 
     The file is whole after each `write`, so there is nothing to close. A run replaces what it
     held, unless it goes on from a checkpoint: then it continues it. Give a mapping in place of a
@@ -31,6 +31,7 @@ class Recorder:
         path: The .csv file.
         probes: Points, as for `Level.sample`.
         totals: Regions, as for `Level.total`; None in the list is the whole domain.
+        stored: Regions, as for `Level.stored`.
         fluxes: Parts of the boundary, as for `Level.flux`; None in the list is all of it.
     """
 
@@ -40,10 +41,15 @@ class Recorder:
         *,
         probes: Mapping[str, ArrayLike] | ArrayLike = (),
         totals: Parts = (),
+        stored: Parts = (),
         fluxes: Parts = (),
     ) -> None:
         self._path, self._points = output_path(path, ".csv"), probes
-        self._totals, self._fluxes = _named("total", totals), _named("flux", fluxes)
+        self._columns = [
+            (label, quantity, part)
+            for quantity, parts in {"total": totals, "stored": stored, "flux": fluxes}.items()
+            for label, part in _named(quantity, parts)
+        ]
         self._origin: Origin | None = None
 
     def write(self, level: Level) -> None:
@@ -74,7 +80,7 @@ class Recorder:
         else:
             self._probes = [Probes(leaf.space, given) for leaf in leaves]
             labels = [point_label(point) for point in self._probes[0].points.tolist()]
-        labels += [label for label, _ in self._totals + self._fluxes]
+        labels += [label for label, *_ in self._columns]
         header = ["t"]
         for leaf in leaves:
             prefix = "" if leaf is origin else f"{leaf.field.name} "
@@ -90,8 +96,8 @@ class Recorder:
         self._origin = origin
 
     def _integrals(self, level: Level) -> list[float]:
-        totals = [level.total(region) for _, region in self._totals]
-        return np.ravel(totals).tolist() + [level.flux(boundary) for _, boundary in self._fluxes]
+        values = [getattr(level, quantity)(part) for _, quantity, part in self._columns]
+        return np.ravel(values).tolist()
 
 
 def point_label(point: Iterable[float]) -> str:
