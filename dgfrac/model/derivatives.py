@@ -1,4 +1,4 @@
-"""Time derivatives: Caputo terms, their positive sums, and distributed orders."""
+"""Time derivatives: Caputo terms, exchange, distributed orders, and their positive sums."""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
@@ -9,24 +9,61 @@ import numpy as np
 
 from dgfrac.errors import InputError, finite_number, positive_number
 from dgfrac.model.memory_form import MemoryForm, require_form
+from dgfrac.model.varying_order import order_at
 
 
 class Term(NamedTuple):
-    """The kernel weight · exp(−tempering·t) t^(−order) / Γ(1 − order)."""
+    """u′ convolved with weight · exp(−tempering·t) t^(−order) / Γ(1 − order).
+
+    Above order 1, it is the term of `order` − 1 applied to u′.
+    """
 
     weight: float
     order: float
     tempering: float
 
 
+class VaryingTerm(NamedTuple):
+    """A `Term` whose order is a function of the time at which the derivative is taken."""
+
+    weight: float
+    order: Callable[[float], Any]
+    tempering: float
+
+    def at(self, t: float) -> Term:
+        return Term(self.weight, order_at(self.order, t), self.tempering)
+
+
 class Derivative:
-    """u′ convolved with a sum of `terms`. Derivatives add, and scale by positive numbers."""
+    """A sum of `terms`. Derivatives add, and scale by positive numbers."""
 
     __array_ufunc__ = None  # so that a NumPy scalar on the left defers to __rmul__
 
     @property
     def terms(self) -> tuple[Term, ...]:
+        """The terms of a derivative whose orders are constant."""
         raise TypeError("A derivative has to state its terms.")
+
+    @property
+    def all_terms(self) -> tuple[Term | VaryingTerm, ...]:
+        """The terms, of constant and of varying order."""
+        return self.terms
+
+    @property
+    def varies(self) -> bool:
+        """Whether an order is a function of t."""
+        return any(isinstance(term, VaryingTerm) for term in self.all_terms)
+
+    @property
+    def highest_order(self) -> float:
+        """The highest order at t = 0. An order that varies never passes 1."""
+        return max((term.order for term in self.terms_at(0.0)), default=0.0)
+
+    def terms_at(self, t: float) -> tuple[Term, ...]:
+        """The terms with the orders that they have at time t."""
+        return tuple(
+            each.at(t) if isinstance(each, VaryingTerm) else each for each in self.all_terms
+        )
 
     def __call__(self, form: Any) -> MemoryForm:
         """This derivative of a whole UFL form, as a term of a `Variational` problem."""
@@ -35,15 +72,17 @@ class Derivative:
     def __add__(self, other: "Derivative") -> "Derivative":
         if not isinstance(other, Derivative):
             return NotImplemented
-        return Combination(self.terms + other.terms)
+        return Combination(self.all_terms + other.all_terms)
 
     def __radd__(self, other: int) -> "Derivative":
         return self if other == 0 else NotImplemented  # the built-in sum starts from 0
 
     def __mul__(self, factor: float) -> "Derivative":
         if (factor := finite_number("The weight of a derivative", factor)) < 0:
-            raise InputError(f"The weight of a derivative must be 0 or more, not {factor!r}.")
-        terms = self.terms if factor else ()
+            raise InputError(
+                f"The weight of a derivative must be 0 or more, not {factor!r}.", subject="weight"
+            )
+        terms = self.all_terms if factor else ()
         return Combination(tuple(t._replace(weight=factor * t.weight) for t in terms))
 
     __rmul__ = __mul__
@@ -64,30 +103,68 @@ class Derivative:
 class Combination(Derivative):
     """What adding or scaling derivatives gives."""
 
-    parts: tuple[Term, ...]
+    parts: tuple[Term | VaryingTerm, ...]
 
     @property
     def terms(self) -> tuple[Term, ...]:
+        return _constant_terms(self)
+
+    @property
+    def all_terms(self) -> tuple[Term | VaryingTerm, ...]:
         return self.parts
 
 
 @dataclass(frozen=True)
 class Caputo(Derivative):
-    """u′ convolved with exp(−tempering·t) t^(−order) / Γ(1 − order). Order 1 is u′ itself."""
+    """The Caputo derivative of order α, from t = 0::
 
-    order: float
+        D u(t) = ∫₀ᵗ (t − s)^(−α) / Γ(1 − α) · u′(s) ds      for 0 < α < 1,
+        D u(t) = ∫₀ᵗ (t − s)^(1−α) / Γ(2 − α) · u″(s) ds     for 1 < α < 2.
+
+    Order 1 is u′ itself, and order 2 is u″. An order above 1 takes u′(0) from the problem's
+    `initial_rate`. Derivatives add and scale: `Caputo(1) + 0.5 * Caputo(0.3)`.
+
+    Args:
+        order: α, in (0, 2]. It may also be a Python function of t with values in (0, 1]. Then
+            the whole integral at time t uses the present order α(t).
+        tempering: A rate λ ≥ 0. The kernel is multiplied by exp(−λ(t − s)), so that memory
+            ends after a time of about 1/λ.
+
+    Example:
+        >>> import dgfrac
+        >>> telegraph = dgfrac.Caputo(2) + 0.5 * dgfrac.Caputo(1)
+        >>> telegraph.highest_order
+        2.0
+        >>> dgfrac.Caputo(lambda t: 0.5 + t / 4).terms_at(1.0)[0].order
+        0.75
+    """
+
+    order: float | Callable[[float], Any]
     _: KW_ONLY
     tempering: float = 0.0
 
     def __post_init__(self) -> None:
         order: object = self.order
-        if isinstance(order, bool) or not isinstance(order, Real) or not 0 < float(order) <= 1:
-            raise InputError(f"The order must be in (0, 1], that is 0 < order <= 1, not {order!r}.")
+        if callable(order):
+            order_at(order, 0.0)
+        elif isinstance(order, bool) or not isinstance(order, Real) or not 0 < float(order) <= 2:
+            raise InputError(
+                f"The order must be in (0, 2], that is 0 < order <= 2, not {order!r}.",
+                subject="order",
+            )
         if finite_number("tempering", self.tempering) < 0:
-            raise InputError(f"tempering must be 0 or more, not {self.tempering!r}.")
+            raise InputError(
+                f"tempering must be 0 or more, not {self.tempering!r}.", subject="tempering"
+            )
 
     @property
     def terms(self) -> tuple[Term, ...]:
+        return _constant_terms(self)
+
+    @property
+    def all_terms(self) -> tuple[Term | VaryingTerm, ...]:
+        if callable(self.order):
+            return (VaryingTerm(1.0, self.order, float(self.tempering)),)
         return (Term(1.0, float(self.order), float(self.tempering)),)
 
 
@@ -121,9 +198,12 @@ class Exchange(Derivative):
 
 @dataclass(frozen=True)
 class Distributed(Derivative):
-    """The integral of `weight(a)` times `Caputo(a)` over the orders a from `lower` to `upper`.
+    """A derivative of distributed order: D u = ∫ weight(a) · Caputo(a) u da.
 
-    `weight` is a number, or a Python function of one float. It must not be negative.
+    Args:
+        weight: A number, or a Python function of the order. It must not be negative.
+        lower: The lowest order, 0 or more.
+        upper: The highest order, at most 2.
     """
 
     weight: Callable[[float], float] | float
@@ -132,9 +212,9 @@ class Distributed(Derivative):
     _terms: tuple[Term, ...] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        if not 0 <= finite_number("lower", self.lower) < finite_number("upper", self.upper) <= 1:
+        if not 0 <= finite_number("lower", self.lower) < finite_number("upper", self.upper) <= 2:
             raise InputError(
-                f"Distributed needs 0 <= lower < upper <= 1, not {self.lower} and {self.upper}."
+                f"Distributed needs 0 <= lower < upper <= 2, not {self.lower} and {self.upper}."
             )
         terms = self._quadrature()
         if not terms:
@@ -165,6 +245,8 @@ class Distributed(Derivative):
         from scipy.integrate import quad_vec  # slow to import, and needed nowhere else
 
         seeds = np.linspace(self.lower, self.upper, 5)[1:-1]
+        if self.lower < 1 < self.upper:  # The derivative jumps by u′(0) as its order passes 1.
+            seeds = np.union1d(seeds[abs(seeds - 1) > 1e-9], [1.0])
         *_, report = quad_vec(
             self._weight_at, self.lower, self.upper, epsrel=1e-12, points=seeds, full_output=True,
             limit=300,
@@ -181,3 +263,11 @@ class Distributed(Derivative):
             for order, w in zip((a + (b - a) * (nodes + 1) / 2).tolist(), weights, strict=True)
         )
         return tuple(term for term in terms if term.weight > 0)
+
+
+def _constant_terms(derivative: Derivative) -> tuple[Term, ...]:
+    if derivative.varies:
+        raise InputError(
+            "This needs constant orders, but an order is a function of t.", subject="derivative"
+        )
+    return derivative.terms_at(0.0)

@@ -38,6 +38,11 @@ class Equations(NamedTuple):
     """1 for collocation. A stage inside the step still counts its storage at the step's end."""
     guess: Callable[[], Array]
     """Gives the increments as extrapolated from the last step, until this one is accepted."""
+    accuracy: Array | None = None
+    """For each field, the largest error that the solver may leave in the increments. None asks
+    for full precision."""
+    tolerance: float = 0.0
+    """The same, relative to the field's size in this step. The looser of the two holds."""
 
     def rates(self, gains: Sequence[Array]) -> Array:
         """Σⱼ Dⱼ Sⱼ at the stages."""
