@@ -54,6 +54,7 @@ class Run:
         petsc_options: Mapping[str, Any] | None,
         *,
         pausing: bool = False,
+        basis_tolerance: float | None = None,
     ) -> None:
         if scheme is None:
             scheme = Radau(stages_for(times.tolerance)) if isinstance(times, Adaptive) else L1()
@@ -76,6 +77,7 @@ class Run:
         self._needs_rate = any(each.quantities.needs_rate for each in formulation.whole.leaves())
         self.stats, self.grid = Stats(), array("d", [0.0])
         self._step: Step | None = None
+        self._basis_tolerance = basis_tolerance
         self._pausing = pausing and bool(formulation.inputs)
 
     def __enter__(self) -> Self:

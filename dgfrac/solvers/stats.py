@@ -15,6 +15,13 @@ class Stats(Mapping[str, int]):
     linear_iterations: int = 0
     """A direct solve counts as one."""
     newton_iterations: int = 0
+    basis_size: int = 0
+    """The vectors of the reduced basis that the steps were taken in, or 0 for full steps."""
+
+    @property
+    def reduced(self) -> bool:
+        """Whether the steps were taken in a reduced basis."""
+        return self.basis_size > 0
 
     def __getitem__(self, name: str) -> int:
         return int(vars(self)[name])

@@ -45,12 +45,15 @@ class Adaptive:
         tolerance: The error allowed at each saved time, relative to the solution's largest
             value. It covers time, not space.
         breaks: Times where data jumps or kinks. Levels land on them.
+        reduced: Whether a linear problem with a steady operator may be stepped in a small basis,
+            where that is faster. The tolerance covers the error of the basis too.
     """
 
     end: float
     tolerance: float
     _: KW_ONLY
     breaks: Sequence[float] = ()
+    reduced: bool = True
 
     def __post_init__(self) -> None:
         positive_number("end", self.end)
@@ -58,6 +61,10 @@ class Adaptive:
             raise InputError(
                 f"A tolerance of {self.tolerance!r} cannot be met or means nothing: it must be "
                 f"below 1 and, in double precision, at least {_TIGHTEST_TOLERANCE}."
+            )
+        if not isinstance(self.reduced, bool | np.bool_):
+            raise InputError(
+                f"reduced must be True or False, not {self.reduced!r}.", subject="reduced"
             )
         breaks = as_times("breaks", self.breaks)
         for time in breaks:
