@@ -1,14 +1,16 @@
 """`dgfrac fit`: fit a case's free parameters to a data file, and write the result."""
 
 import warnings
+from argparse import Namespace
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dgfrac.cases.case import Case
+from dgfrac.cases.case import Case, load_case
 from dgfrac.cases.reports import FitSettings
+from dgfrac.cases.wording import in_case_terms
 from dgfrac.cli.results import Results, versions
 from dgfrac.files.atomic import replacing
 from dgfrac.files.escape import csv_row
@@ -18,6 +20,15 @@ from dgfrac.fitting.result import Fit
 from dgfrac.parallel import collectively
 
 NUMBERS, REPORT, TABLE, PICTURE = "fit.json", "fit.txt", "fit.csv", "fit.png"
+
+
+def command(arguments: Namespace) -> int:
+    """Return the exit status, or raise what the command should report. Collective."""
+    case = load_case(arguments.case, arguments.overrides)
+    case.check_for_fit()
+    (data,) = arguments.data if isinstance(arguments.data, list) else [arguments.data]
+    with in_case_terms(case):
+        return fit(case, data, arguments.out, force=arguments.force)
 
 
 def fit(case: Case, data: Path, out: Path, *, force: bool) -> int:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError
-from dgfrac.files.tables.columns import Table, read_table
+from dgfrac.files.tables.columns import Columns, read_table
 from dgfrac.files.text import FilePath
 
 
@@ -79,7 +79,7 @@ class Measurements:
     def __repr__(self) -> str:
         return f"<{len(self)} measurements from t = {self.t.min():g} to {self.t.max():g}>"
 
-    def _fill(self, given: dict[str, ArrayLike | None], table: Table | None) -> None:
+    def _fill(self, given: dict[str, ArrayLike | None], table: Columns | None) -> None:
         if given["z"] is not None and given["y"] is None:
             raise InputError("The measurements have z but no y. Give both.")
         optional = ("y", "z", "sigma")

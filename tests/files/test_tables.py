@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dgfrac.errors import InputError
+from dgfrac.errors import InputError, InputWarning
 from dgfrac.files.tables import workbook
 from dgfrac.files.tables.columns import MAX_BYTES, read_table
 
@@ -61,6 +61,11 @@ def lists(table):
         "c against t\nlength 30\nx t c\n1 0.5 -0.25\n1 1250 1.234\n",
         '"Run 3\nt,c\n# c, t\n# a 5" pipe, "open\n0.5,-0.25\n1250,1.234\n',
         "t (s),c [mg/L]\n0.5,-0.25 # first, odd\n1250,1.234\n",
+        "t (min) c [mg / L]\n0.5 -0.25\n1250 1.234\n",
+        "# t (min), c (m)\n0.5 -0.25\n1250 1.234\n",
+        "# t (min), c (m)\n0,5\t-0,25\n1250\t1,234\n",
+        "well name   t   c\nA 0.5 -0.25\nB 1250 1.234\n",
+        "kind,t,c\ntotal,0.5,-0.25\ntotal,1250,1.234\n",
         "T,t,c\n20,0.5,-0.25\n21,1250,1.234\n",
         'well,t,c,note\nno #1,0.5,-0.25,"two\nlines, quoted"\nB,1250,1.234,\n',
     ],
@@ -110,7 +115,7 @@ def test_skipped_lines_are_counted_and_reported(tmp_path):
         ("1,2\n3,4\n", "no header"),
         ("t,c\n", "no row under the header"),
         ("t,c\n1 s,2 g\n3,4\n", "line 2: '1 s' in column 't' is not a number"),
-        ("t,c\n1,2\nmean,2\n", "line 3: 'mean'"),
+        ("t,c\n1,2\nlate,2\n", "line 3: 'late'"),
         ("t,c\n1,inf\n", "finite"),
         ("t,c\n1,1e999\n", "finite"),
         ("t,c\n1,<0.01\n", "detection limit"),
@@ -123,6 +128,69 @@ def test_skipped_lines_are_counted_and_reported(tmp_path):
 def test_doubtful_files_are_refused(tmp_path, text, message):
     with pytest.raises(InputError, match=r"data\.csv.*" + re.escape(message)):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "lines"),
+    [
+        ("id,t,c\nA,0.5,-0.25\nB,1250,1.234\nTotal,1250.5,1\nMean,625,0.5\nSD:,9,1\n", (4, 5, 6)),
+        ("id,t,c\nA,0.5,-0.25\nSubtotal,0.5,1\nSE,1250,1.234\nB,,\n\nMax,9,9\n", (3, 7)),
+        ("t c\n0.5 -0.25\n1250 1.234\nStd. dev. 0.7\n", (4,)),
+        ("t,c,note\n0.5,-0.25,mean of two\n1250,1.234,\n625,0.5,average\n", (4,)),
+    ],
+)
+def test_rows_of_statistics_are_skipped_and_counted(tmp_path, text, lines):
+    table = read(tmp_path, text)
+    assert lists(table) == CLEAN
+    assert table.skipped["summary"] == lines
+
+
+@pytest.mark.parametrize("code", ["-9999", "-999.25", "9.96921e36"])
+def test_a_code_for_a_gap_is_skipped_with_a_warning(tmp_path, code):
+    with pytest.warns(InputWarning, match="line 3: .* was taken for a missing value"):
+        table = read(tmp_path, f"t,c\n0.5,-0.25\n2,{code}\n1250,1.234\n")
+    assert (lists(table), table.counts) == (CLEAN, {"missing value": 1})
+
+
+def test_a_code_among_numbers_of_its_size_is_data(tmp_path):
+    assert read(tmp_path, "t,c\n1,-8000\n2,-9999\n")["c"].tolist() == [-8000, -9999]
+
+
+@pytest.mark.parametrize(
+    ("text", "labels"),
+    [
+        ("0.5,-0.25\n1250,1.234\n", ["", ""]),
+        ("Run 3\n\n0,5;-0,25\n1250;1,234\n", ["", ""]),
+        ("0,5 -0,25\n1250 1,234\n", ["", ""]),
+        ("# time (min), head (m)\n0.5 -0.25\n1250 1.234\n", ["time (min)", "head (m)"]),
+    ],
+)
+def test_columns_can_be_chosen_by_number(tmp_path, text, labels):
+    table = read(tmp_path, text, [1, "2"])
+    assert lists(table) == {1: CLEAN["t"], "2": CLEAN["c"]}
+    assert list(table.labels.values()) == labels
+    with pytest.raises(InputError, match="no row of numbers has 5 columns"):
+        read(tmp_path, text, [1, 5])
+
+
+def test_rows_are_selected_by_text_number_or_test(tmp_path):
+    text = "well,depth,t,c\nA,1.0,0.5,-0.25\nB,2,7,<0.1\na,3,1250,1.234\n"
+    for where in ({"Well": "A"}, {"depth": [1, 3]}, {"t": lambda t: t != 7}):
+        table = read(tmp_path, text, where=where)
+        assert (lists(table), table.skipped) == (CLEAN, {"not selected": (3,)})
+    with pytest.raises(InputError, match="no row meets.*'well' holds A, B, a"):
+        read(tmp_path, text, where={"well": "C"})
+
+
+def test_decimal_commas_that_may_have_filled_a_spare_column_are_doubted(tmp_path, recwarn):
+    text = "t,c,note\n1,0,25\n2,0,5\n"
+    assert read(tmp_path, text, decimal=".")["c"].tolist() == [0, 0]
+    assert read(tmp_path, text.replace("2,0", "2,0.5"))["c"].tolist() == [0, 0.5]
+    assert not recwarn
+    with pytest.warns(InputWarning, match="line 2: '1,0,25' could be whole numbers"):
+        read(tmp_path, text)
+    with pytest.raises(InputError, match="semicolons"):
+        read(tmp_path, text, decimal=",")
 
 
 def test_the_decimal_mark_can_be_named_and_is_never_assumed_silently(tmp_path):
@@ -181,6 +249,15 @@ def test_formulas_give_their_saved_results(tmp_path):
         for name in old.namelist():
             new.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>1250</v>", old.read(name)))
     assert lists(read_table(tmp_path / "saved.xlsx", ["t", "c"])) == CLEAN
+
+
+def test_a_strict_open_xml_workbook_is_read(tmp_path):
+    usual = rb"http://schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006/"
+    path = save_workbook(tmp_path, run=ROWS)
+    with zipfile.ZipFile(path) as old, zipfile.ZipFile(tmp_path / "strict.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub(usual, rb"http://purl.oclc.org/ooxml/\1/", old.read(name)))
+    assert lists(read_table(tmp_path / "strict.xlsx", ["t", "c"])) == CLEAN
 
 
 def test_limits_and_damage(tmp_path, monkeypatch):

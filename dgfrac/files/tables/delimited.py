@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain, pairwise
+from itertools import chain, islice, pairwise, product
 
 from dgfrac.errors import InputError
 from dgfrac.files.tables.cells import Cell, is_label, readings
@@ -13,10 +13,12 @@ from dgfrac.files.tables.header import (
     COMMENT,
     HASH,
     MAX_HEADER_LINE,
+    Column,
     Row,
     Sheet,
     describe_missing,
     find_header,
+    is_numbers,
 )
 from dgfrac.files.text import decode
 
@@ -25,9 +27,9 @@ _REMARK = re.compile(rf"(?:^|\s){HASH}")
 _DECIMAL_COMMAS = "If it has decimal commas, use points, or separate the columns with semicolons."
 
 
-def read_delimited(data: bytes, source: str, columns: Sequence[str]) -> Sheet:
+def read_delimited(data: bytes, source: str, columns: Sequence[Column]) -> Sheet:
     """Return the table that holds `columns`. Its separator is the one that reveals their names."""
-    decoded = decode(data, source=f"The data file {source}", expected=columns)
+    decoded = decode(data, source=f"The data file {source}", expected=map(str, columns))
     lines = decoded.text.removesuffix("\n").split("\n")
     declared = re.match(r'"?sep=([^\w"])', lines[0], re.IGNORECASE)
     candidates = list(_possible_headers(lines, [declared[1]] if declared else _SEPARATORS))
@@ -35,10 +37,48 @@ def read_delimited(data: bytes, source: str, columns: Sequence[str]) -> Sheet:
     header = find_header(candidates, columns)
     if header is None:
         raise InputError(" ".join([f"{source}:", describe_missing(candidates, columns), *notes]))
-    sheet = Sheet(source, header, list(_rows(lines, header, source)), notes)
-    if header.separator == ",":
-        _refuse_shifted_rows(sheet)
-    return sheet
+    header = _fitted_to_data(header, candidates, columns)
+    return Sheet(source, header, list(_rows(lines, header, source)), notes)
+
+
+def doubt_about_commas(sheet: Sheet, rows: Sequence[Row], wanted: Sequence[int]) -> str:
+    """Refuse rows of data that a decimal comma has shifted, and describe one that it may have."""
+    if sheet.header.separator != ",":
+        return ""
+    # A decimal comma may push only an empty cell past the header, and look like a trailing one.
+    usual = max(len(sheet.header.cells), min((len(row.cells) for row in rows), default=0))
+    for row in rows:
+        if len(row.cells) > usual and _may_hold_decimal_comma(row.cells):
+            raise InputError(
+                f"{sheet.source}, line {row.line} has {len(row.cells)} cells where others have "
+                f"{usual}. {_DECIMAL_COMMAS} Otherwise remove the comma at its end."
+            )
+    last = max(wanted)
+    cells = (str(cell) for row in rows for cell in row.cells)
+    if any(re.search("[.,]", cell) and readings(cell) for cell in cells):
+        return ""  # The file shows how it writes fractions.
+    for row in rows:
+        pushed_on = len(row.cells) > last + 1 and readings(row.cells[last + 1])
+        if pushed_on and _may_hold_decimal_comma(row.cells[: last + 2]):
+            return (
+                f"{sheet.source}, line {row.line}: {','.join(map(str, row.cells))!r:.60} could be "
+                f"whole numbers, or hold a decimal comma. {_DECIMAL_COMMAS} If they are whole "
+                'numbers, say so with decimal = ".".'
+            )
+    return ""
+
+
+def _fitted_to_data(header: Row, candidates: Sequence[Row], columns: Sequence[Column]) -> Row:
+    """Choose the header's split by the first numbers, which may even have another separator."""
+    below = (row for row in candidates if row.line > header.line and is_numbers(row))
+    first = list(islice(below, len(_SEPARATORS)))
+    splits = [row for row in first if row.line == first[0].line and len(row.cells) > 1]
+    splits = [row for row in splits if row.separator == header.separator] or splits
+    rivals = [row for row in candidates if row.line == header.line and find_header([row], columns)]
+    for names, data in product([header, *rivals], splits):
+        if len(names.cells) == len(data.cells):
+            return replace(names, separator=data.separator)
+    return header
 
 
 def _split(lines: Iterator[str], separator: str) -> list[str]:
@@ -57,11 +97,29 @@ def _possible_headers(lines: list[str], separators: Sequence[str]) -> Iterator[R
         for separator in separators:
             with suppress(csv.Error):
                 cells = _split(iter([bare]), separator)
+                if separator == " ":
+                    cells = _with_units_joined(cells)
                 yield Row(number, cells, separator, is_comment=bool(mark))
+        if " " in separators and len(names := re.split(r" {2,}", bare.strip())) > 1:
+            yield Row(number, names, " ", is_comment=bool(mark))  # as in "pore volumes   rel. c"
+
+
+def _with_units_joined(cells: list[str]) -> list[str]:
+    """Put together what splitting at spaces has torn apart, as in `time (min) c [mg / L]`."""
+    joined: list[str] = []
+    for cell in cells:
+        is_open = bool(joined) and re.search(r" [(\[][^)\]]*$", joined[-1])
+        follows_name = bool(joined) and is_label(joined[-1])
+        if is_open or (follows_name and cell.startswith(("(", "["))):
+            joined[-1] += f" {cell}"
+        else:
+            joined.append(cell)
+    return joined
 
 
 def _rows(lines: list[str], header: Row, source: str) -> Iterator[Row]:
-    width = max(index for index, cell in enumerate(header.cells) if cell) + 1
+    named = [index + 1 for index, cell in enumerate(header.cells) if cell]
+    width = max(named, default=len(header.cells))
     remaining, number = iter(lines[header.line :]), header.line + 1
     for line in remaining:
         if COMMENT.match(line):
@@ -69,9 +127,11 @@ def _rows(lines: list[str], header: Row, source: str) -> Iterator[Row]:
         else:
             try:
                 row = _record(chain([line], remaining), number, header.separator, width)
-                row = _aligned(row, header, width)
             except (csv.Error, InputError) as error:
                 raise InputError(f"{source}, line {number}: {line!r:.80} {error}") from None
+            row = _aligned(row, header, width)
+            if row.fault:
+                row = replace(row, fault=f"{source}, line {number}: {line!r:.80} {row.fault}")
         yield row
         number += row.span
 
@@ -98,7 +158,7 @@ def _record(lines: Iterator[str], number: int, separator: str, width: int) -> Ro
 
 
 def _aligned(row: Row, header: Row, width: int) -> Row:
-    """Drop a remark after the last column, and refuse cells that may be in the wrong column."""
+    """Drop a remark after the last column, and mark cells that may be in the wrong column."""
     cells = [str(cell) for cell in row.cells]
     for index in range(width - 1, len(cells)):
         if remark := _REMARK.search(cells[index]):
@@ -115,22 +175,10 @@ def _aligned(row: Row, header: Row, width: int) -> Row:
             fix = "Write NA for a missing value, and put quotes around names that hold spaces."
         else:
             fix = "Give it one cell for each column, empty if need be, or start it with #."
-        raise InputError(
-            f"has {len(cells)} cells, but the header on line {header.line} has {width}. {fix}"
-        )
+        model = f"the header on line {header.line}" if any(header.cells) else "the first row"
+        fault = f"has {len(cells)} cells, but {model} has {width}. {fix}"
+        return replace(row, cells=cells, fault=fault)
     return replace(row, cells=cells)
-
-
-def _refuse_shifted_rows(sheet: Sheet) -> None:
-    """A decimal comma may push only an empty cell past the header, and look like a trailing one."""
-    rows = [row for row in sheet.rows if not all(map(is_label, row.cells))]
-    usual = max(len(sheet.header.cells), min((len(row.cells) for row in rows), default=0))
-    for row in rows:
-        if len(row.cells) > usual and _may_hold_decimal_comma(row.cells):
-            raise InputError(
-                f"{sheet.source}, line {row.line} has {len(row.cells)} cells where others have "
-                f"{usual}. {_DECIMAL_COMMAS} Otherwise remove the comma at its end."
-            )
 
 
 def _may_hold_decimal_comma(cells: Sequence[Cell]) -> bool:

@@ -3,10 +3,10 @@
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dgfrac.errors import InputError
-from dgfrac.files.tables.cells import Cell, is_label, readings
+from dgfrac.files.tables.cells import Cell, is_label, is_missing, readings
 
 MAX_HEADER_LINE = 1000
 """The last line on which a header is looked for."""
@@ -15,16 +15,26 @@ MAX_HEADER_LINE = 1000
 HASH = r"#(?!N/A|[A-Z/0]+[!?])"
 COMMENT = re.compile(rf'\s*"?({HASH}|%|//|!|```)[#% ]*')
 
+_MOST_LISTED = 40
+_TWO_HALVES = re.compile(r"\d+\s+[-−+]?\d+")
+
+type Column = str | int
+"""A name in the header, or a number from 1, which may be written as text."""
+
 
 @dataclass(frozen=True, slots=True)
 class Row:
-    """The cells of a line, as split at `separator`, and the number of lines that they span."""
+    """The cells of a line, as split at `separator`, and the number of lines that they span.
+
+    `fault` says why the cells may be in the wrong columns, which matters if the row is data.
+    """
 
     line: int
     cells: Sequence[Cell]
     separator: str = ""
     is_comment: bool = False
     span: int = 1
+    fault: str = ""
 
 
 @dataclass(frozen=True)
@@ -37,8 +47,10 @@ class Sheet:
     notes: tuple[str, ...] = ()
 
 
-def find_header(rows: Sequence[Row], columns: Sequence[str]) -> Row | None:
+def find_header(rows: Sequence[Row], columns: Sequence[Column]) -> Row | None:
     """Return the header among rows in order of line, where a line may be split in several ways."""
+    if all(map(_number_of, columns)):
+        return _header_above_numbers(rows, max(map(_number_of, columns)))
     header = None
     for row in rows:
         if header and row.line == header.line:
@@ -52,10 +64,10 @@ def find_header(rows: Sequence[Row], columns: Sequence[str]) -> Row | None:
     return header
 
 
-def positions(sheet: Sheet, columns: Sequence[str]) -> dict[str, int]:
+def positions(sheet: Sheet, columns: Sequence[Column]) -> dict[Column, int]:
     """Return the index of each wanted column, or refuse a header that leaves one in doubt."""
     where = f"{sheet.source}, line {sheet.header.line}"
-    found: dict[str, int] = {}
+    found: dict[Column, int] = {}
     for name in columns:
         index, *others = _matches(sheet.header, name)
         if others:
@@ -72,8 +84,10 @@ def positions(sheet: Sheet, columns: Sequence[str]) -> dict[str, int]:
     return found
 
 
-def describe_missing(rows: Sequence[Row], columns: Sequence[str]) -> str:
+def describe_missing(rows: Sequence[Row], columns: Sequence[Column]) -> str:
     """Say which columns are missing from the likeliest header, and which it has."""
+    if all(map(_number_of, columns)):
+        return f"no row of numbers has {max(map(_number_of, columns))} columns. They count from 1."
     # The data begin at the first line that some way of splitting makes mostly numbers.
     data = next((row for row in rows if _numbers(row) > max(1, len(row.cells) / 2)), None)
     above = [
@@ -83,7 +97,10 @@ def describe_missing(rows: Sequence[Row], columns: Sequence[str]) -> str:
         if data is None or row.line < data.line
     ]
     if not above:
-        return f"there is no header. Add a first line that names the columns {_listed(columns)}."
+        return (
+            'there is no header. Choose the columns by their numbers from 1, as in t = "1", or '
+            f"add a first line that names the columns {_listed(columns)}."
+        )
 
     def likelihood(row: Row) -> tuple[int, ...]:
         width = len(row.cells)
@@ -104,7 +121,41 @@ def describe_missing(rows: Sequence[Row], columns: Sequence[str]) -> str:
     )
 
 
-def _matches(row: Row, name: str) -> list[int]:
+def is_numbers(row: Row) -> bool:
+    """Whether the row, as it is split, could be data: numbers, or marks for missing ones."""
+    cells = [cell for cell in row.cells if not is_missing(cell)]
+    # 1,5 200,5 is two numbers, and not three with a space in the thousands of the second.
+    joined = row.separator == "," and any(_TWO_HALVES.fullmatch(str(cell)) for cell in cells)
+    return not joined and _numbers(row) > 0 and 2 * _numbers(row) >= len(cells)
+
+
+def _header_above_numbers(rows: Sequence[Row], least_width: int) -> Row | None:
+    """The names above the first row of numbers, or else a header that names nothing."""
+    wide = (row for row in rows if len(row.cells) >= least_width and is_numbers(row))
+    first = next((row for row in wide if _numbers(row) >= min(least_width, 2)), None)
+    if first is None:
+        return None
+    width = len(first.cells)
+    for row in rows:
+        as_wide = row.line == first.line - 1 and len(row.cells) == width
+        if as_wide and all(map(is_label, row.cells)) and any(row.cells):
+            return replace(row, separator=first.separator)
+    return Row(first.line - 1, [""] * width, first.separator)
+
+
+def _number_of(column: Column) -> int:
+    """The column's number, or 0 if it is given by name."""
+    return int(column) if str(column).strip().isdecimal() else 0
+
+
+def _matches(row: Row, name: Column) -> list[int]:
+    """The cells that a name matches or, failing that, the one that a number stands for."""
+    if isinstance(name, str) and (found := _named(row, name)):
+        return found
+    return [_number_of(name) - 1] if 0 < _number_of(name) <= len(row.cells) else []
+
+
+def _named(row: Row, name: str) -> list[int]:
     """The cells that match most closely, so that t and T can be different columns."""
     labels = [cell if isinstance(cell, str) else f"{cell:g}" for cell in row.cells]
     spellings: tuple[Callable[[str], str], ...] = (str.strip, _folded, _joined)
@@ -128,7 +179,7 @@ def _without_unit(label: str) -> str:
     return re.split(r"\s\(|\[", label)[0] if label.endswith((")", "]")) else label
 
 
-def _holds_data(row: Row, header: Row, columns: Sequence[str]) -> bool:
+def _holds_data(row: Row, header: Row, columns: Sequence[Column]) -> bool:
     if row.is_comment or len(row.cells) < len(header.cells) - header.cells.count(""):
         return False
     wanted = {index for name in columns for index in _matches(header, name)}
@@ -140,4 +191,5 @@ def _numbers(row: Row) -> int:
 
 
 def _listed(names: Sequence[Cell]) -> str:
-    return ", ".join(f"{name!r:.60}" for name in names[:40]) + ", ..." * (len(names) > 40)
+    shown = ", ".join(f"{name!r:.60}" for name in names[:_MOST_LISTED])
+    return f"{shown}, ..." if len(names) > _MOST_LISTED else shown

@@ -1,6 +1,7 @@
 """Find a header and its rows in an xlsx workbook."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from dgfrac.files.tables.cells import Cell
 from dgfrac.files.tables.header import (
     COMMENT,
     MAX_HEADER_LINE,
+    Column,
     Row,
     Sheet,
     describe_missing,
@@ -23,8 +25,12 @@ MAX_UNPACKED_BYTES = 50_000_000
 MAX_CELLS = 2_000_000
 """The most cells that are read from a workbook, with the empty ones between filled ones."""
 
+# Strict Open XML differs from the usual kind in its namespaces, which openpyxl does not know.
+_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
+_TRANSITIONAL = rb"http://schemas.openxmlformats.org/\1/2006/"
 
-def read_workbook(data: bytes, source: str, columns: Sequence[str], sheet: str | None) -> Sheet:
+
+def read_workbook(data: bytes, source: str, columns: Sequence[Column], sheet: str | None) -> Sheet:
     """Return the table on the sheet named, or else on the only sheet that holds `columns`."""
     sheets = _load(data, source, sheet)
     found = [
@@ -53,6 +59,7 @@ def _load(data: bytes, source: str, sheet: str | None) -> dict[str, list[Row]]:
             size = sum(member.file_size for member in archive.infolist())
         if size > MAX_UNPACKED_BYTES:
             raise _too_large(source, f"unpacks to more than {MAX_UNPACKED_BYTES:,} bytes")
+        data = _as_transitional(data)
         results = _cells(data, source, sheet, data_only=True)
         typed = _cells(data, source, sheet, data_only=False)
     except (InputError, ImportError):
@@ -62,6 +69,17 @@ def _load(data: bytes, source: str, sheet: str | None) -> dict[str, list[Row]]:
             f"{source} is damaged, or not an xlsx workbook. Save it again as xlsx or CSV."
         ) from error
     return {title: _rows(results[title], typed[title]) for title in results}
+
+
+def _as_transitional(data: bytes) -> bytes:
+    copy = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if not _STRICT.search(archive.read("_rels/.rels")):
+            return data
+        with zipfile.ZipFile(copy, "w") as renamed:
+            for name in archive.namelist():
+                renamed.writestr(name, _STRICT.sub(_TRANSITIONAL, archive.read(name)))
+    return copy.getvalue()
 
 
 def _cells(data: bytes, source: str, sheet: str | None, *, data_only: bool) -> dict[str, list[Any]]:
@@ -76,6 +94,8 @@ def _cells(data: bytes, source: str, sheet: str | None, *, data_only: bool) -> d
             for page in book.worksheets
             if sheet is None or page.title.strip().casefold() == sheet.strip().casefold()
         ]
+        if not book.worksheets:
+            raise InputError(f"{source} has no sheet of cells. Save it again as xlsx or CSV.")
         if not pages:
             raise InputError(f"{source} has no sheet {sheet!r}. Choose one of {book.sheetnames}.")
         cells: dict[str, list[Any]] = {page.title: [] for page in pages}
