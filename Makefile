@@ -11,13 +11,14 @@ export OPENBLAS_NUM_THREADS ?= 1
 PREPARE = @sh scripts/python.sh "$(VENV)" scripts/environment.py "$(VENV)"
 IN_VENV = . "$(VENV)/bin/activate" &&
 
-.PHONY: help setup paper test lint bench check-install
+.PHONY: help setup paper test lint docs bench check-install
 .NOTPARALLEL:
 
 help:
 	@echo "make paper          print the paper's three tables and write its figures"
 	@echo "make test           run the tests on one rank, then on two"
 	@echo "make lint           check the style, the types and the direction of imports"
+	@echo "make docs           build the manual as a site, in build/docs"
 	@echo "make bench          run the benchmarks"
 	@echo "make check-install  install from a wheel and from git, and run the examples"
 	@echo "make setup          only make $(VENV), with what the demos and the tests need"
@@ -39,6 +40,10 @@ lint:
 	$(IN_VENV) ruff format --check
 	$(IN_VENV) python -m mypy
 	$(IN_VENV) lint-imports --no-logo
+
+docs:
+	$(PREPARE) docs
+	$(IN_VENV) python -m sphinx --quiet --fail-on-warning --fresh-env docs build/docs
 
 bench:
 	$(PREPARE) bench

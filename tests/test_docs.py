@@ -34,10 +34,14 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pages_with("python")
-def test_the_python_blocks_run_in_order(page):
+def test_the_python_blocks_run_in_order_and_print_what_the_page_shows(page, capsys):
     namespace = {"__name__": "__main__"}
-    for _, _, code in blocks(page, "python"):
-        exec(compile(code, page.name, "exec"), namespace)  # noqa: S102
+    for before, language, code in blocks(page, "python", "text"):
+        if language == "python":
+            capsys.readouterr()
+            exec(compile(code, page.name, "exec"), namespace)  # noqa: S102
+        elif not before.strip():  # Text right below a block is its output.
+            assert capsys.readouterr().out == code
     assert namespace["dgfrac"] is dgfrac
 
 

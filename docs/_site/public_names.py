@@ -1,0 +1,66 @@
+"""A page for each public name, from its docstring, and links to it from wherever it is quoted."""
+
+import inspect
+import re
+from typing import Any
+
+from docutils import nodes
+from pages import hidden_contents, write_pages
+from sphinx import addnodes
+
+import dgfrac
+
+# The methods and properties that users may rely on. The others serve the package itself.
+MEMBERS = {
+    "Checkpoint": "time",
+    "Domain": "comm, cells, facets, dg_space",
+    "FieldWriter": "write",
+    "Level": "u, field, sample, total, stored, flux",
+    "Recorder": "write",
+    "Solution": "final, field, sample, total, stored, flux",
+    "Table": "read",
+}
+ALL_MEMBERS = ("Convergence", "Fit", "Measurements")
+
+MODULES = {
+    name: module
+    for module in (dgfrac.verification, dgfrac.output, dgfrac)
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
+
+
+def _page(name: str) -> str:
+    module = MODULES[name]
+    kind = "class" if inspect.isclass(getattr(module, name)) else "function"
+    text = f"{name}\n{'=' * len(name)}\n\n.. auto{kind}:: {module.__name__}.{name}\n"
+    if name in MEMBERS or name in ALL_MEMBERS:
+        text += f"   :members: {MEMBERS.get(name, '')}\n"
+    return text
+
+
+def _complete_reference(app: Any, page: str, source: list[str]) -> None:
+    if page == "reference":
+        source[0] += hidden_contents("names")
+
+
+def _link_names(app: Any, tree: Any) -> None:
+    page = app.env.docname
+    for literal in list(tree.findall(nodes.literal)):
+        quoted = re.fullmatch(r"(?:dgfrac\.)?(\w+)(\(.*)?", literal.astext(), re.DOTALL)
+        if not quoted or quoted[1] not in MODULES or page.endswith(f"names/{quoted[1]}"):
+            continue
+        # In lower case and with no call, it is as likely to be a key or an argument.
+        plain_word = quoted[0].islower() and not quoted[2] and page != "reference"
+        linked = isinstance(literal.parent, nodes.reference | nodes.inline | nodes.title)
+        if not plain_word and not linked:
+            target = f"{MODULES[quoted[1]].__name__}.{quoted[1]}"
+            link = addnodes.pending_xref(refdomain="py", reftype="obj", reftarget=target)
+            link += literal.deepcopy()
+            literal.replace_self(link)
+
+
+def setup(app: Any) -> None:
+    write_pages("names", {f"{name}.rst": _page(name) for name in MODULES})
+    app.connect("source-read", _complete_reference)
+    app.connect("doctree-read", _link_names)
