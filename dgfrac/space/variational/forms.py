@@ -11,7 +11,6 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrands
 
 from dgfrac.errors import InputError
-from dgfrac.model.derivatives import Derivative
 from dgfrac.model.variational import Variational
 from dgfrac.space.formulations.base import StorageTerm
 from dgfrac.symbolic.literals import Expr, Time, lift_literals
@@ -42,8 +41,9 @@ def own_forms(problem: Variational, u: fem.Function, t: Time) -> tuple[list[Stor
     storages: dict[Any, StorageTerm] = {}
     for derivative, given in problem.F.storages:
         form = _rewritten(given, problem, u, t)
-        if derivative.terms and not form.empty():
-            storages[derivative.terms] = _joined(storages.get(derivative.terms), derivative, form)
+        if (terms := derivative.all_terms) and not form.empty():
+            whole = storages[terms].form + form if terms in storages else form
+            storages[terms] = StorageTerm(derivative, whole)
     if not any(u in term.form.coefficients() for term in storages.values()):
         raise InputError(
             "F has no time derivative of u: each D(…) in it is zero, or free of the function "
@@ -53,10 +53,6 @@ def own_forms(problem: Variational, u: fem.Function, t: Time) -> tuple[list[Stor
     rest = [_rewritten(form, problem, u, t) for form in problem.F.rest]
     residual = ufl.Form([integral for form in rest for integral in form.integrals()])
     return list(storages.values()), residual
-
-
-def _joined(earlier: StorageTerm | None, derivative: Derivative, form: ufl.Form) -> StorageTerm:
-    return StorageTerm(derivative, form if earlier is None else earlier.form + form)
 
 
 def _rewritten(form: ufl.Form, problem: Variational, u: fem.Function, t: Time) -> ufl.Form:
