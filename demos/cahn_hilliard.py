@@ -6,12 +6,14 @@ time, so it needs no initial value. Memory makes the patches grow more slowly.
 
 from pathlib import Path
 
+from mpi4py import MPI  # before DOLFINx, whose wheel needs it loaded
+
+# isort: split
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 from matplotlib.figure import Figure
-from mpi4py import MPI
 from ufl import dx, grad, inner
 
 import dgfrac

@@ -6,11 +6,13 @@ inertia is a derivative of order 2, and the damping one of order α on the stiff
 
 from pathlib import Path
 
+from mpi4py import MPI  # before DOLFINx, whose wheel needs it loaded
+
+# isort: split
 import numpy as np
 import ufl
 from dolfinx import fem
 from matplotlib.figure import Figure
-from mpi4py import MPI
 from ufl import dx, inner
 
 import dgfrac
