@@ -1,18 +1,15 @@
 """The errors and warnings that dgfrac gives, and checks of plain numbers."""
 
-import contextlib
-import functools
+import inspect
 import math
-import os
 import warnings
 from numbers import Integral, Real
-from pathlib import Path
+from types import FrameType
 from typing import Any
 
-# Frames in these files are not the user's.
-_OWN_FILES = (
-    f"{Path(__file__).parent}{os.sep}",
-    *(module.__file__.removesuffix("py") for module in (contextlib, functools) if module.__file__),
+# dgfrac, and the libraries that call back into it. Their frames are not the user's.
+_LIBRARIES = frozenset(
+    {"dgfrac", "contextlib", "dataclasses", "functools", "dolfinx", "ufl", "numpy", "scipy"}
 )
 
 
@@ -68,7 +65,15 @@ class FitWarning(UserWarning):
 
 def warn(message: str, category: type[UserWarning] = AccuracyWarning) -> None:
     """Give a warning that points at the line of the user's own code."""
-    warnings.warn(message, category, skip_file_prefixes=_OWN_FILES)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_back is not None and _is_in_library(frame):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def _is_in_library(frame: FrameType) -> bool:
+    """Go by the module's name, since the methods that a dataclass is given have no file."""
+    return str(frame.f_globals.get("__name__")).partition(".")[0] in _LIBRARIES
 
 
 def finite_number(name: str, value: object) -> float:

@@ -1,6 +1,5 @@
 """Settings and fixtures for all tests, on one rank or on several."""
 
-import gc
 import io
 import json
 import os
@@ -24,7 +23,6 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 
 MPI = import_module("mpi4py.MPI")
-PETSc = import_module("petsc4py.PETSc")
 WORLD = MPI.COMM_WORLD
 
 # Every rank must draw the same examples.
@@ -68,16 +66,6 @@ def pytest_exception_interact(report):
         print(heading, report.longreprtext, report.capstderr, sep="\n", file=sys.stderr, flush=True)
         time.sleep(1)  # mpirun drops the output that it has not passed on yet.
         WORLD.Abort(1)
-
-
-@pytest.fixture(autouse=True)
-def ranks_in_step():
-    """Free each test's objects on all ranks at once, since freeing them is collective."""
-    gc.freeze()  # The collection below then looks only at what the test made.
-    yield
-    gc.collect()
-    PETSc.garbage_cleanup(PETSc.COMM_WORLD)
-    WORLD.Barrier()
 
 
 @pytest.fixture(scope="session")

@@ -13,6 +13,7 @@ from dgfrac.errors import InputError
 from dgfrac.mesh.checks import exterior_facet_mask, require_supported
 from dgfrac.mesh.folds import require_unfolded
 from dgfrac.mesh.grids import is_grid, periodic_axes
+from dgfrac.mesh.resources import attach, require_communicators, require_real_scalars, shared_space
 from dgfrac.mesh.selections import (
     SIDES,
     Groups,
@@ -78,6 +79,9 @@ class Domain:
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise InputError(f"Domain needs a DOLFINx mesh, not {type(mesh).__name__}.")
+        attach(mesh)
+        require_real_scalars()
+        require_communicators(mesh.comm)
         require_supported(mesh)
         if not is_grid(mesh):
             require_unfolded(mesh)
@@ -98,7 +102,6 @@ class Domain:
         self._regions = Labels(mesh, mesh.topology.dim, cell_tags, regions)
         self._boundaries = Labels(mesh, mesh.topology.dim - 1, facet_tags, boundaries)
         self._sides = {} if self._boundaries.tags else self._unclaimed_sides()
-        self._spaces: dict[int, fem.FunctionSpace] = {}
         self.region_names = tuple(self._regions.names)
         # Worked out now, so that one rank alone may read it.
         self.boundary_names = (*self._sides, *filter(self._is_on_boundary, self._boundaries.names))
@@ -172,9 +175,7 @@ class Domain:
 
     def dg_space(self, degree: int) -> fem.FunctionSpace:
         """Return the discontinuous space of a degree: the same object at every call."""
-        if degree not in self._spaces:
-            self._spaces[degree] = fem.functionspace(self.mesh, ("DG", degree))
-        return self._spaces[degree]
+        return shared_space(self.mesh, ("DG", degree))
 
     def __repr__(self) -> str:
         topology = self.mesh.topology

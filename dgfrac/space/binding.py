@@ -16,6 +16,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from dgfrac.errors import InputError
 from dgfrac.mesh.domain import Domain
+from dgfrac.mesh.resources import new_function
 from dgfrac.model.coefficients import VARIABLES, Coefficient, call_by_name, is_function, pieces
 from dgfrac.model.problem import reaction_without_u
 from dgfrac.parallel import collectively
@@ -216,7 +217,7 @@ class Binder:
             self.inputs.append(terminal)
 
     def _by_region(self, name: str, keys: list[Any], bound: list[Expr], everywhere: bool) -> Expr:
-        marker = fem.Function(self._domain.dg_space(0))
+        marker = new_function(self._domain.dg_space(0))
         dofs = marker.function_space.dofmap.list[:, 0]
         for number, cells in enumerate(self._domain.disjoint_cells(keys), start=1):
             marker.x.array[dofs[cells]] = number

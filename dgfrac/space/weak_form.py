@@ -1,11 +1,11 @@
 """A problem's spatial terms on one mesh, in UFL."""
 
 import ufl
-from dolfinx import fem
 from ufl import classes
 
 from dgfrac.errors import InputError
 from dgfrac.mesh.domain import Domain
+from dgfrac.mesh.resources import new_function
 from dgfrac.model.boundary import FluxCondition
 from dgfrac.model.problem import Problem
 from dgfrac.space import terms
@@ -28,7 +28,7 @@ class WeakForm:
     def __init__(self, problem: Problem, domain: Domain, method: InteriorPenalty) -> None:
         self.domain, self.mesh, self.method = domain, domain.mesh, method
         self.space = domain.dg_space(method.degree)
-        self.u, self.w = Unknown(self.space, name="u"), ufl.TestFunction(self.space)
+        self.u, self.w = new_function(self.space, "u", Unknown), ufl.TestFunction(self.space)
         self.binder, self.separator = Binder(domain, self.u), Separator(self.u)
         self.t = self.binder.t
 
@@ -70,7 +70,7 @@ class WeakForm:
         self._raised, sign, self._samples = 1, method.adjoint_sign, None
         guarded = sign != 1 and not callable(method.penalty) and self.diffuses
         if guarded and self.separator.uses(self._profile) is Uses.SPACE:
-            self._spread = fem.Function(domain.dg_space(0))
+            self._spread = new_function(domain.dg_space(0))
             self._samples = Samples(self.mesh, self._profile, self.quadrature_degree)
             self._raised, sign = terms.allowing_for_spread(self._spread, sign)
         self._diffusion = terms.Diffusion(self.mesh, self.kappa, weights, sign)

@@ -2,10 +2,10 @@
 
 import basix
 import numpy as np
-from dolfinx import fem
 
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError
+from dgfrac.mesh.resources import new_function, shared_space
 from dgfrac.space.formulations.field import Field
 
 
@@ -27,8 +27,8 @@ class NodalView:
             if element.is_quadrature:
                 raise InputError(f"{field.name} has values at quadrature points only.")
             kind = "DG", element.embedded_superdegree, self._shape or None
-            self.space = fem.functionspace(self.space.mesh, kind)
-            self._converted = fem.Function(self.space)
+            self.space = shared_space(self.space.mesh, kind)
+            self._converted = new_function(self.space)
 
     def __call__(self, state: Array) -> Array:
         """The field's share of `state`, with the nodes along the last axis."""

@@ -1,0 +1,102 @@
+"""Sparing MPI's communicators, and freeing meshes at a safe moment.
+
+MPICH has about 2,000 communicators, and DOLFINx aborts the process when it gets none. A mesh takes
+five or so and a function space one. On several ranks each new function takes two more.
+"""
+
+import gc
+from dataclasses import dataclass, field
+from typing import Any
+
+import dolfinx
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from dgfrac.errors import InputError, SolveError
+
+_RESERVE = 48  # communicators; a new mesh and a run on it hold about half as many at their peak
+_LARGE_MESH = 10_000  # nodes; making such a mesh takes about as long as a collection
+
+
+@dataclass
+class _Attachment:
+    """What all users of one mesh share. It is kept on the mesh, and refers back to it."""
+
+    mesh: Mesh
+    spaces: dict[Any, fem.FunctionSpace] = field(default_factory=dict)
+
+
+def attach(mesh: Mesh) -> _Attachment:
+    """Leave the freeing of a mesh to the garbage collector, by making it part of a cycle.
+
+    Otherwise it may be freed while an exception unwinds the stack. mpi4py's callback for its
+    communicator then fails with a lock held, and the next collective call waits for ever.
+    """
+    if not hasattr(mesh, "_dgfrac"):
+        mesh._dgfrac = _Attachment(mesh)
+        if len(mesh.geometry.x) > _LARGE_MESH:
+            gc.collect()  # The collector counts objects, not bytes, so it would come too seldom.
+    return mesh._dgfrac
+
+
+def shared_space(mesh: Mesh, element: Any) -> fem.FunctionSpace:
+    """As `fem.functionspace`, but the same object at every call. Collective."""
+    spaces = attach(mesh).spaces
+    if element not in spaces:
+        require_communicators(mesh.comm)
+        spaces[element] = fem.functionspace(mesh, element)
+    return spaces[element]
+
+
+def new_function[F](space: fem.FunctionSpace, name: str = "f", kind: type[F] = fem.Function) -> F:
+    """A zero function that shares its communicators with the others of its space. Collective."""
+    values = None
+    if space.mesh.comm.size > 1:
+        if not hasattr(space, "_dgfrac_zeros"):
+            require_communicators(space.mesh.comm)
+            space._dgfrac_zeros = fem.Function(space).x._cpp_object
+        values = la.Vector(type(space._dgfrac_zeros)(space._dgfrac_zeros))
+    return kind(space, x=values, name=name)  # type: ignore[call-arg]
+
+
+def require_communicators(comm: MPI.Comm) -> None:
+    """Raise an error while there is still time, if communicators are running out. Collective."""
+    if _all_have_reserve(comm):
+        return
+    gc.collect()
+    if not _all_have_reserve(comm):
+        raise SolveError(
+            "MPI has no communicators left: every mesh that is still referred to holds several, "
+            "and MPICH has about 2,000. Use one domain for all runs, or keep only arrays, such as "
+            "solution.sample(points), and let the domains, solutions and functions go."
+        )
+
+
+def require_real_scalars() -> None:
+    """Refuse a build of DOLFINx or PETSc for complex or single-precision numbers."""
+    for scalar in (dolfinx.default_scalar_type, PETSc.ScalarType):
+        if np.dtype(scalar) != np.float64:
+            raise InputError(
+                f"dgfrac needs DOLFINx and PETSc with real, double-precision scalars, but these "
+                f"have {np.dtype(scalar)}: install the real build, or in the Docker image run "
+                "`source dolfinx-real-mode`."
+            )
+
+
+def _all_have_reserve(comm: MPI.Comm) -> bool:
+    taken = []
+    try:
+        while len(taken) < _RESERVE:
+            taken.append(MPI.COMM_SELF.Dup())
+    except MPI.Exception:
+        pass
+    finally:
+        for each in taken:
+            each.Free()
+    # The lower-case `allreduce` would itself need a communicator.
+    enough = np.array([len(taken) == _RESERVE])
+    comm.Allreduce(MPI.IN_PLACE, enough, MPI.LAND)
+    return bool(enough[0])

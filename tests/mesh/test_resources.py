@@ -1,0 +1,96 @@
+"""MPI's communicators last through long sweeps, and no exception leaves a lock held."""
+
+import gc
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+
+import dolfinx
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import dgfrac
+
+HALVES = {"a": lambda x: x[0] < 0.5, "b": lambda x: x[0] > 0.5}
+LAYERED = dgfrac.Problem(
+    dgfrac.Caputo(0.5), diffusion={"a": 1, "b": 2}, reaction=lambda u: u**3, initial=1
+)
+
+ERRORS_IN_FLIGHT = """
+import dgfrac
+
+problem = dgfrac.Problem(dgfrac.Caputo(0.5))
+for fails in (
+    lambda: dgfrac.solve(problem, dgfrac.interval(0, 1, 8), dgfrac.Adaptive(1, 0)),
+    lambda: (dgfrac.rectangle((0, 0), (1, 1), (2, 2)), 1 / 0),
+    lambda: (dgfrac.interval(0, 1, 8).mesh, 1 / 0),
+    lambda: (dgfrac.interval(0, 1, 8).dg_space(1), 1 / 0),
+    lambda: dgfrac.interval(0, 1, 8, regions={"none": 3}),
+    lambda: dgfrac.interval(0, 1, 8).cells("none"),
+):
+    try:
+        fails()
+    except (dgfrac.InputError, ZeroDivisionError):
+        print(dgfrac.interval(0, 1, 8).comm.bcast("caught"))
+"""
+
+
+@contextmanager
+def only_left(count):
+    """Take all the communicators but this many."""
+    gc.collect()
+    taken = []
+    with suppress(MPI.Exception):
+        while True:
+            taken.append(MPI.COMM_SELF.Dup())
+    for _ in range(count):
+        taken.pop().Free()
+    try:
+        yield
+    finally:
+        for each in taken:
+            each.Free()
+
+
+def used(domain):
+    solution = dgfrac.solve(LAYERED, domain, [0, 1], space=dgfrac.SIPG())
+    solution.total(), solution.flux("left"), solution.sample([0.5])
+    return solution
+
+
+@pytest.mark.serial
+def test_a_mesh_that_goes_with_an_exception_leaves_no_lock_held():
+    command = [sys.executable, "-c", ERRORS_IN_FLIGHT]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=60, check=True)
+    assert result.stdout.split() == ["caught"] * 6
+    assert not result.stderr
+
+
+def test_solutions_on_one_domain_take_no_communicators():
+    domain = dgfrac.interval(0, 1, 4, regions=HALVES)
+    used(domain)
+    with only_left(56):
+        finals = [(kept := used(domain), kept.final) for _ in range(12)]
+        dgfrac.interval(0, 1, 4)
+    assert np.array_equal(finals[0][1].x.array, finals[-1][1].x.array)
+
+
+def test_domains_that_are_let_go_give_their_communicators_back():
+    with only_left(72):
+        totals = [used(dgfrac.interval(0, 1, 4, regions=HALVES)).total() for _ in range(26)]
+    assert np.ptp(totals) < 1e-12
+
+
+def test_running_out_of_communicators_is_an_error_that_can_be_caught():
+    with only_left(80):
+        with pytest.raises(dgfrac.SolveError, match="no communicators left.*keep only arrays"):
+            [dgfrac.interval(0, 1, 4) for _ in range(80)]
+        assert dgfrac.interval(0, 1, 4).boundary_names == ("left", "right")
+
+
+@pytest.mark.parametrize("scalar", [np.complex128, np.float32])
+def test_other_scalars_are_refused(scalar, monkeypatch):
+    monkeypatch.setattr(dolfinx, "default_scalar_type", scalar)
+    with pytest.raises(dgfrac.InputError, match=f"real, double-precision.*{np.dtype(scalar)}"):
+        dgfrac.interval(0, 1, 4)
