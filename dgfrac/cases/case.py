@@ -8,17 +8,20 @@ from typing import Any
 
 from mpi4py import MPI
 
+import dgfrac
 from dgfrac.cases.discretization import end_of, read_petsc_options, read_space, read_time
 from dgfrac.cases.document import MAX_BYTES, parse_toml
-from dgfrac.cases.entry import Entry, closest
-from dgfrac.cases.equation import Equation
+from dgfrac.cases.entry import Entry
+from dgfrac.cases.equation import Model
 from dgfrac.cases.geometry import read_geometry
 from dgfrac.cases.keys import TABLES, VERSION
 from dgfrac.cases.memory import bytes_needed, require_memory
 from dgfrac.cases.overrides import override
 from dgfrac.cases.parameters import Parameters
 from dgfrac.cases.parts import Parts
+from dgfrac.cases.phrases import closest
 from dgfrac.cases.reports import FitSettings, read_fit, read_output
+from dgfrac.cases.tables import read_tables
 from dgfrac.errors import InputError, InputWarning, warn
 from dgfrac.files.text import FilePath, decode, read_bytes
 from dgfrac.mesh.domain import Domain
@@ -27,7 +30,29 @@ from dgfrac.model.problem import Problem
 from dgfrac.parallel import collectively
 from dgfrac.time.levels import Graded
 
-_USER_KEYED = ("parameters", "boundary", "petsc_options")
+_CHECKED_BY_THEIR_READERS = (
+    "parameters",
+    "fields",
+    "tables",
+    "boundary",
+    "interfaces",
+    "petsc_options",
+)
+_KEYS_OF_ARGUMENTS = {
+    "domain": ["domain"],
+    "symmetry": ["domain", "symmetry"],
+    "periodic": ["domain", "periodic"],
+    "space": ["space"],
+    "penalty": ["space", "penalty"],
+    "dirichlet": ["space", "dirichlet"],
+    "at": ["space", "at"],
+    "times": ["time"],
+    "tolerance": ["time", "tolerance"],
+    "scheme": ["time", "scheme"],
+    "history": ["time", "history"],
+    "save_at": ["output", "times"],
+    "petsc_options": ["petsc_options"],
+}
 
 
 class Case:
@@ -38,6 +63,8 @@ class Case:
         settings: Its tables after overrides, ready for JSON.
         parameters: The value of each parameter in a run, and at the start of a fit.
         free: The start, least and greatest value of each parameter that a fit varies.
+        fields: The names of the fields of a coupled model, or none.
+        has_storage: Whether the stored amount may differ from the integral of u.
         times, space, scheme, petsc_options: The arguments of `solve`.
         output: What a run writes.
         fit: The [fit] table, if there is one.
@@ -50,18 +77,24 @@ class Case:
         self.settings = json.loads(json.dumps(settings))
         self._parameters = parameters = Parameters(root["parameters"])
         self.parameters, self.free = dict(parameters.start), parameters.free
+        parameters.functions = read_tables(root["tables"], parameters, path.parent, comm)
         self._geometry = read_geometry(root["domain"], parameters, path.parent, comm)
-        self._equation = equation = Equation(root["equation"], root["boundary"], parameters)
-        by_region = [field.regions for field in equation.fields]
-        self._regions = Parts(root["domain"]["regions"], by_region, parameters, facets=False)
-        self._boundaries = Parts(
-            root["domain"]["boundaries"], [equation.boundaries], parameters, facets=True
-        )
+        self._model = Model(root, parameters)
+        self.fields, equations = self._model.fields, self._model.equations
+        self.has_storage = any(equation.has_storage for equation in equations)
+        self._formulas = [each for equation in equations for each in equation.formulas]
+        regions = [use for equation in equations for use in equation.regions]
+        self._regions = Parts(root["domain"]["regions"], regions, parameters, facets=False)
+        boundaries = [equation.boundary.parts for equation in equations]
+        self._boundaries = Parts(root["domain"]["boundaries"], boundaries, parameters, facets=True)
+        self.problem()  # which refuses what no mesh could make valid
+        derivatives = [d for each in equations for d in each.derivatives.each(self.parameters)]
         self.space = read_space(root["space"], parameters)
-        self.times, self.scheme = read_time(root["time"], parameters, self.problem().derivative)
+        self.times, self.scheme = read_time(root["time"], parameters, derivatives)
         self.petsc_options = read_petsc_options(root["petsc_options"])
         self.output, self._points = read_output(root["output"], parameters, end_of(self.times))
         self.fit: FitSettings | None = None
+        self._points += [place for each in self._formulas for place in each.places()]
         if root["fit"]:
             self.fit, position = read_fit(root["fit"], parameters)
             self._points += position
@@ -69,11 +102,21 @@ class Case:
             self._check_dimension(self._geometry.dim)
         self._domain: Domain | None = None
 
-    def problem(self, values: Mapping[str, float] = MappingProxyType({})) -> Problem:
+    def problem(
+        self, values: Mapping[str, float] = MappingProxyType({})
+    ) -> "Problem | dgfrac.Coupled":
         """The problem to solve on `domain()`, with any parameters changed to `values`."""
         every = self._parameters.values(values)
         self._require_unpinned({name for name in every if every[name] != self.parameters[name]})
-        return self._equation.problem(every)
+        return self._model.problem(every)
+
+    def entry_at(self, subject: str | None, part: tuple[Any, ...]) -> Entry | None:
+        """The key that gave what an `InputError` with this subject and part refuses."""
+        entry = self._model.entry_at(subject, part)
+        if entry is None and subject in _KEYS_OF_ARGUMENTS:
+            table, *keys = _KEYS_OF_ARGUMENTS[subject]
+            return self._root[table].deepest([*keys, *part])
+        return entry
 
     def parameters_used(self) -> set[str]:
         """The parameters that anything depends on."""
@@ -105,7 +148,12 @@ class Case:
         with geometry.entry.blamed():
             if geometry.cells:
                 self._require_memory(*geometry.cells)
-            domain = geometry.build()
+            try:
+                domain = geometry.build()
+            except InputError as error:
+                if error.subject in TABLES["domain"]:
+                    raise self._root["domain"][error.subject].error(str(error)) from None
+                raise
             if not geometry.cells:
                 topology = domain.mesh.topology
                 count = topology.index_map(topology.dim).size_global
@@ -135,6 +183,7 @@ class Case:
                 facet_tags=facets,
                 regions=regions,
                 boundaries=boundaries,
+                symmetry=domain.symmetry,
             )
         for parts in both:
             parts.check_disjoint(domain)
@@ -153,10 +202,11 @@ class Case:
     def _check_dimension(self, dim: int) -> None:
         axes = list("xyz"[:dim])
         for scalar in self._parameters.read:
-            for axis in sorted(scalar.formula.names.intersection("xyz"[dim:])):
-                raise scalar.entry.error(f"A {dim}D domain has no {axis}. Use {', '.join(axes)}.")
-        for field in self._equation.fields:
-            field.check_shape(dim)
+            if absent := scalar.formula.names.intersection("xyz"[dim:]):
+                message = f"A {dim}D domain has no {min(absent)}. Use {', '.join(axes)}."
+                raise scalar.entry.error(message)
+        for formulas in self._formulas:
+            formulas.check_shape(dim)
         for entry, point in self._points:
             if len(point) != dim:
                 raise entry.expected(
@@ -169,18 +219,26 @@ class Case:
             )
 
     def _require_unpinned(self, changed: set[str]) -> None:
-        for scalar in self._parameters.pinned if changed else ():
-            for name in sorted(scalar.formula.names & changed):
+        for scalar in self._parameters.pinned:
+            if names := scalar.formula.names & changed:
                 raise scalar.entry.error(
-                    f"It uses {name}, which the fit varies, but only [equation] and the values in "
-                    "[boundary] can follow a fit. Give a number here, or fix the parameter."
+                    f"It uses {min(names)}, which the fit varies, but only the equation and the "
+                    "values of its conditions can follow a fit. Give a number here, or fix the "
+                    "parameter."
                 )
 
 
 def load_case(
-    path: FilePath, overrides: Sequence[str] = (), *, comm: MPI.Comm = MPI.COMM_WORLD
-) -> Case:
-    """Read a case file, and apply the KEY=VALUE texts of `--set`. Collective."""
+    path: FilePath,
+    overrides: Sequence[str] = (),
+    *,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    kind: Any = Case,
+) -> Any:
+    """Read a case file, and apply the KEY=VALUE texts of `--set`. Collective.
+
+    The result is `kind(path, settings, comm)`, which has `parameters` and `parameters_used`.
+    """
     path, decoded = Path(path), None
     with collectively(comm):
         if comm.rank == 0:
@@ -196,7 +254,7 @@ def load_case(
         setting = Entry(str(path), f"--set {text[:60]}", text)
         with setting.blamed():
             changed.append((setting, override(settings, text)))
-    case = Case(path, settings, comm)
+    case = kind(path, settings, comm)
     used = case.parameters_used()
     for setting, (table, *names) in changed:
         if table == "parameters" and names and names[0] in case.parameters.keys() - used:
@@ -218,8 +276,8 @@ def _check_layout(root: Entry) -> None:
             )
     root.allow(("version", *TABLES))
     for name, keys in TABLES.items():
-        if name not in _USER_KEYED:
+        if name not in _CHECKED_BY_THEIR_READERS:
             root[name].allow(keys)
-    for name in ("domain", "equation", "time"):
+    for name in ("domain", "fields" if root["fields"] else "equation", "time"):
         if not root[name]:
             raise root[name].error("This table is missing. `dgfrac example` offers whole cases.")

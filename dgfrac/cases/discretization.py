@@ -1,6 +1,7 @@
 """[space], [time] and [petsc_options]: how a case is solved."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 from dgfrac.cases.entry import Entry
@@ -44,19 +45,22 @@ def _read_penalty(entry: Entry, parameters: Parameters) -> Any:
     return penalty
 
 
-def read_time(table: Entry, parameters: Parameters, derivative: Derivative) -> tuple[Times, Scheme]:
+def read_time(
+    table: Entry, parameters: Parameters, derivatives: Iterable[Derivative]
+) -> tuple[Times, Scheme]:
     control = table.exactly_one_of(*STEP_CONTROLS)
     if control != "steps":
         table.forbid(["grading"], f"It goes with steps, not with {control}.")
     if control != "tolerance":
-        table.forbid(["breaks"], f"It goes with tolerance, not with {control}.")
+        table.forbid(["breaks", "reduced"], f"It goes with tolerance, not with {control}.")
     times = _READERS[control](table, parameters)
     scheme = _read_scheme(table, parameters, times)
     with (table["grading"] or table[control]).blamed():
-        if isinstance(times, Adaptive):
-            check_reach(times, derivative, scheme)
-        else:
-            fixed_levels(times, derivative, scheme)
+        for derivative in derivatives:
+            if isinstance(times, Adaptive):
+                check_reach(times, derivative, scheme)
+            else:
+                fixed_levels(times, derivative, scheme)
     return times, scheme
 
 
@@ -71,7 +75,8 @@ def _read_adaptive(table: Entry, parameters: Parameters) -> Times:
     if len(breaks := table["breaks"].several()) > MAX_BREAKS:
         raise table["breaks"].error(f"The limit is {MAX_BREAKS} breaks. Use levels for more.")
     with table["breaks"].blamed():
-        return Adaptive(end, tolerance, breaks=[parameters.number(each) for each in breaks])
+        times = [parameters.number(each) for each in breaks]
+        return Adaptive(end, tolerance, breaks=times, reduced=table["reduced"].flag(default=True))
 
 
 def _read_graded(table: Entry, parameters: Parameters) -> Times:

@@ -5,6 +5,7 @@ import re
 import tomllib
 from typing import Any
 
+from dgfrac.cases.phrases import shortened
 from dgfrac.errors import InputError
 
 MAX_BYTES = 1_000_000
@@ -99,5 +100,4 @@ def _explained(complaint: str, text: str) -> str:
     else:
         code = line[: 4 * _SHOWN_LENGTH].partition("#")[0]
         advice = next(words for pattern, words in _ADVICE.items() if re.search(pattern, code))
-    shown = line[:_SHOWN_LENGTH] + "..." * (len(line) > _SHOWN_LENGTH)
-    return f"line {number}: {shown}\nThis is not valid TOML. {advice}"
+    return f"line {number}: {shortened(line, _SHOWN_LENGTH)}\nThis is not valid TOML. {advice}"

@@ -2,13 +2,15 @@
 
 import json
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from difflib import get_close_matches
+from pathlib import Path
 from typing import Any
 
+from dgfrac.cases.formulas.tokens import NAME
 from dgfrac.cases.keys import SYNONYMS, TABLES
+from dgfrac.cases.phrases import alternatives, closest, shortened
 from dgfrac.errors import InputError
 
 _SHOWN_LENGTH = 40
@@ -35,6 +37,18 @@ class Entry:
         key = f"{self.key}.{shown}" if self.key else shown
         return Entry(self.file, key, self._table().get(name))
 
+    def or_default(self, default: Any) -> "Entry":
+        return self or Entry(self.file, self.key, default)
+
+    def deepest(self, path: Iterable[Any]) -> "Entry":
+        """The entry that the keys of `path` lead to, as far as they are there."""
+        entry = self
+        for key in path:
+            if not isinstance(entry.value, dict) or key not in entry.value:
+                break
+            entry = entry[key]
+        return entry
+
     def error(self, message: str) -> CaseError:
         return CaseError(": ".join(filter(None, [self.file, self.key, message])))
 
@@ -43,18 +57,17 @@ class Entry:
         if not self:
             return self.error(f"This key is missing. Give {what}.")
         shown = json.dumps(self.value, ensure_ascii=False, default=str)
-        shown = shown[:_SHOWN_LENGTH] + "..." * (len(shown) > _SHOWN_LENGTH)
-        return self.error(f"Expected {what}, not {shown}.")
+        return self.error(f"Expected {what}, not {shortened(shown, _SHOWN_LENGTH)}.")
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
-        """Put the file and this key before what the block refuses."""
+        """Put the file and this key before what the block refuses, or the key that it names."""
         try:
             yield
         except CaseError:
             raise
         except InputError as error:
-            raise self.error(str(error)) from None
+            raise self.deepest([error.subject]).error(str(error)) from None
 
     def named(self) -> dict[str, "Entry"]:
         """The entries of a table whose keys the user chooses."""
@@ -89,18 +102,34 @@ class Entry:
         if not isinstance(self.value, list):
             raise self.expected(what)
         if length is not None and len(self.value) != length:
-            hint = " Write decimals with a point." * (len(self.value) > length)
+            hint = " Write decimals with a point." if len(self.value) > length else ""
             raise CaseError(f"{self.expected(what)}{hint}")
         return [Entry(self.file, f"{self.key}[{n}]", v) for n, v in enumerate(self.value, start=1)]
 
     def several(self) -> list["Entry"]:
         """The entries of a list, where one value alone needs no brackets."""
-        return self.listed("a list") if isinstance(self.value, list) else [self] if self else []
+        if isinstance(self.value, list):
+            return self.listed("a list")
+        return [self] if self else []
 
     def text(self, what: str) -> str:
         if not isinstance(self.value, str) or not self.value.strip():
             raise self.expected(f"{what} in quotes")
         return self.value.strip()
+
+    def path(self, folder: Path) -> Path:
+        """A file, relative to the case's folder."""
+        return folder / self.text("a file's path").replace("\\", "/")
+
+    def is_infinity(self) -> bool:
+        return str(self.value).strip().lower().removeprefix("+") in ("inf", "infinity")
+
+    def require_name(self, name: str, reserved: Collection[str]) -> None:
+        """Refuse this entry's name unless a formula could use it."""
+        if not NAME.fullmatch(name):
+            raise self.error("A name has only letters, digits and _, with no digit first.")
+        if name in reserved:
+            raise self.error(f"{name} has its own meaning in formulas. Choose another name.")
 
     def choice(self, choices: Collection[str], default: str) -> str:
         """One of some words, typed in any letter case."""
@@ -111,11 +140,11 @@ class Entry:
                 return choice
         raise self.expected(alternatives([f'"{choice}"' for choice in choices]))
 
-    def flag(self, *, default: bool) -> bool:
+    def flag(self, *, default: bool, expected: str = "true or false") -> bool:
         if not self:
             return default
         if (truth := _TRUTH.get(str(self.value).strip().lower())) is None:
-            raise self.expected("true or false")
+            raise self.expected(expected)
         return truth
 
     def _table(self) -> Mapping[str, Any]:
@@ -124,22 +153,12 @@ class Entry:
         return self.value or {}
 
 
-def alternatives(words: Collection[str]) -> str:
-    *others, last = words
-    return f"{', '.join(others)} or {last}" if others else last
-
-
-def closest(name: str, known: Collection[str]) -> str:
-    """A question that offers the known name that was probably meant, or nothing."""
-    by_lower_case = {each.lower(): each for each in known}
-    close = get_close_matches(name.strip().lower(), by_lower_case, n=1)
-    return f"Did you mean {by_lower_case[close[0]]}? " if close else ""
-
-
 def _suggestion(name: str, keys: Collection[str]) -> str:
     for meant in SYNONYMS.get(name.lower(), ()):
         if meant in keys:
             return f"Did you mean {meant}?"
     if homes := [f"[{table}]" for table, known in TABLES.items() if name in known]:
         return f"It belongs under {alternatives(homes)}."
+    if name in TABLES:
+        return "It is a table of its own, at the top level of the file."
     return f"{closest(name, keys)}The keys here are {', '.join(keys)}."

@@ -17,6 +17,7 @@ from dgfrac.cases.parameters import Parameters
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.readers.read import read_mesh
 from dgfrac.mesh.shapes import box, interval, rectangle
+from dgfrac.mesh.symmetry import Symmetry
 
 _MOST_DIVISIONS = 10**15  # memory runs out long before, and has the better message
 _MEMORY_PER_BYTE = 10  # of a mesh file, at the least
@@ -44,40 +45,68 @@ class Geometry:
 
 def read_geometry(table: Entry, parameters: Parameters, folder: Path, comm: MPI.Comm) -> Geometry:
     shape = table.exactly_one_of(*SHAPES)
+    options: dict[str, Any] = {"comm": comm}
+    if shape != "interval":
+        table.forbid(["grading"], f"It goes with interval, not with {shape}.")
+    if shape == "box":
+        table.forbid(["symmetry"], "It conflicts with box, which is the whole body.")
+    elif table["symmetry"]:
+        options["symmetry"] = _read_symmetry(table["symmetry"], parameters)
     if shape == "mesh":
         table.forbid(("cells", "cell"), "It conflicts with mesh, whose file has the cells.")
-        path = folder / Path(table["mesh"].text("a file's path").replace("\\", "/"))
-        return Geometry(table["mesh"], partial(_read_file, path, comm))
+        table.forbid(["periodic"], "It goes with interval, rectangle or box, not with mesh.")
+        return Geometry(table["mesh"], partial(_read_file, table["mesh"].path(folder), **options))
+    options["periodic"] = _read_periodic(table["periodic"])
     if shape == "interval":
         table["cell"].choice(["interval"], "interval")
-        return _read_interval(table, parameters, comm)
-    return _read_grid(table, shape, parameters, comm)
+        return _read_interval(table, parameters, options)
+    return _read_grid(table, shape, parameters, options)
 
 
-def _read_file(path: Path, comm: MPI.Comm) -> Domain:
+def _read_symmetry(entry: Entry, parameters: Parameters) -> Symmetry:
+    word = str(entry.value).strip()
+    if word.isalpha() and word not in parameters.start:
+        return entry.choice(("cylindrical", "spherical"), "")
+    return parameters.number(entry)
+
+
+def _read_periodic(entry: Entry) -> Any:
+    """A truth value, or the names of axes, which the shape checks."""
+    if isinstance(entry.value, list):
+        return entry.value
+    if isinstance(entry.value, str) and set(entry.value.lower()) <= set("xyz, "):
+        return entry.value.lower()
+    return entry.flag(default=False, expected='true, false, or axes such as "x"')
+
+
+def _read_file(path: Path, comm: MPI.Comm, symmetry: Symmetry = None) -> Domain:
     size = 0
     with suppress(OSError, ValueError):  # read_mesh says what is wrong with the path
         size = path.stat().st_size
     needed = _MEMORY_PER_BYTE * comm.bcast(size)
     require_memory(needed, comm, "Reading the mesh", "Use a coarser one.")
-    return read_mesh(path, comm=comm)
+    return read_mesh(path, symmetry=symmetry, comm=comm)
 
 
-def _read_interval(table: Entry, parameters: Parameters, comm: MPI.Comm) -> Geometry:
+def _read_interval(table: Entry, parameters: Parameters, options: dict[str, Any]) -> Geometry:
     ends, cells = table["interval"], table["cells"]
     a, b = map(parameters.number, ends.listed("two ends, as in [0, 1]", 2))
     if not a < b:
         raise ends.expected("the smaller end first")
+    build = partial(
+        interval, grading=parameters.positive(table["grading"].or_default(1)), **options
+    )
     entries = cells.several() or [cells]
     if len(entries) == 1:
         count = parameters.count(entries[0], _MOST_DIVISIONS)
-        return Geometry(cells, partial(interval, a, b, count, comm=comm), 1, ("interval", count))
+        return Geometry(cells, partial(build, a, b, count), 1, ("interval", count))
     nodes = [parameters.number(each) for each in entries]
-    build = partial(interval, a, b, nodes, comm=comm)
-    return Geometry(cells, build, 1, ("interval", len(nodes) - 1))
+    return Geometry(cells, partial(build, a, b, nodes), 1, ("interval", len(nodes) - 1))
 
 
-def _read_grid(table: Entry, shape: str, parameters: Parameters, comm: MPI.Comm) -> Geometry:
+def _read_grid(
+    table: Entry, shape: str, parameters: Parameters, options: dict[str, Any]
+) -> Geometry:
     dim, kinds = 2 if shape == "rectangle" else 3, _CELLS_PER_DIVISION[shape]
     corners = table[shape].listed(f"two opposite corners, as in {[[0] * dim, [1] * dim]}", 2)
     p, q = (
@@ -90,5 +119,5 @@ def _read_grid(table: Entry, shape: str, parameters: Parameters, comm: MPI.Comm)
     counts = [parameters.count(each, _MOST_DIVISIONS) for each in divisions]
     cell: Any = table["cell"].choice(kinds, next(iter(kinds)))
     make: Callable[..., Domain] = rectangle if dim == 2 else box
-    build = partial(make, p, q, counts, cell=cell, comm=comm)
+    build = partial(make, p, q, counts, cell=cell, **options)
     return Geometry(table["cells"], build, dim, (cell, kinds[cell] * math.prod(counts)))

@@ -1,23 +1,37 @@
 """The tables and keys of a case file."""
 
+from dgfrac.model.problem import COEFFICIENTS
+
 VERSION = 1
 """The newest format that can be read."""
 
 SHAPES = ("interval", "rectangle", "box", "mesh")
-COEFFICIENTS = ("diffusion", "velocity", "reaction", "source", "initial")
-DERIVATIVE = ("order", "tempering", "distributed", "lower", "upper")
+TERM = ("order", "tempering", "distributed", "lower", "upper", "exchange")
+DERIVATIVE = (*TERM, "terms")
 CONDITIONS = ("dirichlet", "neumann", "robin", "inflow")
 STEP_CONTROLS = ("tolerance", "steps", "levels")
 
 TABLES: dict[str, tuple[str, ...]] = {
-    "domain": (*SHAPES, "cells", "cell", "regions", "boundaries"),
+    "domain": (
+        *SHAPES,
+        "cells",
+        "cell",
+        "grading",
+        "symmetry",
+        "periodic",
+        "regions",
+        "boundaries",
+    ),
     "parameters": (),
-    "equation": (*DERIVATIVE, "terms", *COEFFICIENTS),
+    "equation": (*DERIVATIVE, *COEFFICIENTS),
+    "fields": (),
+    "tables": (),
     "boundary": CONDITIONS,
-    "space": ("method", "degree", "penalty", "dirichlet"),
-    "time": ("end", *STEP_CONTROLS, "grading", "breaks", "scheme", "stages", "history"),
+    "interfaces": ("regions", "permeability", "partition"),
+    "space": ("method", "degree", "penalty", "dirichlet", "tolerance", "at", "check"),
+    "time": ("end", *STEP_CONTROLS, "grading", "breaks", "scheme", "stages", "history", "reduced"),
     "petsc_options": (),
-    "output": ("times", "every", "probes", "fields", "plots"),
+    "output": ("times", "every", "probes", "fields", "plots", "scales", "labels"),
     "fit": (
         "columns",
         "position",
@@ -28,19 +42,36 @@ TABLES: dict[str, tuple[str, ...]] = {
         "sheet",
     ),
 }
-"""The fixed keys of each table. Users name the parameters, boundaries and PETSc options."""
+"""The fixed keys of each table. Users name what is in the others."""
 
 SYNONYMS = {
     "alpha": ("order",),
     "dispersion": ("diffusion",),
-    "advection": ("velocity",),
+    "derivative": ("order",),
+    "retardation": ("capacity",),
+    "porosity": ("capacity",),
+    "heat_capacity": ("capacity",),
+    "storativity": ("capacity",),
+    "specific_storage": ("capacity",),
+    "isotherm": ("storage",),
+    "sorption": ("storage",),
+    "conductivity": ("diffusion",),
+    "transmissivity": ("diffusion",),
+    "dimension": ("symmetry",),
+    "membranes": ("interfaces",),
+    "membrane": ("interfaces",),
+    "species": ("fields",),
+    "rate": ("exchange", "strength"),
+    "between": ("regions",),
+    "path": ("file",),
+    "check_space": ("check",),
     "decay": ("reaction",),
     "nodes": ("cells",),
     "elements": ("cells",),
     "dt": ("steps",),
     "tol": ("tolerance",),
     "save_at": ("times",),
-    "points": ("probes",),
+    "points": ("probes", "source"),
     "flux": ("neumann",),
     "value": ("dirichlet", "start"),
     "lower": ("min",),

@@ -4,8 +4,8 @@ import re
 from typing import Any
 
 from dgfrac.cases.document import MAX_NESTING, parse_toml
-from dgfrac.cases.entry import closest
 from dgfrac.cases.keys import STEP_CONTROLS, TABLES
+from dgfrac.cases.phrases import closest
 from dgfrac.errors import InputError
 
 _RIVALS = {"time": STEP_CONTROLS, "output": ("times", "every")}  # Setting one drops the others.

@@ -6,17 +6,16 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 
-from dgfrac.cases.entry import Entry, closest
+from dgfrac.cases.entry import Entry
 from dgfrac.cases.formulas.formula import Formula
-from dgfrac.cases.formulas.syntax import VARIABLES
-from dgfrac.cases.formulas.tokens import NAME
+from dgfrac.cases.formulas.syntax import KEYWORDS, VARIABLES, Functions
+from dgfrac.cases.phrases import closest
 from dgfrac.errors import InputError, finite_number
 
 type Values = Mapping[str, float]
 
 MAX_PARAMETERS = 1000
 
-_RESERVED = VARIABLES | {"and", "or", "not", "if", "else"}
 _INFINITE = re.compile(r"\s*[-+]?inf(inity)?\s*", re.IGNORECASE)
 _GROUPED = re.compile(r"\s*[1-9]\d{0,2}\.\d{3}\s*")
 
@@ -41,6 +40,7 @@ class Parameters:
         free: The start, least and greatest value of those that a fit varies.
         read: Every formula that has been read outside [parameters].
         pinned: Those among them that are evaluated only once, with the start values.
+        functions: The tables that formulas outside [parameters] may call.
     """
 
     def __init__(self, table: Entry) -> None:
@@ -49,6 +49,7 @@ class Parameters:
             raise table.error(f"The limit is {MAX_PARAMETERS} parameters. Use fewer.")
         self.read: list[Scalar] = []
         self.pinned: list[Scalar] = []
+        self.functions: Functions = {}
         self._definitions = {name: self._definition(name, each) for name, each in entries.items()}
         self._order = self._in_order()
         self._free = {name for name, entry in entries.items() if isinstance(entry.value, dict)}
@@ -131,13 +132,11 @@ class Parameters:
         if isinstance(entry.value, bool) or not isinstance(entry.value, str | int | float):
             raise entry.expected("a number or a formula")
         with entry.blamed():
-            return Scalar(entry, Formula(str(entry.value), {*variables, *self._entries}))
+            names = {*variables, *self._entries}
+            return Scalar(entry, Formula(str(entry.value), names, self.functions))
 
     def _definition(self, name: str, entry: Entry) -> Scalar:
-        if not NAME.fullmatch(name):
-            raise entry.error("A name has only letters, digits and _, with no digit first.")
-        if name in _RESERVED:
-            raise entry.error(f"{name} has its own meaning in formulas. Choose another name.")
+        entry.require_name(name, reserved=VARIABLES | KEYWORDS)
         if isinstance(entry.value, dict):
             entry.allow(("start", "min", "max"))
             entry = entry["start"]

@@ -11,8 +11,9 @@ import numpy as np
 from dolfinx.mesh import MeshTags, entities_to_geometry, meshtags
 
 from dgfrac.arrays import Indices
-from dgfrac.cases.entry import Entry, closest
+from dgfrac.cases.entry import Entry
 from dgfrac.cases.parameters import Parameters, Scalar
+from dgfrac.cases.phrases import closest
 from dgfrac.cases.selection import selected
 from dgfrac.mesh.domain import Domain
 

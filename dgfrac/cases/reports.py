@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
+
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.parameters import Parameters
 from dgfrac.driver.schedule import saved_times
@@ -25,12 +27,16 @@ class Output:
         probes: The point for each column's label.
         fields: Whether to write u for ParaView.
         plots: Whether to draw pictures.
+        scales: For any of the axes t, x and u: "auto", "linear" or "log".
+        labels: The text on any of the axes t, x, y and u.
     """
 
     times: list[float] | Literal["all"]
     probes: dict[str, Point]
     fields: bool
     plots: bool
+    scales: dict[str, Any]
+    labels: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -71,7 +77,18 @@ def read_output(table: Entry, parameters: Parameters, end: float) -> tuple[Outpu
             raise entry.error(f"The point {label} is listed twice. Write decimals with a point.")
         probes[label] = point
     fields, plots = table["fields"].flag(default=True), table["plots"].flag(default=True)
-    return Output(_read_times(table, parameters, end), probes, fields, plots), located
+    times = _read_times(table, parameters, end)
+    return Output(times, probes, fields, plots, *_read_axes(table)), located
+
+
+def _read_axes(table: Entry) -> tuple[dict[str, str], dict[str, str]]:
+    table["scales"].allow(("t", "x", "u"))
+    table["labels"].allow(("t", "x", "y", "u"))
+    scales = {
+        axis: entry.choice(("auto", "linear", "log"), "auto")
+        for axis, entry in table["scales"].named().items()
+    }
+    return scales, {axis: entry.text("a label") for axis, entry in table["labels"].named().items()}
 
 
 def _read_times(table: Entry, parameters: Parameters, end: float) -> list[float] | Literal["all"]:
@@ -80,6 +97,8 @@ def _read_times(table: Entry, parameters: Parameters, end: float) -> list[float]
     entry = table[key]
     if key == "every":
         times = _evenly(entry, parameters.positive(entry), end)
+    elif isinstance(entry.value, dict):
+        times = _logarithmic(entry, parameters, end)
     elif str(entry.value).strip().lower() == "all":
         return "all"
     else:
@@ -100,6 +119,14 @@ def _evenly(entry: Entry, gap: float, end: float) -> list[float]:
         raise entry.error(f"It gives more than the limit of {MAX_OUTPUT_TIMES:,} times. Raise it.")
     count = math.ceil(end / gap * (1 - 1e-12))
     return [*(float(f"{n * gap:.15g}") for n in range(count)), end]  # 0.3, not 0.30000000000000004
+
+
+def _logarithmic(table: Entry, parameters: Parameters, end: float) -> list[float]:
+    table.allow(("first", "count"))
+    first = parameters.positive(table["first"])
+    count = parameters.count(table["count"], MAX_OUTPUT_TIMES)
+    earlier = np.geomspace(first, end, count)[:-1]
+    return [*(float(f"{time:.12g}") for time in earlier), end]
 
 
 def _read_point(entry: Entry, parameters: Parameters) -> Point:

@@ -16,7 +16,7 @@ from scipy import special
 
 from dgfrac.arrays import Array
 from dgfrac.cases.formulas.formula import Formula
-from dgfrac.cases.formulas.operations import ARITHMETIC, COMPARISONS
+from dgfrac.cases.formulas.operations import ARITHMETIC, COMPARISONS, OPERATIONS
 from dgfrac.cases.formulas.syntax import Node
 from dgfrac.cases.parameters import Values
 
@@ -49,6 +49,8 @@ def selected(condition: Formula, values: Values, nodes: Array, comm: MPI.Comm) -
         if node.name in COMPARISONS:
             left, right = (np.broadcast_to(each, nodes.shape[:2]) for each in arguments)
             return _compared(node.name, left, right, comm)[:, None]
+        if node.operation and node.name not in OPERATIONS:  # a table, which takes arrays
+            return node.operation.on_numbers(*arguments)
         return (_ON_ARRAYS.get(node.name) or getattr(np, node.name))(*arguments)
 
     with np.errstate(all="ignore"):

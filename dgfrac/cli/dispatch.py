@@ -1,6 +1,5 @@
 """Carrying out `run` and `fit`, so that any number of ranks speak once and end together."""
 
-import signal
 import sys
 import time
 import traceback
@@ -10,10 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
-from petsc4py import PETSc  # noqa: F401 (loading it installs signal handlers)
 
 from dgfrac.cases.case import load_case
-from dgfrac.cases.wording import in_case_terms
+from dgfrac.cases.faults import in_case_terms, respelt
 from dgfrac.cli.messages import EXPECTED, complain, status_of
 
 _PATIENCE = 10.0  # seconds that a failed rank waits for the others to fail too
@@ -21,7 +19,6 @@ _PATIENCE = 10.0  # seconds that a failed rank waits for the others to fail too
 
 def dispatch(arguments: Namespace) -> int:
     """Return the command's exit status. Collective."""
-    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would abort on `dgfrac run … | head`.
     comm = MPI.COMM_WORLD.Dup()  # so that giving up matches no call that others are waiting in
     try:
         with _warnings_once(speaking=comm.rank == 0):
@@ -42,17 +39,15 @@ def dispatch(arguments: Namespace) -> int:
 
 
 def _carried_out(arguments: Namespace) -> int:
-    case = load_case(arguments.case, arguments.overrides)
     if arguments.command == "fit":
-        case.check_for_fit()
+        from dgfrac.cli.fit import command
+
+        return command(arguments)
+    from dgfrac.cli.run import run
+
+    case = load_case(arguments.case, arguments.overrides)
     case.domain()  # before anything is written, or replaced
     with in_case_terms(case):
-        if arguments.command == "fit":
-            from dgfrac.cli.fit import fit
-
-            return fit(case, arguments.data, arguments.out, force=arguments.force)
-        from dgfrac.cli.run import run
-
         return run(
             case,
             arguments.out,
@@ -78,7 +73,7 @@ def _warnings_once(*, speaking: bool) -> Iterator[None]:
     def show(message: Warning | str, *details: object, **more: object) -> None:
         if speaking and str(message) not in said:
             said.add(str(message))
-            print(f"dgfrac: warning: {message}", file=sys.stderr, flush=True)
+            print(f"dgfrac: warning: {respelt(str(message))}", file=sys.stderr, flush=True)
 
     with warnings.catch_warnings():
         warnings.showwarning = show

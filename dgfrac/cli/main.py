@@ -2,10 +2,12 @@
 
 import io
 import os
+import signal
 import sys
+import threading
 from argparse import ArgumentParser, Namespace
-from collections.abc import Sequence
-from contextlib import redirect_stderr, redirect_stdout
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import NoReturn
 
@@ -20,10 +22,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A batch job's locale may be ASCII.
     try:
-        arguments = _parsed(argv)
-        if arguments.command == "example":
-            return 0 if launcher_rank() else example(arguments.name)
-        return _solving(arguments)
+        with _ending_on_sigterm():
+            arguments = _parsed(argv)
+            if arguments.command == "example":
+                return 0 if launcher_rank() else example(arguments.name)
+            return _solving(arguments)
     except SystemExit as stop:
         status = int(stop.code or 0)
     except (*EXPECTED, ImportError) as error:
@@ -32,6 +35,23 @@ def main(argv: Sequence[str] | None = None) -> int:
         _flush()
     # A launcher may kill the rank that has the message as soon as another one fails.
     return 0 if launcher_rank() else status
+
+
+@contextmanager
+def _ending_on_sigterm() -> Iterator[None]:
+    """Leave at once with the shell's status. Runs and fits put that off until they are saved."""
+
+    def leave(number: int, frame: object) -> NoReturn:
+        os._exit(128 + number)  # An orderly exit would wait for ranks that are busy.
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    usual = signal.signal(signal.SIGTERM, leave)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, usual or signal.SIG_DFL)
 
 
 def _flush() -> None:
@@ -46,7 +66,13 @@ def _flush() -> None:
 def _parsed(argv: Sequence[str] | None) -> Namespace:
     parser, mute = _parser(), io.StringIO() if launcher_rank() else None
     with redirect_stdout(mute or sys.stdout), redirect_stderr(mute or sys.stderr):
-        arguments = parser.parse_args(argv)
+        arguments, rest = parser.parse_known_args(argv)
+        # argparse gives up on a list of positional arguments at the first option.
+        if arguments.command == "fit":
+            arguments.data += [Path(word) for word in rest if not word.startswith("-")]
+            rest = [word for word in rest if word.startswith("-")]
+        if rest:
+            parser.error(f"unrecognized arguments: {' '.join(rest)}")
         if arguments.command is None:
             parser.print_help(sys.stderr)
             parser.exit(2)
@@ -55,6 +81,9 @@ def _parsed(argv: Sequence[str] | None) -> Namespace:
 
 def _solving(arguments: Namespace) -> int:
     prepare_dolfinx()
+    import petsc4py
+
+    petsc4py.init(["dgfrac", "-no_signal_handler"])  # Its handler takes SIGTERM for a crash.
     from dgfrac.cli.dispatch import dispatch
 
     return dispatch(arguments)
@@ -90,7 +119,13 @@ def _parser() -> ArgumentParser:
 
     fit = command("fit", "fit a case's free parameters to measured data")
     _add_case_arguments(fit)
-    fit.add_argument("data", metavar="DATA", type=Path, help="the measurements, as text or xlsx")
+    fit.add_argument(
+        "data",
+        metavar="DATA",
+        nargs="*",
+        type=Path,
+        help="the measurements, as text or xlsx, unless the case names its files",
+    )
 
     starter = command("example", "list the starter cases, or write one")
     starter.add_argument("name", metavar="NAME", nargs="?", help="write NAME.toml in this folder")

@@ -11,19 +11,21 @@ from dgfrac.driver.checkpoints.journal import SUFFIX
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
 from dgfrac.files.atomic import UNFINISHED
-from dgfrac.files.escape import plot_text
-from dgfrac.files.figures import PICTURES, blank_figure, write_once
+from dgfrac.files.figures import PICTURES, write_once
 from dgfrac.output.fields import FieldWriter
-from dgfrac.output.plots import MOST_LEVELS, plot, spread
+from dgfrac.output.plots import MOST_LEVELS, plot, plot_history, spread
 from dgfrac.output.recorder import Recorder
 from dgfrac.time.step import SAME_TIME
 
 SUMMARY, CHECKPOINT = "summary.json", "checkpoint.npz"
 
-_AXIS_LABELS = {"probes": "u", "totals": "integral of u", "fluxes": "outward flux"}
+_AXIS_LABELS = {
+    "probes": "u",
+    "totals": "integral of u",
+    "stored": "stored amount",
+    "fluxes": "outward flux",
+}
 _MOST_CURVES = 10  # as many as there are colours
-_MOST_MARKED_POINTS = 30
-_LONGEST_LABEL = 30
 
 PATTERNS = (
     SUMMARY,
@@ -32,6 +34,7 @@ PATTERNS = (
     *(name + UNFINISHED for name in (SUMMARY, CHECKPOINT)),
     *(f"{table}.{kind}" for table in _AXIS_LABELS for kind in ("csv", "png")),
     "solution.png",
+    "solution-*.png",
     "fields.pvd",
     "fields/level_[0-9]*.vtu",
 )
@@ -47,13 +50,17 @@ class RunFiles:
     def __init__(self, case: Case, folder: Path, end: float) -> None:
         output, domain = case.output, case.domain()
         self._folder, self._comm, self._title = folder, domain.comm, case.path.stem
-        self._plots = output.plots
+        self._plots, self._scales, self._labels = output.plots, output.scales, output.labels
+        self._fields = case.fields
+        self._tables = [name for name in _AXIS_LABELS if name != "stored" or case.has_storage]
         regions, boundaries = domain.region_names, domain.boundary_names
         self._writers: list[Recorder | FieldWriter] = [
             Recorder(folder / "probes.csv", probes=output.probes),
             Recorder(folder / "totals.csv", totals=[None, *regions]),
             Recorder(folder / "fluxes.csv", fluxes=[None, *boundaries]),
         ]
+        if case.has_storage:
+            self._writers.append(Recorder(folder / "stored.csv", stored=[None, *regions]))
         if output.fields:
             self._writers.append(FieldWriter(folder / "fields.pvd"))
         self.settings = {
@@ -81,9 +88,16 @@ class RunFiles:
             kept.append(level)
 
     def draw(self, kept: list[Level]) -> None:
-        if kept and self._plots:
-            plot(kept, self._folder / "solution.png", title=self._title)
-        for table in _AXIS_LABELS if self._plots else ():
+        if not self._plots:
+            return
+        pictures = {
+            f"solution-{name}": [level.field(name) for level in kept] for name in self._fields
+        }
+        for name, levels in (pictures or {"solution": kept}).items():
+            if levels:
+                path = self._folder / f"{name}.png"
+                plot(levels, path, title=self._title, scales=self._scales, labels=self._labels)
+        for table in self._tables:
             write_once(self._folder / f"{table}.png", PICTURES, self._draw_table, self._comm)
 
     def _draw_table(self, picture: Path) -> None:
@@ -96,16 +110,15 @@ class RunFiles:
                 return
             rows = chain([first], file)
             t, *curves = np.loadtxt(rows, delimiter=",", usecols=[0, *columns], ndmin=2).T
-        figure = blank_figure()
-        figure.set_size_inches(6.8, 4.2)
-        axes = figure.add_subplot()
-        marker = "o" if len(t) <= _MOST_MARKED_POINTS else ""
-        for column, curve in zip(columns, curves, strict=True):
-            label = labels[column - 1]
-            label = label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "…"
-            axes.plot(t, curve, marker=marker, markersize=4, label=plot_text(label))
-        axes.set(xlabel="t", ylabel=_AXIS_LABELS[table.stem], title=plot_text(self._title))
-        axes.grid(alpha=0.3)
-        some = f"{len(columns)} of {len(labels)}" if len(columns) < len(labels) else None
-        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, title=some)
+        title = self._title
+        if len(columns) < len(labels):
+            title += f" ({len(columns)} of {len(labels)} columns)"
+        named = {labels[column - 1]: curve for column, curve in zip(columns, curves, strict=True)}
+        axis_labels = dict(self._labels)
+        if table.stem != "probes":  # The others are not in the units of u.
+            axis_labels.pop("u", None)
+        name = _AXIS_LABELS[table.stem]
+        figure = plot_history(
+            t, named, name=name, title=title, scales=self._scales, labels=axis_labels
+        )
         figure.savefig(picture)

@@ -16,8 +16,8 @@ from dgfrac.cases import memory
 from dgfrac.cases.case import Case, load_case
 from dgfrac.cases.document import MAX_BYTES, parse_toml
 from dgfrac.cases.entry import CaseError
+from dgfrac.cases.faults import in_case_terms
 from dgfrac.cases.keys import TABLES
-from dgfrac.cases.wording import in_case_terms
 from tests.support.case_files import SQUARE, case_text, loaded, solved, written
 from tests.support.gmsh_files import PLATE, gmsh_bytes
 
@@ -46,17 +46,17 @@ FAULTS = [
     ({"top": "space = 2"}, "space:", "a table"),
     ({"equation": ORDER + "difusion = 1"}, "equation.difusion:", "Did you mean diffusion?"),
     ({"equation": "alpha = 0.5"}, "equation.alpha:", "Did you mean order?"),
-    ({"equation": "order = 1.5"}, "equation.order:", "(0, 1]"),
+    ({"equation": "order = 2.5"}, "equation.order:", "(0, 2]"),
     ({"equation": "order = nan"}, "equation.order:", "nan"),
     ({"equation": "order = true"}, "equation.order:", "a number or a formula"),
     ({"equation": 'order = "0,5"'}, "equation.order:", "decimals with a point"),
-    ({"equation": 'order = "t"'}, "equation.order:", "cannot be used"),
+    ({"equation": 'order = "x"'}, "equation.order:", "cannot be used"),
     ({"equation": ORDER + "terms = []"}, "equation.terms:", "conflicts with equation.order"),
     ({"equation": ORDER + "lower = 0"}, "equation.lower:", "goes with distributed"),
     ({"equation": ORDER + "tempering = -1"}, "equation.tempering:", "0 or more"),
     ({"equation": f"terms = [{'{order = 1},' * 101}]"}, "equation.terms:", "limit is 100"),
     ({"equation": "terms = []"}, "equation.terms:", "at least one"),
-    ({"equation": "terms = [{order = 1}, {order = 2}]"}, "equation.terms[2].order:", "(0, 1]"),
+    ({"equation": "terms = [{order = 1}, {order = 3}]"}, "equation.terms[2].order:", "(0, 2]"),
     ({"equation": "terms = [{order = 1, weight = -1}]"}, "equation.terms[1].weight:", "0 or more"),
     ({"equation": 'distributed = "order - 1"'}, "equation.distributed:", "negative"),
     ({"equation": ORDER + "reaction = 2"}, "equation.reaction:", '"2*u"'),

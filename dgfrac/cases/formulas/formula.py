@@ -23,7 +23,7 @@ The functions are sin, cos, tan, asin, acos, atan (or arcsin, arccos, arctan), a
 cosh, tanh, exp, log or ln (both natural), log10, sqrt, abs, sign, erf, erfc, min and max of two or
 more arguments, step or heaviside (1 from 0 on, 0 below it), and gamma (or Γ), which takes numbers
 and parameters but not x, y, z, t or u. erfc of a variable is within a relative 1e-9, far into its
-tail.
+tail. A case's tables are functions too.
 
 A condition used as a number is 1 or 0, as in (t < 3) * 2. A number is never taken as a condition.
 
@@ -43,7 +43,8 @@ from ufl import as_ufl
 from ufl.classes import Expr, ScalarValue, Zero
 
 from dgfrac.cases.formulas.operations import Value, apply, is_plain
-from dgfrac.cases.formulas.syntax import Node, parse
+from dgfrac.cases.formulas.syntax import Functions, Node, parse
+from dgfrac.cases.phrases import shortened
 from dgfrac.errors import InputError, finite_number
 
 _SHOWN_LENGTH = 60
@@ -60,12 +61,14 @@ class Formula:
         is_condition: Whether it is true or false. Its value is then 1 or 0.
     """
 
-    def __init__(self, text: str, names: Collection[str] = ()) -> None:
+    def __init__(
+        self, text: str, names: Collection[str] = (), functions: Functions | None = None
+    ) -> None:
         if not isinstance(text, str):
             raise InputError(f"A formula must be text, not {text!r}.")
         self.text = text
         with self._quoted_in_errors():
-            self.tree, self.is_condition = parse(text, names)
+            self.tree, self.is_condition = parse(text, names, functions or {})
         self.names = self.tree.names
 
     def __repr__(self) -> str:
@@ -111,7 +114,7 @@ class Formula:
         try:
             yield
         except InputError as error:
-            shown = self.text[:_SHOWN_LENGTH] + "..." * (len(self.text) > _SHOWN_LENGTH)
+            shown = shortened(self.text, _SHOWN_LENGTH)
             raise InputError(f"In the formula {shown!r}, {error}") from None
 
 
@@ -142,4 +145,4 @@ def _value(node: Node, values: Mapping[str, Value], held: Callable[[Node, Value]
     arguments = [first, *(_value(argument, values, held) for argument in rest)]
     if not all(map(is_plain, arguments)):
         arguments = list(map(held, node.arguments, arguments))
-    return apply(node.name, arguments)
+    return apply(node.name, arguments, node.operation)

@@ -133,9 +133,9 @@ def is_plain(value: Value) -> bool:
     return isinstance(value, int | float)
 
 
-def apply(name: str, arguments: list[Value]) -> Value:
+def apply(name: str, arguments: list[Value], operation: Operation | None = None) -> Value:
     """Apply an operation, in Python floats if no argument is UFL."""
-    operation = OPERATIONS[name]
+    operation = operation or OPERATIONS[name]
     function = operation.on_numbers if all(map(is_plain, arguments)) else operation.on_ufl
     if function is None:
         raise without_ufl_form(name)
@@ -154,7 +154,7 @@ def apply(name: str, arguments: list[Value]) -> Value:
     else:
         return result
     shown = [f"{argument:g}" if is_plain(argument) else "(...)" for argument in arguments]
-    if name in FUNCTIONS:
+    if name in FUNCTIONS or name not in OPERATIONS:
         call = f"{name}({', '.join(shown)})"
     else:
         call = f" {name} ".join(f"({text})" if text[0] == "-" else text for text in shown)

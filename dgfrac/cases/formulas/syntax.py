@@ -8,7 +8,7 @@ import difflib
 import math
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import reduce
 
@@ -17,6 +17,8 @@ from dgfrac.cases.formulas.operations import (
     FUNCTIONS,
     LOGIC,
     OPERATIONS,
+    Operation,
+    Value,
     apply,
     without_ufl_form,
 )
@@ -31,6 +33,10 @@ MAX_SIZE = 5000
 """The most terms in the UFL, where some operations repeat their arguments."""
 
 VARIABLES = frozenset("xyztu")
+KEYWORDS = frozenset(["and", "or", "not", "if", "else"])
+
+type Functions = Mapping[str, Callable[[Value], Value]]
+"""More functions by name, each of one number, array or UFL scalar."""
 
 _CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
 _ALIASES = {
@@ -43,7 +49,7 @@ _ALIASES = {
     "pow": "^",
     "Γ": "gamma",
 }
-_CALLABLE = {name: name for name in FUNCTIONS} | _ALIASES
+CALLABLE = {name: name for name in FUNCTIONS} | _ALIASES
 
 _CHOICE, _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 10)
 _PRECEDENCE = dict.fromkeys(COMPARISONS, _COMPARISON) | {
@@ -69,6 +75,7 @@ class Node:
     names: frozenset[str] = frozenset()
     depth: int = 0
     size: int = 1
+    operation: Operation | None = None
 
     @property
     def is_condition(self) -> bool:
@@ -78,13 +85,13 @@ class Node:
         return isinstance(self.value, bool)
 
 
-def parse(text: str, names: Collection[str]) -> tuple[Node, bool]:
+def parse(text: str, names: Collection[str], functions: Functions) -> tuple[Node, bool]:
     """Return a formula's tree, with constant parts worked out, and whether it is a condition."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"it has {len(text)} characters, and the limit is {MAX_LENGTH}.")
     if not text.strip():
         raise InputError("it is empty. Write 0 for a term that is absent.")
-    parser = _Parser(text, names)
+    parser = _Parser(text, names, functions)
     tree = parser.expression()
     parser.expect("")
     return _as_number(tree), tree.is_condition
@@ -93,9 +100,11 @@ def parse(text: str, names: Collection[str]) -> tuple[Node, bool]:
 class _Parser:
     """Precedence climbing over a list of tokens."""
 
-    def __init__(self, text: str, names: Collection[str]) -> None:
+    def __init__(self, text: str, names: Collection[str], functions: Functions) -> None:
         self.text = text
         self.names = names
+        self.callable = CALLABLE | {name: name for name in functions}
+        self.operations = OPERATIONS | {name: Operation(f, f) for name, f in functions.items()}
         self.tokens = tokenize(text)
         self.position = 0
         self.nesting = 0
@@ -173,7 +182,7 @@ class _Parser:
 
     def named(self, token: Token) -> Node:
         name = token.text
-        if name in _CALLABLE and self.ahead.text == "(":
+        if name in self.callable and self.ahead.text == "(":
             return self.call(token)
         if name in self.names:
             return Node(name, names=frozenset([name]))
@@ -181,19 +190,19 @@ class _Parser:
             return Node(value=_CONSTANTS[name])
         if name == "not":
             return _node("not", self.expression(_NOT))
-        if name in _CALLABLE:
+        if name in self.callable:
             raise InputError(f"{token} is a function. Write {name}(...), with any power after it.")
-        raise _unknown(token, self.names, called=self.ahead.text == "(")
+        raise _unknown(token, self.names, self.callable, called=self.ahead.text == "(")
 
     def call(self, token: Token) -> Node:
-        name = _CALLABLE[token.text]
+        name = self.callable[token.text]
         self.take()
         arguments, between_digits = [self.expression()], False
         while self.ahead.text == ",":
             between_digits |= bool(re.match(r"\d,\d", self.text[self.take().start - 1 :]))
             arguments.append(self.expression())
         self.expect(")")
-        arity = OPERATIONS[name].arity
+        arity = self.operations[name].arity
         if name in ("min", "max") and len(arguments) > arity:
             if between_digits:
                 raise InputError(
@@ -202,22 +211,21 @@ class _Parser:
                 )
             return _joined(name, arguments)
         if len(arguments) != arity:
-            raise InputError(
-                f"{token} takes {arity} argument{'s' * (arity > 1)}, not {len(arguments)}."
-                + f" {_DECIMAL_COMMA}" * between_digits
-            )
-        return _node(name, *arguments)
+            needed = f"{arity} arguments" if arity > 1 else "1 argument"
+            hint = f" {_DECIMAL_COMMA}" if between_digits else ""
+            raise InputError(f"{token} takes {needed}, not {len(arguments)}.{hint}")
+        return _node(name, *arguments, operation=self.operations[name])
 
 
-def _node(name: str, *given: Node) -> Node:
+def _node(name: str, *given: Node, operation: Operation | None = None) -> Node:
+    operation = operation or OPERATIONS[name]
     conditions = len(given) if name in LOGIC else int(name == "if")
     if not all(argument.is_condition for argument in given[:conditions]):
         raise InputError(f"{name!r} needs a condition, such as x > 0, where it has a number.")
     arguments = (*given[:conditions], *map(_as_number, given[conditions:]))
     names = frozenset[str]().union(*(argument.names for argument in arguments))
     if not names:
-        return Node(value=apply(name, [argument.value for argument in arguments]))
-    operation = OPERATIONS[name]
+        return Node(value=apply(name, [argument.value for argument in arguments], operation))
     if operation.on_ufl is None and names & VARIABLES:
         raise without_ufl_form(name)
     depth = operation.depth + max(argument.depth for argument in arguments)
@@ -226,7 +234,7 @@ def _node(name: str, *given: Node) -> Node:
         raise _too_deep()
     if size > MAX_SIZE:
         raise InputError(f"it expands to more than the limit of {MAX_SIZE} terms. Simplify it.")
-    return Node(name, arguments, None, names, depth, size)
+    return Node(name, arguments, None, names, depth, size, operation)
 
 
 def _joined(name: str, arguments: list[Node]) -> Node:
@@ -249,8 +257,10 @@ def _folded(name: str) -> str:
     return unicodedata.normalize("NFKC", name).lower()
 
 
-def _unknown(token: Token, names: Collection[str], *, called: bool) -> InputError:
-    listed = sorted(_CALLABLE if called else {*names, "pi", "e"})
+def _unknown(
+    token: Token, names: Collection[str], functions: Collection[str], *, called: bool
+) -> InputError:
+    listed = sorted(functions if called else {*names, "pi", "e"})
     choices = f"The {'functions' if called else 'names that can be used here'} are "
     choices += ", ".join(listed) + "."
     if token.text in VARIABLES:
@@ -261,7 +271,7 @@ def _unknown(token: Token, names: Collection[str], *, called: bool) -> InputErro
     guesses = [
         f"{token.text[:cut]}*{token.text[cut:]}"
         for cut in range(1, len(token.text))
-        if token.text[:cut] in factors and token.text[cut:] in (_CALLABLE if called else factors)
+        if token.text[:cut] in factors and token.text[cut:] in (functions if called else factors)
     ] + [by_look[name] for name in close]
     return InputError(
         f"{token} is unknown. " + (f"Did you mean {guesses[0]}? " if guesses else "") + choices

@@ -1,0 +1,59 @@
+"""[tables.NAME]: measured data, which formulas call as a function."""
+
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dgfrac
+from dgfrac.cases.entry import Entry
+from dgfrac.cases.formulas.syntax import CALLABLE, KEYWORDS, VARIABLES
+from dgfrac.cases.parameters import Parameters
+from dgfrac.parallel import collectively
+
+_FILE_KEYS = ("file", "sheet", "decimal")
+
+
+def read_tables(
+    tables: Entry, parameters: Parameters, folder: Path, comm: MPI.Comm
+) -> "dict[str, dgfrac.Table]":
+    """Return each table by its name. Collective."""
+    found = {}
+    for name, table in tables.named().items():
+        table.require_name(name, reserved={*VARIABLES, *KEYWORDS, *CALLABLE})
+        table.allow(("points", "values", "between", *_FILE_KEYS))
+        between = table["between"].choice(("linear", "step", "smooth"), "linear")
+        with table.blamed():
+            if table["file"]:
+                found[name] = _from_file(table, between, folder, comm)
+            else:
+                found[name] = _from_lists(table, between, parameters)
+    return found
+
+
+def _from_lists(table: Entry, between: Any, parameters: Parameters) -> "dgfrac.Table":
+    table.forbid(_FILE_KEYS, "It goes with file, not with lists of points and values.")
+    what = 'a list of numbers, or a column of the table\'s file = "..."'
+    points, values = (
+        [parameters.number(each) for each in table[key].listed(what)]
+        for key in ("points", "values")
+    )
+    return dgfrac.Table(points, values, between=between)
+
+
+def _from_file(table: Entry, between: Any, folder: Path, comm: MPI.Comm) -> "dgfrac.Table":
+    path = table["file"].path(folder)
+    columns = _column(table["points"].or_default(1)), _column(table["values"].or_default(2))
+    sheet = table["sheet"].text("a sheet's name") if table["sheet"] else None
+    decimal: Any = table["decimal"].choice((".", ","), "") or None
+    read = None
+    with collectively(comm):
+        if comm.rank == 0:
+            read = dgfrac.Table.read(path, *columns, between=between, sheet=sheet, decimal=decimal)
+    return comm.bcast(read)
+
+
+def _column(entry: Entry) -> str | int:
+    if type(entry.value) is int and entry.value > 0:
+        return entry.value
+    return entry.text("a column's number from 1, or its name")
