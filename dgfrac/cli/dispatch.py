@@ -1,5 +1,6 @@
 """Carrying out `run` and `fit`, so that any number of ranks speak once and end together."""
 
+import signal
 import sys
 import time
 import traceback
@@ -19,6 +20,7 @@ _PATIENCE = 10.0  # seconds that a failed rank waits for the others to fail too
 
 def dispatch(arguments: Namespace) -> int:
     """Return the command's exit status. Collective."""
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # A PETSc loaded earlier would abort on it.
     comm = MPI.COMM_WORLD.Dup()  # so that giving up matches no call that others are waiting in
     try:
         with _warnings_once(speaking=comm.rank == 0):

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from dgfrac.cases.case import Case, load_case
+from dgfrac.cases.faults import in_case_terms
 from dgfrac.cases.reports import FitSettings
-from dgfrac.cases.wording import in_case_terms
 from dgfrac.cli.results import Results, versions
 from dgfrac.files.atomic import replacing
 from dgfrac.files.escape import csv_row
