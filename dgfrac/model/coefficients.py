@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Real
 from types import MappingProxyType
 from typing import Any
@@ -10,11 +11,25 @@ import numpy as np
 import ufl
 
 from dgfrac.errors import InputError, finite_number
+from dgfrac.model.table import Table
 
 type Coefficient = Any
 """A number, UFL, a function of any of x, t and u, or a mapping from regions to these."""
 
 VARIABLES = ("x", "t", "u")
+
+MOST_ENTRIES = 9
+"""Those of a matrix in 3D. A longer array is data."""
+
+ARRAY_SPELLING = (
+    "For values along t or a coordinate, make table = dgfrac.Table(points, values) and write "
+    "lambda t: table(t) or lambda x: table(x[0]). For values on a grid, write "
+    "dgfrac.Numeric(lambda x: interpolator(x[:2].T))."
+)
+
+
+class Data:
+    """The base of `Numeric` and `Point`: coefficients that are no formula, and check themselves."""
 
 
 def checked(
@@ -33,9 +48,20 @@ def checked(
                 for key, part in value.items()
             }
         )
+    if isinstance(value, Data):
+        return value
+    if isinstance(value, Table):
+        raise InputError(
+            f"{name} is a Table, but of what? Write lambda t: table(t), lambda x: table(x[0]) or "
+            "lambda u: table(u)."
+        )
     if isinstance(value, np.ndarray):
-        return checked(name, value.tolist(), variables)
+        if value.size > MOST_ENTRIES and value.dtype != object:
+            raise InputError(f"{name} is an array of the shape {value.shape}. {ARRAY_SPELLING}")
+        return checked(name, value.tolist(), variables, fields=fields)
     if isinstance(value, list | tuple) and value:
+        if any(isinstance(entry, Data) for entry in value):
+            return tuple(checked(name, entry, variables, fields=fields) for entry in value)
         if any(is_function(entry) for entry in value):
             raise InputError(f"{name} holds a function. Write one function that returns the list.")
         return tuple(checked(name, entry, variables) for entry in value)
@@ -50,6 +76,8 @@ def checked(
                     f"name and may only be {', '.join(variables)}. Rename it, or give it a default."
                 )
     elif not isinstance(value, ufl.core.expr.Expr):
+        if hasattr(value, "__array__"):
+            raise InputError(f"{name} is an array ({type(value).__name__}). {ARRAY_SPELLING}")
         raise InputError(
             f"{name} must be a number, a UFL expression, a function of "
             f"{', '.join(variables)} or a mapping from regions to these, not {value!r}."
@@ -68,12 +96,14 @@ def pieces(name: str, value: Coefficient) -> dict[str, Coefficient]:
 
 
 def is_function(value: Coefficient) -> bool:
-    """Tell a Python function from UFL, which is callable too."""
-    return callable(value) and not isinstance(value, ufl.core.expr.Expr)
+    """Tell a Python function from UFL and `Numeric`, which are callable too."""
+    return callable(value) and not isinstance(value, ufl.core.expr.Expr | Data)
 
 
 def parameter_names(name: str, value: Coefficient) -> list[str]:
     """The variables that a coefficient asks for, in any region."""
+    if isinstance(value, tuple):
+        return [each for entry in value for each in parameter_names(name, entry)]
     functions = [piece for piece in pieces(name, value).values() if is_function(piece)]
     return [p.name for function in functions for p in _required_parameters(name, function)]
 
@@ -87,7 +117,17 @@ def is_zero(value: Coefficient) -> bool:
 
 def call_by_name(name: str, function: Callable[..., Any], variables: Mapping[str, Any]) -> Any:
     """Call `function` with the variables that its parameters ask for."""
-    wanted = _required_parameters(name, function)
+    return by_name(name, function)(variables)
+
+
+def by_name(name: str, function: Callable[..., Any]) -> Callable[[Mapping[str, Any]], Any]:
+    """As `call_by_name`, for many calls: it reads the parameters once."""
+    return partial(_call, function, _required_parameters(name, function))
+
+
+def _call(
+    function: Callable[..., Any], wanted: list[inspect.Parameter], variables: Mapping[str, Any]
+) -> Any:
     return function(
         *(variables[p.name] for p in wanted if p.kind is p.POSITIONAL_ONLY),
         **{p.name: variables[p.name] for p in wanted if p.kind is not p.POSITIONAL_ONLY},
@@ -99,7 +139,8 @@ def _required_parameters(name: str, function: Callable[..., Any]) -> list[inspec
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         raise InputError(
-            f"The parameters of {name} cannot be read. Wrap it, as in lambda x: ufl.sin(x[0])."
+            f"The parameters of {name} cannot be read. Wrap it, as in lambda x: ufl.sin(x[0]), or "
+            "with NumPy dgfrac.Numeric(lambda x: np.sin(x[0]))."
         ) from None
     return [
         p

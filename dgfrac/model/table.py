@@ -10,7 +10,6 @@ from ufl.core.expr import Expr
 
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError, InputWarning, warn
-from dgfrac.files.tables.columns import read_table
 from dgfrac.files.text import FilePath
 
 type Between = Literal["linear", "step", "smooth"]
@@ -78,6 +77,8 @@ class Table:
             sheet: The sheet of a workbook, needed only if several have these columns.
             decimal: The decimal mark, needed only if the numbers leave it in doubt.
         """
+        from dgfrac.files.tables.columns import read_table  # every problem imports this module
+
         found = read_table(path, [points, values], sheet=sheet, decimal=decimal)
         if row := _first_unsorted(found[points]):
             raise _unsorted(f"line {found.lines[row]} of {found.source}", found[points], row)

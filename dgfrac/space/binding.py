@@ -1,13 +1,9 @@
 """Turning users' coefficients into UFL on one mesh."""
 
-import difflib
-import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from numbers import Real
 from typing import Any, NamedTuple
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
@@ -17,19 +13,12 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from dgfrac.errors import InputError
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.resources import new_function
-from dgfrac.model.coefficients import VARIABLES, Coefficient, call_by_name, is_function, pieces
+from dgfrac.model.coefficients import ARRAY_SPELLING, VARIABLES, Coefficient, pieces
 from dgfrac.model.problem import reaction_without_u
-from dgfrac.parallel import collectively
-from dgfrac.symbolic.literals import Expr, Number, Time, lift_literals
-from dgfrac.symbolic.symbols import Position, as_symbol, call_strictly
+from dgfrac.space.data.translator import Translator, Use, function_of
+from dgfrac.symbolic.literals import Expr, Time
 
 _ON_FACETS = classes.GeometricFacetQuantity
-_UFL_SPELLING = (
-    "x, t and u are UFL symbols, not numbers: write x[0] for the first coordinate, ** for a "
-    "power, ufl.sin for math.sin or numpy.sin, ufl.conditional(ufl.lt(t, 1), a, b) for "
-    "`a if t < 1 else b`, ufl.And for `and` or a chain of <, and ufl.min_value or ufl.max_value "
-    "for min or max."
-)
 
 
 class _Rules(NamedTuple):
@@ -41,22 +30,7 @@ class _Rules(NamedTuple):
     everywhere: bool = False
     on_boundary: bool = False
     needs_u: bool = False
-
-
-class _Variables(dict[str, Expr]):
-    """The symbols that a coefficient's parameters may name."""
-
-    def __init__(self, coefficient: str, symbols: Mapping[str, Expr]) -> None:
-        super().__init__(symbols)
-        self._coefficient = coefficient
-
-    def __missing__(self, name: str) -> Expr:
-        close = difflib.get_close_matches(name, self, n=1)
-        remedy = f"Did you mean {close[0]!r}?" if close else "Rename it, or give it a default."
-        raise InputError(
-            f"{self._coefficient} has a parameter {name!r}, but parameters are matched by name "
-            f"and may only be {', '.join(self)}. {remedy}"
-        )
+    use: Use = Use()
 
 
 @contextmanager
@@ -84,6 +58,7 @@ class Binder:
         unknown: The function that `u` is, or is an entry of.
         bound: The UFL of each coefficient so far, by name.
         inputs: The user's own constants and functions that these hold.
+        sampled: The `Numeric`s of x that they hold.
     """
 
     def __init__(
@@ -94,13 +69,12 @@ class Binder:
         t: Time | None = None,
         fields: Mapping[str, Expr] | None = None,
     ) -> None:
-        self._domain, self._mesh = domain, domain.mesh
-        self._dim = domain.mesh.geometry.dim
+        self.domain, self._dim = domain, domain.mesh.geometry.dim
         self.t, self.u = Time(domain.mesh, 0.0) if t is None else t, u
-        self.unknown = _function_of(u)
-        self._fields = dict(fields or {})
+        self.unknown = function_of(u)
+        self._translate = Translator(domain, {"t": self.t, "u": u, **(fields or {})})
         self.bound: dict[str, Expr] = {}
-        self.inputs: list[fem.Constant | fem.Function] = []
+        self.inputs, self.sampled = self._translate.inputs, self._translate.sampled
 
     def scalar(
         self,
@@ -110,9 +84,10 @@ class Binder:
         on_boundary: bool = False,
         everywhere: bool = False,
         variables: Collection[str] = VARIABLES,
+        use: Use | None = None,
     ) -> Expr:
         """The parameters may be `variables`, and with u the names of the fields too."""
-        rules = _Rules([()], "a scalar", variables, everywhere, on_boundary)
+        rules = _Rules([()], "a scalar", variables, everywhere, on_boundary, use=use or Use())
         return self._bind(name, value, rules)
 
     def reaction(self, name: str, value: Coefficient) -> Expr:
@@ -131,17 +106,8 @@ class Binder:
 
     def call(self, name: str, function: Callable[..., Any], *arguments: Any) -> Expr:
         """Return as UFL what `function` gives, with its errors put in the user's terms."""
-        with about(name), collectively(self._domain.comm):
-            try:
-                result = call_strictly(function, *arguments)
-            except InputError:
-                raise
-            except Exception as error:
-                raise InputError(
-                    f"{name} could not be evaluated ({type(error).__name__}: {error}). "
-                    f"{_UFL_SPELLING} x has {self._dim} entries here."
-                ) from error
-            return self._as_ufl(name, result)
+        with about(name):
+            return self._translate.call(name, function, arguments, Use())
 
     def _bind(self, name: str, value: Coefficient, rules: _Rules) -> Expr:
         parts = [(key,) for key in value] if isinstance(value, Mapping) else [()]
@@ -156,75 +122,35 @@ class Binder:
         return bound[0]
 
     def _piece(self, name: str, value: Coefficient, rules: _Rules) -> Expr:
-        expression = self._evaluate(name, value, rules.variables)
+        expression = self._translate(name, value, rules.variables, rules.use)
         if isinstance(expression, classes.Zero) and not expression.ufl_shape:
             expression = ufl.zero(*rules.shapes[0])
         if expression.ufl_shape not in rules.shapes:
             hint = " On an interval, write x[0] for x." if expression.ufl_shape == (1,) else ""
+            if max(expression.ufl_shape, default=0) > 3:
+                hint = f" {ARRAY_SPELLING}"
             raise InputError(
                 f"{name} must be {rules.kind}, but has the shape {expression.ufl_shape}.{hint}"
             )
         terminals = list(traverse_unique_terminals(expression))
         if not rules.on_boundary and any(isinstance(t, _ON_FACETS) for t in terminals):
             raise InputError(f"{name} holds a facet's normal or size, but lives in cells.")
-        if any(terminal is self.unknown for terminal in terminals):
-            _refuse_second_derivatives(name, expression, self.unknown)
-        elif rules.needs_u and not isinstance(expression, classes.Zero):
+        held = [u for u in self._translate.unknowns if any(u is each for each in terminals)]
+        for unknown in held:
+            _refuse_second_derivatives(name, expression, unknown)
+        if rules.needs_u and not held and not isinstance(expression, classes.Zero):
             raise reaction_without_u(name, value)
         return expression
 
-    def _evaluate(self, name: str, value: Coefficient, allowed: Collection[str]) -> Expr:
-        if not is_function(value):
-            return self._as_ufl(name, value)
-        symbols = {"x": Position(self._mesh), "t": self.t, "u": self.u} | self._fields
-        if "u" in allowed:
-            allowed = list(symbols)
-        variables = _Variables(name, {k: as_symbol(s) for k, s in symbols.items() if k in allowed})
-        return self.call(name, call_by_name, name, value, variables)
-
-    def _as_ufl(self, name: str, value: Any) -> Expr:
-        if isinstance(value, np.ndarray):
-            value = value.tolist()
-        if isinstance(value, list | tuple) and value:
-            entries = [self._as_ufl(name, entry) for entry in value]
-            if len({entry.ufl_shape for entry in entries}) > 1:
-                raise InputError(f"The rows of {name} must be equally long.")
-            return ufl.as_tensor(entries)
-        if isinstance(value, Real):
-            if not math.isfinite(value):
-                raise InputError(f"{name} is {value} from t = 0 on, but must be finite.")
-            return Number(self._mesh, float(value)) if value else classes.Zero()
-        if isinstance(value, classes.Condition) or not isinstance(value, classes.Expr):
-            raise InputError(f"{name} must give a number or UFL, not {value}. {_UFL_SPELLING}")
-        if value.ufl_free_indices:
-            raise InputError(f"{name} has a free index. Sum over it, or close it by ufl.as_tensor.")
-        for terminal in traverse_unique_terminals(value):
-            self._admit(name, terminal)
-        return lift_literals(value, self._mesh)
-
-    def _admit(self, name: str, terminal: Expr) -> None:
-        if isinstance(terminal, classes.ComplexValue | classes.Argument):
-            raise InputError(f"{name} must be real, and hold no test or trial function.")
-        own = self._mesh.ufl_domain()
-        if any(domain != own for domain in ufl.domain.extract_domains(terminal)):
-            raise InputError(
-                f"{name} lives on another mesh than the one given to the solver. Write it as a "
-                "function of x, or interpolate it onto this mesh."
-            )
-        is_input = isinstance(terminal, fem.Constant | fem.Function)
-        is_known = any(terminal is known for known in (self.unknown, *self.inputs))
-        if is_input and not is_known and not isinstance(terminal, Number):
-            self.inputs.append(terminal)
-
     def _by_region(self, name: str, keys: list[Any], bound: list[Expr], everywhere: bool) -> Expr:
-        marker = new_function(self._domain.dg_space(0))
+        marker = new_function(self.domain.dg_space(0))
         dofs = marker.function_space.dofmap.list[:, 0]
-        for number, cells in enumerate(self._domain.disjoint_cells(keys), start=1):
+        for number, cells in enumerate(self.domain.disjoint_cells(keys), start=1):
             marker.x.array[dofs[cells]] = number
-        if everywhere and self._domain.comm.allreduce(int((marker.x.array == 0).any())):
+        if everywhere and self.domain.comm.allreduce(int((marker.x.array == 0).any())):
             raise InputError(
                 f"{name} is given for {keys}, which leave some cells out. Give it for every "
-                f"region; this domain has {list(self._domain.region_names)}."
+                f"region; this domain has {list(self.domain.region_names)}."
             )
         shape = max(piece.ufl_shape for piece in bound)
         unit = ufl.Identity(self._dim) if len(shape) == 2 else ufl.as_vector([1.0])
@@ -235,13 +161,9 @@ class Binder:
         return result
 
 
-def _function_of(u: Expr) -> fem.Function:
-    return next(each for each in traverse_unique_terminals(u) if isinstance(each, fem.Function))
-
-
 def derivative_order(expression: Expr, u: Expr) -> int:
     """The order of the highest derivative in space of u, or of the function that holds u."""
-    highest, u = 0, _function_of(u)
+    highest, u = 0, function_of(u)
     if extract_type(expression, classes.Derivative):
         for node in extract_type(expand_derivatives(expression), classes.Grad):
             order = 0

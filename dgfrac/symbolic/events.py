@@ -1,6 +1,6 @@
 """Reading from the data's UFL when it switches or peaks, so that no long step jumps over it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from ufl import classes
@@ -8,7 +8,8 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from dgfrac.arrays import Array
 from dgfrac.errors import warn
-from dgfrac.symbolic.literals import Expr, Time
+from dgfrac.symbolic.literals import Expr, MovingField, Reading, Time
+from dgfrac.symbolic.lookup import Lookup
 from dgfrac.symbolic.time_functions import TimeFunctions, is_uniform
 from dgfrac.time.control.stops import Events
 
@@ -16,11 +17,13 @@ _SAMPLES, _SAMPLES_PER_PEAK = (2_000, 16_000, 128_000, 1_024_000), 8
 _EARLY = np.geomspace(1e-9, 0.5, 30)  # as fractions of the grid's spacing
 _GOLDEN = (5**0.5 - 1) / 2
 _ZOOMS = 8  # each by a factor of 8
+_HALVINGS = 128  # enough to bring any bracket but one that starts at 0 down to rounding
+_STEEP = 2e-6  # as a fraction of t
 
-# Each of these switches where its first operand crosses its second, or zero.
+# Each of these switches where its first operand crosses its second, or zero; a table at its knots.
 _SWITCHES = (
     classes.LT | classes.LE | classes.GT | classes.GE
-    | classes.Abs | classes.MinValue | classes.MaxValue
+    | classes.Abs | classes.MinValue | classes.MaxValue | Lookup
 )  # fmt: skip
 
 
@@ -29,36 +32,39 @@ def events(expressions: Iterable[Expr], end: float, *, for_switches: bool = Fals
 
     With `for_switches`, smooth data is not searched for peaks.
     """
-    smooth, switching = _functions_of_time(expressions)
-    if for_switches and not switching:
-        return Events((), ())
-    grid, brackets = _resolved(TimeFunctions(smooth), end)
-    peaks = np.empty(0)
-    for node, (before, after, signs) in zip(smooth, brackets, strict=True):
-        # Inner functions come first. They are the smoother, and outer ones share their peaks.
-        new = peaks.searchsorted(before) == peaks.searchsorted(after)
-        if new.any():
-            found = _zoomed(TimeFunctions([node]), before[new], after[new], signs[new])
-            peaks = np.union1d(peaks, found)
-    switches: list[float] = []
+    nodes = dict.fromkeys(node for each in expressions for node in unique_post_traversal(each))
+    smooth, switching = _functions_of_time(nodes)
+    listed = [node.breaks for node in nodes if isinstance(node, Reading | MovingField)]
+    switches = [time for breaks in listed for time in breaks if 0 < time < end]
+    if not switching and (for_switches or all(isinstance(node, Time) for node in smooth)):
+        return Events(switches, ())
+    grid, peaks = _peaks(smooth, end)
     for node in switching:
         # Inner peaks and kinks come first, and reveal pulses narrower than the grid.
         finer = np.union1d(grid, [*peaks, *switches])
-        switches += _crossings(TimeFunctions(node.ufl_operands), finer)
+        if not isinstance(node, Lookup):
+            switches += _crossings(TimeFunctions(node.ufl_operands), finer)
+            continue
+        times = _times_at_knots(node, finer)
+        # A ramp so steep that step control takes its ends for one time is a jump too.
+        steep = np.diff(times) < _STEEP * times[1:]
+        jumps = np.isin(times, [times[1:][steep], times[:-1][steep]]) | node.jumps
+        switches += times[jumps].tolist()
+        peaks = np.union1d(peaks, times[~jumps])
     return Events(switches, peaks.tolist())
 
 
-def _functions_of_time(expressions: Iterable[Expr]) -> tuple[list[Expr], list[Expr]]:
+def _functions_of_time(nodes: Iterable[Expr]) -> tuple[list[Expr], list[Expr]]:
     """The nodes with no switch in them, and the switches. Operands come before their parents."""
     uniform: set[Expr] = set()
     timed: set[Expr] = set()
     rough: set[Expr] = set()
     smooth, switching = [], []
-    for node in dict.fromkeys(n for e in expressions for n in unique_post_traversal(e)):
+    for node in nodes:
         if not (is_uniform(node) and uniform.issuperset(node.ufl_operands)):
             continue
         uniform.add(node)
-        if isinstance(node, Time) or not timed.isdisjoint(node.ufl_operands):
+        if isinstance(node, Time | Reading) or not timed.isdisjoint(node.ufl_operands):
             timed.add(node)
             if isinstance(node, _SWITCHES):
                 switching.append(node)
@@ -67,6 +73,19 @@ def _functions_of_time(expressions: Iterable[Expr]) -> tuple[list[Expr], list[Ex
             else:
                 smooth.append(node)
     return smooth, switching
+
+
+def _peaks(smooth: list[Expr], end: float) -> tuple[Array, Array]:
+    """A grid that shows every peak of these functions, and the times of the peaks."""
+    grid, brackets = _resolved(TimeFunctions(smooth), end)
+    peaks = np.empty(0)
+    for node, (before, after, signs) in zip(smooth, brackets, strict=True):
+        # Inner functions come first. They are the smoother, and outer ones share their peaks.
+        new = peaks.searchsorted(before) == peaks.searchsorted(after)
+        if new.any():
+            found = _zoomed(TimeFunctions([node]), before[new], after[new], signs[new])
+            peaks = np.union1d(peaks, found)
+    return grid, peaks
 
 
 def _resolved(functions: TimeFunctions, end: float) -> tuple[Array, list[Array]]:
@@ -99,20 +118,49 @@ def _zoomed(function: TimeFunctions, before: Array, after: Array, signs: Array) 
     """The peak in each bracket. A narrow pulse needs it far more closely than the grid gives."""
     for _ in range(_ZOOMS):
         times, each = np.linspace(before, after, 17), np.arange(len(signs))
-        best = (signs * function(times)[0]).argmax(axis=0).clip(1, 15)
+        heights = signs * function(times)[0]
+        first, last = heights.argmax(axis=0), 16 - heights[::-1].argmax(axis=0)
+        best = ((first + last) // 2).clip(1, 15)  # the middle of a flat top
         before, after = times[best - 1, each], times[best + 1, each]
     return (before + after) / 2
 
 
-def _crossings(operands: TimeFunctions, grid: Array) -> Iterator[float]:
+def _crossings(operands: TimeFunctions, grid: Array) -> list[float]:
+    """The times at which the first operand passes the second, or zero."""
+
     def side(times: Array) -> Array:
         first, second, *_ = *operands(times), 0.0
         return 1.0 * (first > second) - (first < second)
 
     sides = side(grid)
     changes = np.flatnonzero(np.diff(sides))
-    before, after, left = grid[changes], grid[changes + 1], sides[changes]
-    while ((before < (middle := (before + after) / 2)) & (middle < after) & (left != 0)).any():
-        same = side(middle) == left
-        before, after = np.where(same, middle, before), np.where(same, after, middle)
-    yield from np.where(left == 0, grid[changes], after).tolist()
+    left, before = sides[changes], grid[changes]
+    after = np.where(left == 0, before, grid[changes + 1])
+    return list(_bisected(lambda times: side(times) == left, before, after).tolist())
+
+
+def _times_at_knots(table: Lookup, grid: Array) -> Array:
+    """The times at which a table's argument passes its knots, in order."""
+    knots = table.table.knots
+    if isinstance(table.argument, Time):
+        return knots[(knots > grid[0]) & (knots < grid[-1])]
+    argument = TimeFunctions([table.argument])
+    rows = knots.searchsorted(argument(grid)[0], side="right")
+    passed = abs(np.diff(rows))
+    gap = np.repeat(np.arange(len(passed)), passed)
+    within_gap = np.arange(len(gap)) - (passed.cumsum() - passed)[gap]
+    knot = knots[np.minimum(rows[gap], rows[gap + 1]) + within_gap]
+    rising = rows[gap + 1] > rows[gap]
+    times = _bisected(lambda t: (argument(t)[0] < knot) == rising, grid[gap], grid[gap + 1])
+    return np.unique(times[times > _EARLY[0] * grid[1]])
+
+
+def _bisected(not_yet: Callable[[Array], Array], before: Array, after: Array) -> Array:
+    """In each bracket, the first time at which `not_yet` is false."""
+    for _ in range(_HALVINGS):
+        middle = (before + after) / 2
+        if not ((before < middle) & (middle < after)).any():
+            break
+        waiting = not_yet(middle)
+        before, after = np.where(waiting, middle, before), np.where(waiting, after, middle)
+    return after

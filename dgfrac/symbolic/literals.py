@@ -1,5 +1,6 @@
 """Numbers as `fem.Constant`s, so that a new value never means a new compilation."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.domain import extract_unique_domain
 
+from dgfrac.arrays import Array
 from dgfrac.symbolic.symbols import Position, symbolic
 
 type Expr = Any  # UFL carries no type information
@@ -24,7 +26,48 @@ class Number(fem.Constant):
 
 @symbolic
 class Time(Number):
-    """The variable t."""
+    """The variable t. Setting its value is collective.
+
+    Attributes:
+        followers: What is called with each new value, to keep data from Python up to date.
+    """
+
+    def __init__(self, mesh: Mesh, value: float) -> None:
+        super().__init__(mesh, value)
+        self.followers: list[Callable[[float], None]] = []
+
+    @property
+    def value(self) -> Any:
+        return self._cpp_object.value
+
+    @value.setter
+    def value(self, t: float) -> None:
+        self._cpp_object.value[...] = t
+        for follow in self.followers:
+            follow(float(t))
+
+
+class Reading(Number):
+    """A number that a Python function gives for each time. It jumps or kinks at `breaks`."""
+
+    def __init__(
+        self, t: Time, function: Callable[[float], float], breaks: Sequence[float]
+    ) -> None:
+        super().__init__(t.ufl_domain(), function(float(t.value)))
+        self._function, self.breaks = function, breaks
+        t.followers.append(self._follow)
+
+    def at(self, times: Array) -> Array:
+        return np.reshape([self._function(t) for t in times.ravel().tolist()], times.shape)
+
+    def _follow(self, t: float) -> None:
+        self.value = self._function(t)
+
+
+class MovingField(fem.Function):
+    """A function that one of `Time.followers` fills. It jumps or kinks in time at `breaks`."""
+
+    breaks: Sequence[float] = ()
 
 
 def lift_literals(expression: Expr, mesh: Mesh) -> Expr:

@@ -81,7 +81,7 @@ class _Handle(Number):
 
 
 class Lookup(classes.BesselFunction):
-    """A table, or a derivative of it, at the second operand. The first is its handle plus the order.
+    """A table or its derivative, at the second operand. The first is its handle plus the order.
 
     To UFL's algorithms a Bessel function is just that: a scalar function, of which another operand
     picks the member. That base class has no instances of its own, so signatures stay distinct.

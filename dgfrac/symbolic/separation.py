@@ -14,7 +14,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
-from dgfrac.symbolic.literals import Expr, Number, Time
+from dgfrac.symbolic.literals import Expr, MovingField, Number, Reading, Time
 from dgfrac.symbolic.time_functions import is_uniform
 
 _MOST_PARTS = 16
@@ -63,9 +63,13 @@ class Separator:
         u: A function in any space: scalar, vector or mixed.
         timed: Constants and functions whose values change with the time. What holds one of them
             has to be assembled at each time.
+        others: Further unknown functions. What holds one of them counts as nonlinear.
     """
 
-    def __init__(self, u: fem.Function, timed: Iterable[Expr] = ()) -> None:
+    def __init__(
+        self, u: fem.Function, timed: Iterable[Expr] = (), *, others: Iterable[Expr] = ()
+    ) -> None:
+        self._unknowns = {id(each): each for each in (u, *others)}
         self._timed = {id(each): each for each in timed}
         self._u, self._trial = u, ufl.TrialFunction(u.function_space)
         self._one = Number(u.function_space.mesh, 1.0)
@@ -76,11 +80,11 @@ class Separator:
     def uses(self, node: Expr) -> Uses:
         if id(node) not in self._uses:
             uses = Uses.NOTHING if is_uniform(node) else Uses.SPACE
-            if isinstance(node, Time):
+            if isinstance(node, Time | Reading | MovingField):
                 uses |= Uses.TIME
             if id(node) in self._timed:
                 uses |= Uses.TIME | Uses.SPACE
-            if node is self._u:
+            if id(node) in self._unknowns:
                 uses |= Uses.UNKNOWN
             for operand in node.ufl_operands:
                 uses |= self.uses(operand)
@@ -122,6 +126,8 @@ class Separator:
             return {Key(Role.LINEAR, 1): self._trial}
         if isinstance(node, classes.Variable):
             return self.split(operands[0])
+        if node._ufl_is_terminal_:
+            return _unsplit(node, uses)
         rebuild = node._ufl_expr_reconstruct_
         if isinstance(node, _LINEAR_IN_FIRST):
             parts = self.split(operands[0]).items()
@@ -136,7 +142,7 @@ class Separator:
             return _products(node, self.split(operands[0]), {inverse: divisor})
         if isinstance(node, _BILINEAR) and any(Uses.UNKNOWN not in self.uses(o) for o in operands):
             return _products(node, self.split(operands[0]), self.split(operands[1]))
-        return {Key(Role.NONLINEAR if Uses.UNKNOWN in uses else Role.LOAD, None): node}
+        return _unsplit(node, uses)
 
     def _split_jointly(self, node: Expr, first: int) -> Parts:
         """Split a node that is linear in all its operands from `first` on, taken together."""
@@ -163,6 +169,10 @@ class Separator:
         if Uses.TIME in self.uses(condition):
             return _collect((Key(k.role, None), _whole(k, p)) for k, p in parts.items())
         return parts
+
+
+def _unsplit(node: Expr, uses: Uses) -> Parts:
+    return {Key(Role.NONLINEAR if Uses.UNKNOWN in uses else Role.LOAD, None): node}
 
 
 def _collect(parts: Iterable[tuple[Key, Expr]]) -> Parts:

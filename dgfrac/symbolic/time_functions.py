@@ -9,7 +9,8 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from dgfrac.arrays import Array
-from dgfrac.symbolic.literals import Expr, Time
+from dgfrac.symbolic.literals import Expr, Reading, Time
+from dgfrac.symbolic.lookup import Lookup
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add, classes.Product: np.multiply, classes.Division: np.divide,
@@ -24,6 +25,7 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.GT: np.greater, classes.GE: np.greater_equal, classes.NE: np.not_equal,
     classes.AndCondition: np.logical_and, classes.OrCondition: np.logical_or,
     classes.NotCondition: np.logical_not, classes.Conditional: np.where,
+    classes.BesselJ: special.jv, classes.BesselY: special.yv,
 }  # fmt: skip
 
 
@@ -47,12 +49,15 @@ class TimeFunctions:
         if isinstance(node, Time):
             return 0
         known = [self._values[slot] for slot in operands]
-        if not operands:
+        if isinstance(node, Reading):
+            self._program.append((len(self._values), node.at, [0]))
+            self._values.append(None)
+        elif not operands:
             self._values.append(np.array(float(node)))
         elif all(value is not None for value in known):
-            self._values.append(np.array(_OPERATIONS[type(node)](*known)))
+            self._values.append(np.array(operation_of(node)(*known)))
         else:
-            self._program.append((len(self._values), _OPERATIONS[type(node)], operands))
+            self._program.append((len(self._values), operation_of(node), operands))
             self._values.append(None)
         return len(self._values) - 1
 
@@ -75,4 +80,11 @@ def is_uniform(node: Expr) -> bool:
         return isinstance(node, classes.Constant | classes.RealValue | classes.Zero) and not (
             node.ufl_shape or node.ufl_free_indices
         )
-    return type(node) in _OPERATIONS
+    return type(node) in _OPERATIONS or isinstance(node, Lookup)
+
+
+def operation_of(node: Expr) -> Callable[..., Any]:
+    """The NumPy function that gives a node's value from those of its operands."""
+    if isinstance(node, Lookup):
+        return lambda handle, argument: node.at(argument)
+    return _OPERATIONS[type(node)]

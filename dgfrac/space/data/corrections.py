@@ -1,0 +1,162 @@
+"""Correcting the integrals of steady data that is finer than the mesh."""
+
+from collections.abc import Iterator
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+from ufl import classes
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from dgfrac.mesh.resources import new_function
+from dgfrac.space.data.defects import Defect, Quadrature
+from dgfrac.space.data.unresolved import (
+    REPORTED_GROSS,
+    REPORTED_NET,
+    Unresolved,
+    located,
+    times_to_look,
+)
+from dgfrac.symbolic.literals import Expr, Number, Time
+from dgfrac.symbolic.separation import Separator, Uses
+from dgfrac.symbolic.space_functions import SpaceFunction
+
+# Below these shares of the data's integral, the quadrature's errors are left as they are.
+_CORRECTED_NET, _CORRECTED_GROSS = 1e-3, 0.03
+_SOME_U = 0.618
+_REMEMBERED = 16
+
+_remembered: WeakKeyDictionary[Mesh, dict[Any, Defect | None]] = WeakKeyDictionary()
+
+
+class Correction(fem.Function):
+    """What is added to data so that the form's quadrature gives its true integrals."""
+
+
+class Datum:
+    """A source, initial data or boundary data, as a form integrates it. Collective.
+
+    Args:
+        steady: Whether to take it at the present time only.
+        correct: Whether it enters the form as a load, so that a `Correction` can be added.
+
+    Attributes:
+        ufl: The expression, with any corrections.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        expression: Expr,
+        quadrature: Quadrature,
+        separator: Separator,
+        *,
+        steady: bool = False,
+        correct: bool = True,
+    ) -> None:
+        self.name, self.ufl, self._quadrature = name, expression, quadrature
+        self._mesh, self._separator = quadrature.patches.mesh, separator
+        self._defects: list[Defect] = []
+        self._corrections: list[tuple[Expr, Correction]] = []
+        self._uncorrected: list[Expr] = []
+        if not correct or Uses.UNKNOWN in separator.uses(expression):
+            terminals = traverse_unique_terminals(expression)
+            unknowns = [each for each in terminals if Uses.UNKNOWN in separator.uses(each)]
+            some_u = {each: Number(self._mesh, _SOME_U) for each in unknowns if not each.ufl_shape}
+            self._uncorrected.append(ufl.replace(expression, some_u) if some_u else expression)
+        elif steady:
+            self._correct(1, expression)
+        else:
+            for key, part in separator.split(expression).items():
+                if key.factor is None:
+                    self._uncorrected.append(part)
+                else:
+                    self._correct(key.factor, part)
+
+    def refresh(self) -> None:
+        """Correct again, because the user's constants or functions have changed."""
+        for profile, correction in self._corrections:
+            _fill(correction, self._defect(profile))
+
+    def unresolved(self, t: Time, end: float) -> list[Unresolved]:
+        found = [
+            self._located([defect], total_kept=defect.settled)
+            for defect in self._defects
+            if not defect.settled or defect.gross > REPORTED_GROSS * defect.amount
+        ]
+        for part in self._uncorrected:
+            moves = Uses.TIME in self._separator.uses(part)
+            times = times_to_look(self._mesh, end) if moves else [float(t.value)]
+            defects = [self._defect(part) for _ in _at_each(t, times)]
+            known = [defect for defect in defects if defect is not None]
+            amount = max((defect.amount for defect in known), default=0.0)
+            if bad := [defect for defect in known if _is_far_off(defect, amount)]:
+                found.append(self._located(bad, total_kept=False))
+        return found
+
+    def _correct(self, factor: Expr, profile: Expr) -> None:
+        defect = self._defect(profile)
+        if defect is None:
+            return
+        self._defects.append(defect)
+        off = defect.net / _CORRECTED_NET, defect.gross / _CORRECTED_GROSS
+        if max(off) > defect.amount:
+            correction = new_function(self._quadrature.space, "correction", Correction)
+            _fill(correction, defect)
+            self._corrections.append((profile, correction))
+            self.ufl += factor * correction
+
+    def _defect(self, profile: Expr) -> Defect | None:
+        """A fit or a sweep meets the same shape again and again, at most with another factor."""
+        factor, shape = _factor_and_shape(profile, self._separator)
+        function = SpaceFunction.of(shape) if Uses.SPACE in self._separator.uses(shape) else None
+        if function is None:
+            return None
+        key, known = (function.key, self._quadrature.key), _remembered.setdefault(self._mesh, {})
+        if self._mesh.comm.allreduce(None not in key and key in known, MPI.LAND):
+            defect = known.pop(key)
+        else:
+            defect = self._quadrature.defect(function)
+        known[key] = defect
+        if len(known) > _REMEMBERED:
+            del known[next(iter(known))]
+        return None if defect is None else defect.times(factor)
+
+    def _located(self, defects: list[Defect], *, total_kept: bool) -> Unresolved:
+        cells, errors, places = (np.concatenate([d[i] for d in defects]) for i in range(3))
+        return located(self.name, self._mesh, cells, errors, places, total_kept=total_kept)
+
+
+def _is_far_off(defect: Defect, amount: float) -> bool:
+    off = defect.net / REPORTED_NET, defect.gross / REPORTED_GROSS
+    return max(off) > amount or not defect.settled
+
+
+def _fill(correction: Correction, defect: Defect | None) -> None:
+    correction.x.array[:] = 0.0
+    if defect is not None:
+        correction.x.array[correction.function_space.dofmap.list[defect.cells]] = defect.correction
+    correction.x.scatter_forward()
+
+
+def _factor_and_shape(expression: Expr, separator: Separator) -> tuple[float, Expr]:
+    if isinstance(expression, classes.Product):
+        for constant, rest in (expression.ufl_operands, expression.ufl_operands[::-1]):
+            if Uses.SPACE not in separator.uses(constant) and not rest.ufl_free_indices:
+                factor, shape = _factor_and_shape(rest, separator)
+                return factor * float(SpaceFunction(constant)(np.asarray)), shape
+    return 1.0, expression
+
+
+def _at_each(t: Time, times: list[float]) -> Iterator[None]:
+    present = float(t.value)
+    try:
+        for time in times:
+            t.value = time
+            yield
+    finally:
+        t.value = present

@@ -1,0 +1,145 @@
+"""What a form's quadrature misses of some data: ∫ f w, less the sum that stands for it."""
+
+from typing import Any, NamedTuple, Self
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dgfrac.arrays import Array, Indices
+from dgfrac.space.data.patches import Patches, Rule, gauss_rule, tabulated
+from dgfrac.space.data.subdivision import Boxes, Subdivision
+from dgfrac.symbolic.literals import Expr
+from dgfrac.symbolic.space_functions import SpaceFunction, Variable
+
+_EXTRA_POINTS = {1: 5, 2: 3, 3: 2}  # along each axis of a box, beyond the degree, by dimension
+_POINTS_AT_ONCE = 200_000
+
+
+class Defect(NamedTuple):
+    """The arrays have a row for each owned cell in which the data is rough.
+
+    Attributes:
+        errors: The sum over the cell's test functions of the size of what is missed.
+        places: Where in the cell the data lies.
+        correction: The nodal values of the polynomial that makes up for what is missed.
+        net, gross: The size of the total that is missed, and the sum of `errors`, on all ranks.
+        amount: The integral of |f − its background|.
+        settled: Whether these figures can be relied on.
+    """
+
+    cells: Indices
+    errors: Array
+    places: Array
+    correction: Array
+    net: float
+    gross: float
+    amount: float
+    settled: bool
+
+    def times(self, factor: float) -> Self:
+        """The defect of a multiple of the data."""
+        size = abs(factor)
+        return self._replace(
+            errors=size * self.errors,
+            correction=factor * self.correction,
+            net=size * self.net,
+            gross=size * self.gross,
+            amount=size * self.amount,
+        )
+
+
+class Quadrature:
+    """A form's rule and weight, in the cells or on some facets, for a space's test functions."""
+
+    def __init__(
+        self, space: fem.FunctionSpace, degree: int, weight: Expr, facets: Indices | None = None
+    ) -> None:
+        self.space = space
+        self.patches, self._element = Patches(space.mesh, facets), space.element.basix_element
+        self._degree = degree
+        self._weight = SpaceFunction(ufl.as_ufl(weight))
+        where = None if facets is None else facets.tobytes()
+        self.key = self._element.degree, self._degree, self._weight.key, where
+
+    @np.errstate(all="ignore")
+    def defect(self, function: SpaceFunction) -> Defect | None:
+        """None if the data is smooth in every cell, or is not finite. Collective."""
+        cut = Subdivision(function, self.patches)
+        if not cut.any_rough:
+            return None
+        rough = np.flatnonzero(cut.whole.rough)
+        cells, rows = np.unique(self.patches.cells, return_inverse=True)
+        touched = np.unique(rows[rough])
+        rows = np.where(np.isin(rows, touched), touched.searchsorted(rows), -1)
+        moments, centres = self._closely(function, cut.boxes, cut.background, rows, len(touched))
+        masses, defects = self._plainly(function, rough, rows, moments)
+        errors = abs(defects).sum(axis=1)
+        sums = [defects.sum(), errors.sum(), centres[:, 3].sum() + self._smooth_amount(cut)]
+        net, gross, amount = self.patches.mesh.comm.allreduce(np.array(sums)).tolist()
+        if not np.isfinite(gross + amount):
+            return None
+        inverses = np.linalg.pinv(masses, rtol=1e-13, hermitian=True)
+        correction = (inverses @ defects[..., None])[..., 0]
+        places = np.nan_to_num(centres[:, :3] / centres[:, 3:])
+        return Defect(
+            cells[touched], errors, places, correction, abs(net), gross, amount, cut.settled
+        )
+
+    def _closely(
+        self, function: SpaceFunction, boxes: Boxes, background: float, rows: Indices, count: int
+    ) -> tuple[Array, Array]:
+        """For each cell ∫ f w, and the integrals of (x, 1) |f − background|."""
+        moments, centres = np.zeros((count, self._element.dim)), np.zeros((count, 4))
+        boxes = boxes.where((boxes.low != 0) | (boxes.high != 0) | (background != 0))
+        along = self._element.degree + _EXTRA_POINTS[self.patches.dim]
+        batch = _POINTS_AT_ONCE // along**self.patches.dim
+        for first in range(0, len(boxes.patch), batch):
+            some = boxes.where(np.arange(first, min(first + batch, len(boxes.patch))))
+            rule = self.patches.from_cube(some.rule(along))
+            values, weights, x, points = self._sampled(function, some.patch, rule)
+            loads = (values * weights)[:, None] @ tabulated(self._element, points)
+            np.add.at(moments, rows[some.patch], loads[:, 0])
+            sizes = abs(values - background) * weights
+            sums = np.column_stack([(sizes[:, None] @ x)[:, 0], sizes.sum(axis=1)])
+            np.add.at(centres, rows[some.patch], sums)
+        return moments, centres
+
+    def _plainly(
+        self, function: SpaceFunction, rough: Indices, rows: Indices, moments: Array
+    ) -> tuple[Array, Array]:
+        """For each cell the mass matrix, and what the form's own rule misses of `moments`."""
+        chosen = np.flatnonzero(rows >= 0)  # A corner cell's other facets belong to its mass too.
+        points, weights = basix.make_quadrature(self.patches.shape, self._degree)
+        rule = Rule(points[None], weights[None])
+        values, weights, _, points = self._sampled(function, chosen, rule)
+        basis = tabulated(self._element, points)
+        weighted = basis.swapaxes(1, 2) * weights[:, None]
+        masses, defects = np.zeros((*moments.shape, moments.shape[1])), moments.copy()
+        np.add.at(masses, rows[chosen], weighted @ basis)
+        values = np.where(np.isin(chosen, rough)[:, None], values, 0.0)
+        np.subtract.at(defects, rows[chosen], (weighted @ values[..., None])[..., 0])
+        return masses, defects
+
+    def _smooth_amount(self, cut: Subdivision) -> float:
+        smooth = cut.whole.where(~cut.whole.rough)
+        rule = self.patches.from_cube(gauss_rule(self.patches.dim, 1))
+        _, weights, _, _ = self._sampled(self._weight, smooth.patch, rule)
+        return float(abs((smooth.low + smooth.high) / 2 - cut.background) @ weights[:, 0])
+
+    def _sampled(
+        self, function: SpaceFunction, chosen: Indices, rule: Rule
+    ) -> tuple[Array, Array, Array, Array]:
+        """The values, weights, coordinates and reference coordinates at a rule's points."""
+        patches = self.patches
+        points = patches.in_cells(chosen, rule.points)
+        x = patches.positions(chosen, points)
+
+        def value_of(variable: Variable) -> Any:
+            if isinstance(variable, int):
+                return x[..., variable]
+            return patches.values(variable, chosen, points)
+
+        weights = rule.weights * patches.measure(chosen, points) * self._weight(value_of)
+        return np.broadcast_to(function(value_of), x.shape[:2]), weights, x, points

@@ -1,0 +1,110 @@
+"""Sources, initial data and boundary data: the coefficients of which only integrals count."""
+
+from numbers import Real
+
+import ufl
+from ufl import classes
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from dgfrac.arrays import Indices
+from dgfrac.model.coefficients import Coefficient
+from dgfrac.model.point import Point, points_and_rest
+from dgfrac.model.table import Table
+from dgfrac.space.binding import Binder, about
+from dgfrac.space.data.corrections import Datum
+from dgfrac.space.data.defects import Quadrature
+from dgfrac.space.data.points import dirac
+from dgfrac.space.data.translator import Use
+from dgfrac.space.data.unresolved import Unresolved, unresolved_numeric
+from dgfrac.symbolic.literals import Expr
+from dgfrac.symbolic.separation import Separator
+
+
+class Loads:
+    """Binds such data, with its `Point`s, and watches that the mesh resolves it. Collective.
+
+    Args:
+        dx: The measure of the forms in cells.
+    """
+
+    def __init__(self, binder: Binder, separator: Separator, dx: ufl.Measure) -> None:
+        self._binder, self._separator, self._dx = binder, separator, dx
+        self._space = binder.unknown.function_space
+        self._data: list[Datum] = []
+
+    def source(self, name: str, value: Coefficient) -> Expr:
+        ordinary, points = self._terms(name, value)
+        return self._watched(name, ordinary) + points
+
+    def initial(self, name: str, value: Coefficient) -> tuple[Expr, Expr]:
+        """The values of u, and the density of what `Point`s add to the stored amount."""
+        ordinary, points = self._terms(name, value)
+        return self._watched(name, ordinary, steady=True), points
+
+    def on_boundary(self, name: str, value: Coefficient, facets: Indices, *, load: bool) -> Expr:
+        """Data on these owned facets. What multiplies u, such as Robin's h, is no `load`."""
+        bound = self._binder.scalar(name, value, on_boundary=True, use=Use(facets, load))
+        if self._space.mesh.topology.dim == 1:
+            return bound
+        return self._watched(name, bound, facets, correct=load)
+
+    def refresh(self) -> None:
+        """Follow a change of the user's constants or functions."""
+        for datum in self._data:
+            datum.refresh()
+
+    def unresolved(self, end: float) -> list[Unresolved]:
+        """The data that is finer than the mesh, in a run up to `end`."""
+        found = [each for datum in self._data for each in datum.unresolved(self._binder.t, end)]
+        for sampled in self._binder.sampled:
+            found += unresolved_numeric(sampled, end)
+        return found
+
+    def _terms(self, name: str, value: Coefficient) -> tuple[Expr, Expr]:
+        points, others = points_and_rest(value)
+        use = Use(load=True)
+        bound = [self._binder.scalar(name, term, use=use) for term in others]
+        ordinary = sum(bound, classes.Zero())
+        with about(name):
+            density = self._density(name, points)
+        self._binder.bound[name] = ordinary + density
+        return ordinary, density
+
+    def _density(self, name: str, points: list[Point]) -> Expr:
+        """Points of fixed strengths share one function, so that many cost no more than one."""
+        w, density = ufl.TestFunction(self._space), classes.Zero()
+        if fixed := [point for point in points if isinstance(point.strength, Real)]:
+            places, strengths = [p.at for p in fixed], [p.strength for p in fixed]
+            density += dirac(name, places, strengths, w, self._dx)
+        for point in points:
+            if point not in fixed:
+                density += self._strength(name, point) * dirac(name, [point.at], [1], w, self._dx)
+        return density
+
+    def _strength(self, name: str, point: Point) -> Expr:
+        strength = point.strength
+        if isinstance(strength, Table):
+            return strength(self._binder.t)
+        label = f"The strength of a Point in {name}"
+        bound = self._binder.scalar(label, strength, variables=("t",))
+        del self._binder.bound[label]
+        return bound
+
+    def _watched(
+        self,
+        name: str,
+        expression: Expr,
+        facets: Indices | None = None,
+        *,
+        steady: bool = False,
+        correct: bool = True,
+    ) -> Expr:
+        terminals = traverse_unique_terminals(expression)
+        if not any(isinstance(each, classes.SpatialCoordinate) for each in terminals):
+            return expression
+        weight = getattr(self._dx, "weight", 1) if facets is None else self._binder.domain.weight
+        degree = self._dx.metadata()["quadrature_degree"]
+        quadrature = Quadrature(self._space, degree, weight, facets)
+        datum = Datum(name, expression, quadrature, self._separator, steady=steady, correct=correct)
+        self._data.append(datum)
+        return datum.ufl

@@ -1,0 +1,136 @@
+"""Cells and boundary facets as images of the unit cube, to integrate over in NumPy."""
+
+from functools import cache
+from itertools import product
+from typing import NamedTuple
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.polynomial.legendre import leggauss
+
+from dgfrac.arrays import Array, Indices
+
+
+class Rule(NamedTuple):
+    """Points of the shape (patches or 1, points, dimension), and weights (patches or 1, points)."""
+
+    points: Array
+    weights: Array
+
+
+class Patches:
+    """The owned cells, or some owned exterior facets.
+
+    Each method takes `chosen`, which lists patches, perhaps more than once.
+
+    Attributes:
+        cells: The cell of each patch.
+        dim, shape: The dimension and the cell type of a patch.
+    """
+
+    def __init__(self, mesh: Mesh, facets: Indices | None = None) -> None:
+        self.mesh, self.dim, self.shape = mesh, mesh.topology.dim, mesh.basix_cell()
+        self._geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        self.cells = np.arange(mesh.topology.index_map(self.dim).size_local, dtype=np.int32)
+        self._corners = None
+        if facets is not None:
+            self.cells, sides = facet_sides(mesh, facets).T
+            self.dim -= 1
+            corners = basix.geometry(self.shape)[basix.topology(self.shape)[self.dim]]
+            self._corners = corners[sides, : self.dim + 1]
+            self.shape = basix.cell.sub_entity_type(self.shape, self.dim, 0)
+        self._simplex = len(basix.geometry(self.shape)) == self.dim + 1
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @property
+    def on_facets(self) -> bool:
+        return self._corners is not None
+
+    def from_cube(self, rule: Rule) -> Rule:
+        """The rule on the reference patch. A simplex is a cube with collapsed sides (Duffy)."""
+        if not self._simplex or self.dim < 2:
+            return rule
+        points, weights = rule.points.copy(), rule.weights
+        room = 1 - points[..., 0]
+        for axis in range(1, self.dim):
+            points[..., axis] *= room
+            weights = weights * room
+            room = room - points[..., axis]
+        return Rule(points, weights)
+
+    def lattice(self, parts: int) -> Array:
+        """Evenly spaced points of the reference patch, its corners among them."""
+        if not self.dim:
+            return np.zeros((1, 1, 0))
+        return basix.create_lattice(self.shape, parts, basix.LatticeType.equispaced, True)[None]
+
+    def in_cells(self, chosen: Indices, points: Array) -> Array:
+        """Points of the reference patch, in the reference cell."""
+        if self._corners is None:
+            return points
+        return self._corners[chosen, :1] + points @ self._edges(chosen)
+
+    def positions(self, chosen: Indices, points: Array) -> Array:
+        """The coordinates, as (patches, points, 3), of points in the reference cell."""
+        return tabulated(self._geometry, points) @ self._nodes(chosen)
+
+    def measure(self, chosen: Indices, points: Array) -> Array:
+        """The size of each patch over that of the reference patch, at points in the cell."""
+        if self.mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+            points = points[:1, :1]
+        slopes = self._geometry.tabulate(1, points.reshape(-1, points.shape[2]))[1:, :, :, 0]
+        slopes = slopes.swapaxes(0, 1).reshape(*points.shape, self._geometry.dim)
+        tangents = slopes @ self._nodes(chosen)[:, None]
+        if self._corners is None:
+            return abs(np.linalg.det(tangents[..., : self.dim]))
+        tangents = self._edges(chosen)[:, None] @ tangents
+        return np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(2, 3)))
+
+    def values(self, function: fem.Function, chosen: Indices, points: Array) -> Array:
+        """A scalar function at points in the reference cell."""
+        space = function.function_space
+        nodal = function.x.array[space.dofmap.list[self.cells[chosen]]]
+        if nodal.shape[1] == 1:  # Regions are told apart by ==, so no rounding may enter.
+            return np.repeat(nodal, points.shape[1], axis=1)
+        return (tabulated(space.element.basix_element, points) @ nodal[..., None])[..., 0]
+
+    def _edges(self, chosen: Indices) -> Array:
+        assert self._corners is not None
+        return self._corners[chosen, 1:] - self._corners[chosen, :1]
+
+    def _nodes(self, chosen: Indices) -> Array:
+        geometry = self.mesh.geometry
+        return geometry.x[geometry.dofmaps[0][self.cells[chosen]]]
+
+
+def tabulated(element: basix.finite_element.FiniteElement, points: Array) -> Array:
+    """The basis functions, along a last axis that takes the place of the coordinates."""
+    flat = np.ascontiguousarray(points).reshape(-1, points.shape[-1])
+    return element.tabulate(0, flat).reshape(*points.shape[:-1], element.dim)
+
+
+@cache
+def gauss_rule(dim: int, count: int, parts: int = 1) -> Rule:
+    """`count` Gauss points along each axis, in each of `parts` equal pieces of the unit cube."""
+    points, weights = leggauss(count)
+    points = ((np.arange(parts)[:, None] + (points + 1) / 2) / parts).ravel()
+    weights = np.tile(weights / (2 * parts), parts)
+    indices = np.indices([len(points)] * dim).reshape(dim, len(points) ** dim).T
+    return Rule(points[indices][None], weights[indices].prod(axis=1)[None])
+
+
+@cache
+def cube_corners(dim: int) -> Array:
+    return np.array(list(product([0.0, 1.0], repeat=dim))).reshape(2**dim, dim)
+
+
+def facet_sides(mesh: Mesh, facets: Indices) -> Indices:
+    """For each exterior facet, its cell and its number within that cell."""
+    dim, kind = mesh.topology.dim, fem.IntegralType.exterior_facet
+    mesh.topology.create_connectivity(dim - 1, dim)
+    mesh.topology.create_connectivity(dim, dim - 1)
+    return np.reshape(fem.compute_integration_domains(kind, mesh.topology, facets), (-1, 2))

@@ -1,0 +1,148 @@
+"""Cutting cells into boxes on which data is smooth.
+
+Interval arithmetic on the data's UFL shows where it jumps or peaks, even if no quadrature point
+comes near. So only those places are cut, and only across the directions in which it varies.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from mpi4py import MPI
+
+from dgfrac.arrays import Array, Indices
+from dgfrac.space.data.patches import Patches, Rule, cube_corners, gauss_rule
+from dgfrac.symbolic.intervals import Interval
+from dgfrac.symbolic.space_functions import SpaceFunction, Variable
+
+_INSET = 1e-9  # of a box, so that a jump on its side is not inside it
+_THINNEST = 1e-11  # of a patch
+_SLABS = {1: 32, 2: 4, 3: 4}  # that one cut makes, by dimension
+_USEFUL = 0.9  # A cut helps if the data's range in one slab is below this share of the box's.
+
+# The doubt is the sum of range times volume over the rough boxes, as a share of the data's
+# integral. It is a bound: along a curved jump the error is a thousand times smaller. So few boxes
+# are cut until it is tiny, and many only while it is large.
+_TINY_DOUBT = {1: 1e-8, 2: 1e-5, 3: 1e-5}
+_FAIR_DOUBT = 0.2
+_MANY_BOXES, _MOST_BOXES = 1_000, 200_000
+
+
+class Boxes(NamedTuple):
+    """Parts of the unit cubes of some patches, with the bounds of the data in each."""
+
+    patch: Indices
+    origin: Array
+    size: Array
+    low: Array
+    high: Array
+    rough: Array
+    futile: Indices
+    """How many cuts in a row would not have helped."""
+
+    def where(self, mask: Array) -> Self:
+        return type(self)(*(each[mask] for each in self))
+
+    @classmethod
+    def joined(cls, groups: list[Self]) -> Self:
+        return cls(*(np.concatenate(each) for each in zip(*groups, strict=True)))
+
+    def rule(self, count: int) -> Rule:
+        """Gauss points in each box."""
+        points, weights = gauss_rule(self.size.shape[1], count)
+        placed = self.origin[:, None] + self.size[:, None] * points
+        return Rule(placed, self.size.prod(axis=1)[:, None] * weights)
+
+
+class Subdivision:
+    """Collective.
+
+    Attributes:
+        whole: A box for each patch.
+        any_rough: Whether some patch on some rank is rough. If not, nothing else is set.
+        background: The level on which the data's features stand. It is 0 if the data reaches 0.
+        boxes: The pieces of the rough patches.
+        settled: Whether the cuts have found all that matters.
+    """
+
+    def __init__(self, function: SpaceFunction, patches: Patches) -> None:
+        self._function, self._patches, self._comm = function, patches, patches.mesh.comm
+        every, dim = np.arange(len(patches), dtype=np.int32), patches.dim
+        self.whole = whole = self._enclosed(every, np.zeros((1, dim)), np.ones((1, dim)))
+        self.any_rough = bool(self._comm.allreduce(bool(whole.rough.any()), MPI.LOR))
+        if not self.any_rough:
+            return
+        centre = patches.from_cube(gauss_rule(dim, 1))
+        sizes = patches.measure(every, patches.in_cells(every, centre.points))
+        self.volumes = (sizes * centre.weights)[:, 0]
+        levels = [np.fmax.reduce(each, initial=-np.inf) for each in (whole.low, -whole.high)]
+        highest_low, lowest_high = self._reduced(levels, MPI.MAX) * [1, -1]
+        self.background = float(np.clip(0, *sorted([highest_low, lowest_high])))
+        self.boxes, self.settled = self._refined()
+
+    @np.errstate(all="ignore")
+    def _refined(self) -> tuple[Boxes, bool]:
+        dim, done = self._patches.dim, []
+        active = self.whole.where(self.whole.rough)
+        found, passes = self._least_amount(self.whole.where(~self.whole.rough)), 0
+        while True:
+            doubts = (active.high - active.low) * self._volumes(active)
+            sums = [found + self._least_amount(active), doubts.sum(), len(doubts)]
+            amount, doubt, count = self._reduced(sums, MPI.SUM)
+            enough = _FAIR_DOUBT if count > _MANY_BOXES else _TINY_DOUBT[dim]
+            if not doubt > enough * amount or count * _SLABS[dim] > _MOST_BOXES:
+                return Boxes.joined([*done, active]), not doubt > _FAIR_DOUBT * amount
+            slight = doubts <= _TINY_DOUBT[dim] * amount / _MANY_BOXES
+            pieces = self._cut(active.where(~slight), passes % dim)
+            finished = ~pieces.rough | (pieces.size.min(axis=1) < _THINNEST)
+            done += [active.where(slight), pieces.where(finished)]
+            found += sum(map(self._least_amount, done[-2:]))
+            active, passes = pieces.where(~finished), passes + 1
+
+    def _cut(self, boxes: Boxes, axis: int) -> Boxes:
+        """Slabs across the axis, for the boxes where that helps or where no axis does."""
+        dim, slabs = self._patches.dim, _SLABS[self._patches.dim]
+        origin, size = (np.repeat(each, slabs, axis=0) for each in (boxes.origin, boxes.size))
+        size[:, axis] /= slabs
+        origin[:, axis] += np.tile(np.arange(slabs), len(boxes.patch)) * size[:, axis]
+        pieces = self._enclosed(np.repeat(boxes.patch, slabs), origin, size)
+        narrowest = (pieces.high - pieces.low).reshape(-1, slabs).min(axis=1)
+        helps = narrowest < _USEFUL * (boxes.high - boxes.low)
+        taken = helps | (boxes.futile >= dim) | (dim == 1)
+        pieces = pieces._replace(futile=np.repeat(np.where(helps, 0, boxes.futile), slabs))
+        left = boxes._replace(futile=boxes.futile + 1).where(~taken)
+        return Boxes.joined([pieces.where(np.repeat(taken, slabs)), left])
+
+    def _enclosed(self, patch: Indices, origin: Array, size: Array) -> Boxes:
+        patches, count = self._patches, len(patch)
+        inset = _INSET + (1 - 2 * _INSET) * cube_corners(patches.dim)
+        corners = patches.from_cube(Rule(origin[:, None] + size[:, None] * inset, np.ones(1)))
+        points = patches.in_cells(patch, corners.points)
+        x = patches.positions(patch, points)
+
+        def interval_of(variable: Variable) -> Interval:
+            if isinstance(variable, int):
+                values = x[..., variable].T.copy()
+            else:
+                values = patches.values(variable, patch, points).T.copy()
+            return values.min(axis=0), values.max(axis=0)
+
+        low, high, rough = (
+            np.broadcast_to(e, count) for e in self._function.enclosure(interval_of)
+        )
+        origin, size = (np.broadcast_to(each, (count, patches.dim)) for each in (origin, size))
+        return Boxes(
+            patch, origin, size, low, high, rough & (high > low), np.zeros(count, np.int32)
+        )
+
+    def _volumes(self, boxes: Boxes) -> Array:
+        return self.volumes[boxes.patch] * boxes.size.prod(axis=1)
+
+    def _least_amount(self, boxes: Boxes) -> float:
+        """A lower bound for the integral of |data − background|."""
+        distance = np.fmax(np.fmax(boxes.low - self.background, self.background - boxes.high), 0)
+        return float(distance @ self._volumes(boxes))
+
+    def _reduced(self, values: list[float], operation: MPI.Op) -> Array:
+        result = np.array(values, dtype=float)
+        self._comm.Allreduce(MPI.IN_PLACE, result, operation)
+        return result

@@ -1,0 +1,126 @@
+"""UFL that depends on the position, as NumPy functions. Nothing has to be compiled for them."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, Self
+
+import numpy as np
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms import expand_derivatives, expand_indices
+
+from dgfrac.arrays import Array
+from dgfrac.symbolic.intervals import Enclosure, Interval, rule_for
+from dgfrac.symbolic.literals import Expr
+from dgfrac.symbolic.lookup import Lookup
+from dgfrac.symbolic.time_functions import is_uniform, operation_of
+
+type Variable = int | fem.Function
+"""The number of a coordinate, or a scalar function."""
+
+
+class _Unreadable(Exception):
+    pass
+
+
+class SpaceFunction:
+    """A scalar expression of x and of scalar functions, with constants at their present values.
+
+    Attributes:
+        key: Equal for two of these only if they have the same values, or None if it is not known.
+    """
+
+    def __init__(self, expression: Expr) -> None:
+        self._known: list[Any] = []  # the value in each slot, or None where it varies
+        self._variables: dict[int, Variable] = {}
+        self._program: list[tuple[int, Expr, list[int]]] = []
+        self._slots: dict[Expr, int] = {}
+        with np.errstate(all="ignore"):
+            self._result = self._add(expression)
+        self._rules = [rule_for(node) for _, node, _ in self._program]
+
+    @classmethod
+    def of(cls, expression: Expr) -> Self | None:
+        """None for what cannot be read, such as a normal or the gradient of a function."""
+        try:
+            return cls(expression)
+        except _Unreadable:
+            pass
+        try:
+            return cls(expand_indices(expand_derivatives(expression)))
+        except (_Unreadable, ValueError):
+            return None
+
+    @property
+    def key(self) -> Hashable | None:
+        variables = tuple(self._variables.items())
+        if not all(isinstance(variable, int) for _, variable in variables):
+            return None
+        steps, used = [], {self._result}
+        for slot, node, operands in self._program:
+            table = isinstance(node, Lookup)
+            used.update(operands[1:] if table else operands)
+            steps.append((slot, (node.table, node.order) if table else type(node), *operands))
+        return variables, tuple(steps), tuple(self._known[slot] for slot in sorted(used))
+
+    @np.errstate(all="ignore")
+    def __call__(self, value_of: Callable[[Variable], Array]) -> Any:
+        values = list(self._known)
+        for slot, variable in self._variables.items():
+            values[slot] = value_of(variable)
+        for slot, node, operands in self._program:
+            values[slot] = operation_of(node)(*[values[i] for i in operands])
+        return values[self._result]
+
+    @np.errstate(all="ignore")
+    def enclosure(self, interval_of: Callable[[Variable], Interval]) -> Enclosure:
+        """Bounds for each set of intervals, and whether some operator is rough there."""
+        intervals: list[Interval] = [(value, value) for value in self._known]
+        for slot, variable in self._variables.items():
+            intervals[slot] = interval_of(variable)
+        rough = False
+        for (slot, _, operands), rule in zip(self._program, self._rules, strict=True):
+            low, high, abrupt = rule(*[intervals[i] for i in operands])
+            intervals[slot], rough = (low, high), rough | abrupt
+        return *intervals[self._result], rough
+
+    def _add(self, node: Expr) -> int:
+        if node in self._slots:
+            return self._slots[node]
+        value = None
+        if node._ufl_is_terminal_ or isinstance(node, classes.Indexed):
+            value = self._leaf(node)
+        elif not is_uniform(node):
+            raise _Unreadable
+        else:
+            operands = [self._add(operand) for operand in node.ufl_operands]
+            known = [self._known[slot] for slot in operands]
+            if all(each is not None for each in known):
+                value = np.asarray(operation_of(node)(*known))[()]
+            else:
+                self._program.append((len(self._known), node, operands))
+        self._slots[node] = len(self._known)
+        self._known.append(value)
+        return self._slots[node]
+
+    def _leaf(self, node: Expr) -> np.float64 | None:
+        """The value of a constant. A variable is noted."""
+        if node.ufl_shape or node.ufl_free_indices:
+            raise _Unreadable
+        whole, index = node.ufl_operands or (node, ())
+        index = tuple(int(each) for each in index)
+        if isinstance(whole, fem.Constant):
+            return np.float64(whole.value[index])
+        if is_uniform(node):
+            return np.float64(float(node))
+        if isinstance(whole, classes.SpatialCoordinate):
+            self._variables[len(self._known)] = index[0]
+        elif isinstance(node, fem.Function) and _is_nodal(node):
+            self._variables[len(self._known)] = node
+        else:
+            raise _Unreadable
+        return None
+
+
+def _is_nodal(function: fem.Function) -> bool:
+    element = function.ufl_element()
+    return not element.is_quadrature and element.family_name == "P"

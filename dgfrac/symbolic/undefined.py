@@ -1,0 +1,107 @@
+"""Spellings for which compiled code would give a number where the mathematics gives none."""
+
+import math
+from functools import reduce
+
+import ufl
+from dolfinx.mesh import Mesh
+from ufl import classes
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
+from ufl.corealg.traversal import unique_pre_traversal
+
+from dgfrac.errors import InputError
+from dgfrac.symbolic.literals import Expr, Number
+
+_PARTIAL = classes.Sqrt | classes.Ln | classes.Asin | classes.Acos | classes.BesselY
+_CHOICES = classes.MinValue | classes.MaxValue | classes.Conditional
+_BESSEL = {
+    classes.BesselJ: "j", classes.BesselY: "y", classes.BesselI: "i", classes.BesselK: "k",
+}  # fmt: skip
+
+
+def refuse_unsupported(name: str, expression: Expr) -> None:
+    """C has only the Bessel functions J and Y, and cuts their order down to a whole number."""
+    for node in unique_pre_traversal(expression):
+        if letter := _BESSEL.get(type(node)):
+            order = float(node.ufl_operands[0])
+            if letter in "ik" or not order.is_integer():
+                raise InputError(
+                    f"{name} holds bessel_{letter.upper()} of order {order:g}, but forms know only "
+                    "bessel_J and bessel_Y of whole orders. Write dgfrac.Numeric(lambda x: "
+                    f"scipy.special.{letter}v({order:g}, x[0])), or use a Table."
+                )
+
+
+def with_nan_kept(expression: Expr, mesh: Mesh, unknowns: list[Expr]) -> Expr:
+    """Let a minimum, a maximum or a condition of something undefined be NaN too.
+
+    In C, min(NaN, 5) is 5 and NaN < 1 is false. A NaN in a branch that is not taken stays
+    harmless, and so does one that depends on the unknowns, which Newton's iterates may cause.
+    """
+    if not any(isinstance(node, _CHOICES) for node in unique_pre_traversal(expression)):
+        return expression
+    return map_expr_dag(_KeepNan(mesh, unknowns), expression, compress=False)
+
+
+class _KeepNan(MultiFunction):
+    def __init__(self, mesh: Mesh, unknowns: list[Expr]) -> None:
+        super().__init__()
+        self._mesh, self._unknowns = mesh, {id(each) for each in unknowns}
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def min_value(self, node: Expr, *operands: Expr) -> Expr:
+        return self._nan_where(self._any_nan(operands), self.expr(node, *operands))
+
+    max_value = min_value
+
+    def conditional(self, node: Expr, *operands: Expr) -> Expr:
+        return self._nan_where(self._undecided(operands[0]), self.expr(node, *operands))
+
+    def _nan_where(self, conditions: list[Expr], value: Expr) -> Expr:
+        if not conditions:
+            return value
+        return ufl.conditional(reduce(ufl.Or, conditions), Number(self._mesh, math.nan), 1) * value
+
+    def _undecided(self, condition: Expr) -> list[Expr]:
+        """When a condition has no answer. One side of `And` or `Or` may settle it alone."""
+        if isinstance(condition, classes.NotCondition):
+            return self._undecided(condition.ufl_operands[0])
+        if not isinstance(condition, classes.AndCondition | classes.OrCondition):
+            return self._any_nan(condition.ufl_operands)
+        cases = []
+        for this, other in (condition.ufl_operands, condition.ufl_operands[::-1]):
+            passes_on = other if isinstance(condition, classes.AndCondition) else ufl.Not(other)
+            passes_on = reduce(ufl.Or, self._undecided(other), passes_on)
+            cases += [ufl.And(case, passes_on) for case in self._undecided(this)]
+        return cases
+
+    def _any_nan(self, values: tuple[Expr, ...]) -> list[Expr]:
+        return [ufl.ne(value, value) for value in values if self._may_be_nan(value)]
+
+    def _may_be_nan(self, value: Expr) -> bool:
+        nodes = list(unique_pre_traversal(value))
+        return self._unknowns.isdisjoint(map(id, nodes)) and any(map(_is_partial, nodes))
+
+
+def _is_partial(node: Expr) -> bool:
+    """Whether the node may be undefined where its operands are not."""
+    if isinstance(node, classes.Power):  # Whole exponents are the only ones that stay literal.
+        fractional = not isinstance(node.ufl_operands[1], classes.RealValue)
+        return fractional and not _never_negative(node.ufl_operands[0])
+    if isinstance(node, classes.Sqrt | classes.Ln):
+        return not _never_negative(node.ufl_operands[0])
+    return isinstance(node, _PARTIAL)
+
+
+def _never_negative(node: Expr) -> bool:
+    """Recognise a squared distance, the commonest argument of a root."""
+    operands = node.ufl_operands
+    if isinstance(node, classes.Power):
+        return isinstance(operands[1], classes.RealValue) and float(operands[1]) % 2 == 0
+    if isinstance(node, classes.Sum):
+        return all(map(_never_negative, operands))
+    if isinstance(node, classes.Product | classes.Dot | classes.Inner):
+        return bool(operands[0] == operands[1])
+    return isinstance(node, classes.Abs | classes.Exp | classes.Sqrt)
