@@ -10,6 +10,7 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from scipy import special
 from ufl import classes
 
@@ -26,14 +27,13 @@ _RADIANS, _E_FOLDS = 2.0, 1.0
 _TAME_POWER = 8
 
 
-def rule_for(node: Expr) -> Callable[..., Enclosure]:
-    """The rule for a node that `time_functions.is_uniform` accepts."""
-    first, *others = node.ufl_operands
+def rule_for(node: Expr, comm: MPI.Comm, *, twins: bool) -> Callable[..., Enclosure]:
+    """The rule for a node that `is_uniform` accepts. `twins` says that its operands are equal."""
     if isinstance(node, Lookup):
         return partial(_table, node)
     if isinstance(node, classes.Exp):
-        return _Exponential()
-    if others and first == others[0] and type(node) in _OF_TWINS:
+        return _Exponential(comm)
+    if twins and type(node) in _OF_TWINS:
         return _OF_TWINS[type(node)]
     return _RULES.get(type(node)) or partial(_sampled, operation_of(node))
 
@@ -80,13 +80,14 @@ def _logarithm(a: Interval) -> Enclosure:
 
 
 class _Exponential:
-    """Far below the greatest value that it has seen, it may vary more and not be rough."""
+    """Far below the greatest value seen on any rank, it may vary more and not be rough."""
 
-    def __init__(self) -> None:
-        self._top = -np.inf
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm, self._top = comm, -np.inf
 
     def __call__(self, a: Interval) -> Enclosure:
-        self._top = np.max(a[1], initial=self._top, where=np.isfinite(a[1]))
+        reached = np.max(a[0], initial=self._top, where=np.isfinite(a[0]))
+        self._top = self._comm.allreduce(float(reached), MPI.MAX)
         depth = np.maximum(self._top - a[1], 0)
         return np.exp(a[0]), np.exp(a[1]), a[1] - a[0] > _E_FOLDS + depth
 

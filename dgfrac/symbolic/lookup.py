@@ -58,7 +58,7 @@ def look_up(table: Table, argument: Expr) -> Expr:
     domains = extract_domains(argument)
     if not domains:
         return table(float(argument))
-    return Lookup(_Handle(domains[0], table), argument)
+    return Lookup(Handle(domains[0], table), argument)
 
 
 class _Address(cpp.fem.Constant_float64):
@@ -69,7 +69,9 @@ class _Address(cpp.fem.Constant_float64):
         self._array = array
 
 
-class _Handle(Number):
+class Handle(Number):
+    """The constant through which a kernel finds a table."""
+
     def __init__(self, mesh: Any, table: Table) -> None:
         super().__init__(mesh, 0.0)
         self.table = table
@@ -125,9 +127,9 @@ class Lookup(classes.BesselFunction):
             return classes.Zero()
         return Lookup(handle + (order + 1), self.argument)
 
-    def _handle_and_order(self) -> tuple[_Handle, int]:
+    def _handle_and_order(self) -> tuple[Handle, int]:
         first = self.ufl_operands[0]
-        if isinstance(first, _Handle):
+        if isinstance(first, Handle):
             return first, 0
         order, handle = first.ufl_operands  # UFL puts the literal of a sum first
         return handle, int(order)

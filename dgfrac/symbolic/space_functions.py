@@ -5,13 +5,14 @@ from typing import Any, Self
 
 import numpy as np
 from dolfinx import fem
+from mpi4py import MPI
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 
 from dgfrac.arrays import Array
 from dgfrac.symbolic.intervals import Enclosure, Interval, rule_for
 from dgfrac.symbolic.literals import Expr
-from dgfrac.symbolic.lookup import Lookup
+from dgfrac.symbolic.lookup import Handle, Lookup
 from dgfrac.symbolic.time_functions import is_uniform, operation_of
 
 type Variable = int | fem.Function
@@ -29,38 +30,36 @@ class SpaceFunction:
         key: Equal for two of these only if they have the same values, or None if it is not known.
     """
 
-    def __init__(self, expression: Expr) -> None:
+    def __init__(self, expression: Expr, comm: MPI.Comm = MPI.COMM_SELF) -> None:
         self._known: list[Any] = []  # the value in each slot, or None where it varies
         self._variables: dict[int, Variable] = {}
         self._program: list[tuple[int, Expr, list[int]]] = []
         self._slots: dict[Expr, int] = {}
+        self._meanings: dict[Hashable, int] = {}
         with np.errstate(all="ignore"):
             self._result = self._add(expression)
-        self._rules = [rule_for(node) for _, node, _ in self._program]
+        self._rules = [
+            rule_for(node, comm, twins=len(set(operands)) < len(operands))
+            for _, node, operands in self._program
+        ]
 
     @classmethod
-    def of(cls, expression: Expr) -> Self | None:
+    def of(cls, expression: Expr, comm: MPI.Comm) -> Self | None:
         """None for what cannot be read, such as a normal or the gradient of a function."""
         try:
-            return cls(expression)
+            return cls(expression, comm)
         except _Unreadable:
             pass
         try:
-            return cls(expand_indices(expand_derivatives(expression)))
+            return cls(expand_indices(expand_derivatives(expression)), comm)
         except (_Unreadable, ValueError):
             return None
 
     @property
     def key(self) -> Hashable | None:
-        variables = tuple(self._variables.items())
-        if not all(isinstance(variable, int) for _, variable in variables):
+        if not all(isinstance(variable, int) for variable in self._variables.values()):
             return None
-        steps, used = [], {self._result}
-        for slot, node, operands in self._program:
-            table = isinstance(node, Lookup)
-            used.update(operands[1:] if table else operands)
-            steps.append((slot, (node.table, node.order) if table else type(node), *operands))
-        return variables, tuple(steps), tuple(self._known[slot] for slot in sorted(used))
+        return tuple(self._meanings)
 
     @np.errstate(all="ignore")
     def __call__(self, value_of: Callable[[Variable], Array]) -> Any:
@@ -73,7 +72,7 @@ class SpaceFunction:
 
     @np.errstate(all="ignore")
     def enclosure(self, interval_of: Callable[[Variable], Interval]) -> Enclosure:
-        """Bounds for each set of intervals, and whether some operator is rough there."""
+        """Bounds for each set of intervals, and whether some operator is rough there. Collective."""
         intervals: list[Interval] = [(value, value) for value in self._known]
         for slot, variable in self._variables.items():
             intervals[slot] = interval_of(variable)
@@ -84,41 +83,56 @@ class SpaceFunction:
         return *intervals[self._result], rough
 
     def _add(self, node: Expr) -> int:
+        """The node's slot. Parts that are spelt twice, with equal numbers, share one."""
         if node in self._slots:
             return self._slots[node]
-        value = None
+        operands = []
         if node._ufl_is_terminal_ or isinstance(node, classes.Indexed):
             value = self._leaf(node)
-        elif not is_uniform(node):
-            raise _Unreadable
-        else:
+        elif is_uniform(node):
             operands = [self._add(operand) for operand in node.ufl_operands]
-            known = [self._known[slot] for slot in operands]
-            if all(each is not None for each in known):
-                value = np.asarray(operation_of(node)(*known))[()]
-            else:
-                self._program.append((len(self._known), node, operands))
-        self._slots[node] = len(self._known)
-        self._known.append(value)
-        return self._slots[node]
+            known = [self._known[each] for each in operands]
+            constant = all(each is not None for each in known)
+            value = np.asarray(operation_of(node)(*known))[()] if constant else None
+        else:
+            raise _Unreadable
+        meaning = _meaning(node, value, operands)
+        slot = self._slots[node] = self._meanings.setdefault(meaning, len(self._known))
+        if slot == len(self._known):
+            self._known.append(value if isinstance(value, np.generic) else None)
+            if value is None:
+                self._program.append((slot, node, operands))
+            elif not isinstance(value, np.generic):
+                self._variables[slot] = value
+        return slot
 
-    def _leaf(self, node: Expr) -> np.float64 | None:
-        """The value of a constant. A variable is noted."""
+    def _leaf(self, node: Expr) -> np.float64 | Variable:
+        """The value of a constant, or the variable."""
         if node.ufl_shape or node.ufl_free_indices:
             raise _Unreadable
         whole, index = node.ufl_operands or (node, ())
         index = tuple(int(each) for each in index)
+        if isinstance(node, Handle):
+            return np.float64(0.0)  # The table is known to its `Lookup`.
         if isinstance(whole, fem.Constant):
             return np.float64(whole.value[index])
         if is_uniform(node):
             return np.float64(float(node))
         if isinstance(whole, classes.SpatialCoordinate):
-            self._variables[len(self._known)] = index[0]
-        elif isinstance(node, fem.Function) and _is_nodal(node):
-            self._variables[len(self._known)] = node
-        else:
-            raise _Unreadable
-        return None
+            return int(index[0])
+        if isinstance(node, fem.Function) and _is_nodal(node):
+            return node
+        raise _Unreadable
+
+
+def _meaning(node: Expr, value: Any, operands: list[int]) -> Hashable:
+    if value is not None:
+        return type(value), value
+    if isinstance(node, Lookup):
+        return node.table, node.order, operands[1]
+    if isinstance(node, classes.Sum | classes.Product):
+        return type(node), *sorted(operands)
+    return type(node), *operands
 
 
 def _is_nodal(function: fem.Function) -> bool:

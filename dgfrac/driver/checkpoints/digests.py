@@ -4,6 +4,7 @@ The points and the weights are part of the checkpoint format. They treat all ver
 alike, so the sums depend on the partition and the numbering only through rounding.
 """
 
+import zlib
 from collections.abc import Callable
 from functools import cache
 from itertools import permutations, product
@@ -12,13 +13,16 @@ import basix
 import numpy as np
 import ufl
 from ufl import classes
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from dgfrac.arrays import Array, Indices
 from dgfrac.mesh.ordering import Heights
 from dgfrac.space.assembly.compiling import compiled_expression
-from dgfrac.space.boundary_parts import facet_sides
+from dgfrac.space.data.corrections import Correction
+from dgfrac.space.data.patches import facet_sides
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.symbolic.literals import Expr
+from dgfrac.symbolic.lookup import Lookup
 from dgfrac.symbolic.separation import Uses
 from dgfrac.symbolic.time_functions import TimeFunctions
 
@@ -35,7 +39,10 @@ _SEEDS: dict[str, list[tuple[float, ...]]] = {
 _HUGE = 1e200
 
 type Digest = Callable[[float, float, bool], Array]
-"""From t, u and whether u slopes, this rank's sums of value, size and not being finite."""
+"""From t, u and whether u slopes, this rank's sums of value, size and not being finite.
+
+The last also holds a checksum of any tables, since no samples would show a change of one row.
+"""
 
 
 class Sampler:
@@ -56,6 +63,7 @@ class Sampler:
     def digest(self, expression: Expr, *, root: int = 1) -> Digest:
         """Sums of the expression's `root`-th root, in which small values count too."""
         weak, weights = self._weak, self._weights
+        expression = _as_given(expression)
         uses = weak.separator.uses(expression)
         if isinstance(expression, classes.Zero):
             return lambda t, u, sloped: np.zeros(3)
@@ -67,16 +75,18 @@ class Sampler:
             def evaluate() -> Array:
                 return function(float(weak.t.value))
 
+        checksum = _checksum_of_tables(expression)
         entries = np.sqrt(np.arange(1.0, 1 + np.prod(expression.ufl_shape)))
 
         @cache
         def sums(t: float, u: float, sloped: bool) -> Array:
             weak.t.value = t
-            weak.u.x.array[:] = u * self._slope if sloped else u
+            if uses_u:
+                weak.u.x.array[:] = u * self._slope if sloped else u
             values = evaluate().reshape(len(weights), len(entries))
             bad = ~(abs(values) < _HUGE)
             sizes = np.where(bad, 0.0, abs(values)) ** (1 / root)
-            parts = np.copysign(sizes, values), sizes, bad
+            parts = np.copysign(sizes, values), sizes, bad + checksum
             return np.array([(weights * (part @ entries)).sum() for part in parts])
 
         timed, uses_u = Uses.TIME in uses, Uses.UNKNOWN in uses
@@ -86,6 +96,20 @@ class Sampler:
         mesh = self._weak.mesh
         evaluator = compiled_expression(expression, self._points, comm=mesh.comm)
         return lambda: evaluator.eval(mesh, self._entities) if len(self._entities) else np.empty(0)
+
+
+def _as_given(expression: Expr) -> Expr:
+    """The expression without the corrections of its quadrature, which a release may improve."""
+    terminals = traverse_unique_terminals(expression)
+    corrections = {each: classes.Zero() for each in terminals if isinstance(each, Correction)}
+    return ufl.replace(expression, corrections) if corrections else expression
+
+
+def _checksum_of_tables(expression: Expr) -> float:
+    """A number between 0 and 1 for each different table, summed."""
+    tables = [node.table for node in unique_pre_traversal(expression) if isinstance(node, Lookup)]
+    contents = {np.append(t.points, t.values).astype("<f8").tobytes() for t in tables}
+    return sum(zlib.crc32(content) for content in contents) / 2**32
 
 
 def _symmetric_points(shape: str) -> Array:

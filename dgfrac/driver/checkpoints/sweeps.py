@@ -8,12 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 import ufl
 from mpi4py import MPI
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from dgfrac.arrays import Array
 from dgfrac.driver.checkpoints.digests import Digest
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.symbolic.events import events
-from dgfrac.symbolic.literals import Expr, Number
+from dgfrac.symbolic.literals import Expr, MovingField, Number, Reading
 from dgfrac.symbolic.separation import Uses
 
 # Part of the format: along u, the place s from 0 to 1 means u = _TINY sinh(_SPAN (2s − 1)),
@@ -29,6 +30,8 @@ _PLACES = {
 }
 _BESIDE = 1 + np.array([-1e-9, 1e-9])
 _MOST_EVENTS = 200
+# A Python function may hide anything between the places, so it gets more. A field costs more.
+_FOR_READINGS, _FOR_FIELDS = 4096, 128
 _TOLERANCE, _CANCELLATION, _JUMP = 1e-11, 1e-13, 1e-4
 _STEEPEST = 1e3  # the relative slope in space, of data and weights, that rounding may act on
 
@@ -42,11 +45,16 @@ class Sweep:
         self._weak, self._axis, self._end = weak, axis, end
         self._digests = [digest for _, digest in pieces]
         variable = Uses.TIME if axis == "t" else Uses.UNKNOWN
-        self._events = self._find([e for e, _ in pieces if variable in weak.separator.uses(e)])
+        varying = [e for e, _ in pieces if variable in weak.separator.uses(e)]
+        self._events, self._more = self._find(varying), np.empty(0)
+        if axis == "t":
+            in_space = any(Uses.SPACE in weak.separator.uses(each) for each in varying)
+            self._more = _places_for_numerics(varying, in_space=in_space)
 
     def table(self) -> Array:
         """A row for each place: the place, and three digests of three sums each."""
         places = np.union1d(_PLACES[self._axis], np.outer(self._events, _BESIDE))
+        places = np.union1d(places, self._more)
         return np.column_stack([places, self._sums(places).reshape(len(places), -1)])
 
     def matches(self, table: Array, rounding: float) -> bool:
@@ -104,3 +112,11 @@ class Sweep:
         if len(found) > _MOST_EVENTS:
             found = found[np.linspace(0, len(found) - 1, _MOST_EVENTS).astype(int)]
         return weak.mesh.comm.bcast(found)
+
+
+def _places_for_numerics(expressions: list[Expr], *, in_space: bool) -> Array:
+    kinds = {type(each) for e in expressions for each in traverse_unique_terminals(e)}
+    if kinds.isdisjoint([Reading, MovingField]):
+        return np.empty(0)
+    count = _FOR_FIELDS if in_space else _FOR_READINGS
+    return (np.arange(count) + 0.37) / count

@@ -113,7 +113,9 @@ class Datum:
     def _defect(self, profile: Expr) -> Defect | None:
         """A fit or a sweep meets the same shape again and again, at most with another factor."""
         factor, shape = _factor_and_shape(profile, self._separator)
-        function = SpaceFunction.of(shape) if Uses.SPACE in self._separator.uses(shape) else None
+        if not holds_x(shape):
+            return None
+        function = SpaceFunction.of(shape, self._mesh.comm)
         if function is None:
             return None
         key, known = (function.key, self._quadrature.key), _remembered.setdefault(self._mesh, {})
@@ -129,6 +131,12 @@ class Datum:
     def _located(self, defects: list[Defect], *, total_kept: bool) -> Unresolved:
         cells, errors, places = (np.concatenate([d[i] for d in defects]) for i in range(3))
         return located(self.name, self._mesh, cells, errors, places, total_kept=total_kept)
+
+
+def holds_x(expression: Expr) -> bool:
+    """Only a formula in x can be finer than the mesh."""
+    terminals = traverse_unique_terminals(expression)
+    return any(isinstance(each, classes.SpatialCoordinate) for each in terminals)
 
 
 def _is_far_off(defect: Defect, amount: float) -> bool:

@@ -14,7 +14,7 @@ from dgfrac.symbolic.literals import Expr
 from dgfrac.symbolic.space_functions import SpaceFunction, Variable
 
 _EXTRA_POINTS = {1: 5, 2: 3, 3: 2}  # along each axis of a box, beyond the degree, by dimension
-_POINTS_AT_ONCE = 200_000
+_CHEAP_POINTS, _POINTS_AT_ONCE = 20_000, 200_000  # Few boxes get up to twice as many along an axis.
 
 
 class Defect(NamedTuple):
@@ -94,6 +94,8 @@ class Quadrature:
         moments, centres = np.zeros((count, self._element.dim)), np.zeros((count, 4))
         boxes = boxes.where((boxes.low != 0) | (boxes.high != 0) | (background != 0))
         along = self._element.degree + _EXTRA_POINTS[self.patches.dim]
+        spare = _CHEAP_POINTS / max(self.patches.mesh.comm.allreduce(len(boxes.patch)), 1)
+        along = max(along, min(int(spare ** (1 / self.patches.dim)), 2 * along))
         batch = _POINTS_AT_ONCE // along**self.patches.dim
         for first in range(0, len(boxes.patch), batch):
             some = boxes.where(np.arange(first, min(first + batch, len(boxes.patch))))

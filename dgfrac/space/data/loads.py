@@ -4,14 +4,13 @@ from numbers import Real
 
 import ufl
 from ufl import classes
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from dgfrac.arrays import Indices
 from dgfrac.model.coefficients import Coefficient
 from dgfrac.model.point import Point, points_and_rest
 from dgfrac.model.table import Table
 from dgfrac.space.binding import Binder, about
-from dgfrac.space.data.corrections import Datum
+from dgfrac.space.data.corrections import Datum, holds_x
 from dgfrac.space.data.defects import Quadrature
 from dgfrac.space.data.points import dirac
 from dgfrac.space.data.translator import Use
@@ -99,8 +98,7 @@ class Loads:
         steady: bool = False,
         correct: bool = True,
     ) -> Expr:
-        terminals = traverse_unique_terminals(expression)
-        if not any(isinstance(each, classes.SpatialCoordinate) for each in terminals):
+        if not holds_x(expression):
             return expression
         weight = getattr(self._dx, "weight", 1) if facets is None else self._binder.domain.weight
         degree = self._dx.metadata()["quadrature_degree"]

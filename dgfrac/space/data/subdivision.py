@@ -16,15 +16,17 @@ from dgfrac.symbolic.space_functions import SpaceFunction, Variable
 
 _INSET = 1e-9  # of a box, so that a jump on its side is not inside it
 _THINNEST = 1e-11  # of a patch
-_SLABS = {1: 32, 2: 4, 3: 4}  # that one cut makes, by dimension
+_SLABS = {1: 32, 2: 4, 3: 3}  # that one cut makes, by dimension
 _USEFUL = 0.9  # A cut helps if the data's range in one slab is below this share of the box's.
 
-# The doubt is the sum of range times volume over the rough boxes, as a share of the data's
-# integral. It is a bound: along a curved jump the error is a thousand times smaller. So few boxes
-# are cut until it is tiny, and many only while it is large.
-_TINY_DOUBT = {1: 1e-8, 2: 1e-5, 3: 1e-5}
-_FAIR_DOUBT = 0.2
-_MANY_BOXES, _MOST_BOXES = 1_000, 200_000
+# A rough box's doubt is the data's range in it times its volume, which bounds its error. Cutting
+# ends when the doubts sum to a tiny share of the data's integral. Along a curved jump that would
+# take too long, but there the errors are some twentieth of the doubts and of either sign. So many
+# boxes need only be fair: in the sum of their doubts, and in the root of the sum of squares.
+_TINY_SUM = {1: 1e-8, 2: 1e-5, 3: 1e-5}
+_FAIR_SUM, _FAIR_ROOT = 4.0, {1: 2e-3, 2: 1e-2, 3: 3e-2}
+_MANY_BOXES, _MOST_BOXES = 500, 100_000
+_URGENT = 0.1  # of the mean doubt. Boxes with less wait for a later cut.
 
 
 class Boxes(NamedTuple):
@@ -86,17 +88,19 @@ class Subdivision:
         found, passes = self._least_amount(self.whole.where(~self.whole.rough)), 0
         while True:
             doubts = (active.high - active.low) * self._volumes(active)
-            sums = [found + self._least_amount(active), doubts.sum(), len(doubts)]
-            amount, doubt, count = self._reduced(sums, MPI.SUM)
-            enough = _FAIR_DOUBT if count > _MANY_BOXES else _TINY_DOUBT[dim]
-            if not doubt > enough * amount or count * _SLABS[dim] > _MOST_BOXES:
-                return Boxes.joined([*done, active]), not doubt > _FAIR_DOUBT * amount
-            slight = doubts <= _TINY_DOUBT[dim] * amount / _MANY_BOXES
-            pieces = self._cut(active.where(~slight), passes % dim)
+            sums = [found + self._least_amount(active), doubts.sum(), doubts @ doubts, len(doubts)]
+            amount, doubt, squares, count = self._reduced(sums, MPI.SUM)
+            tiny = not doubt > _TINY_SUM[dim] * amount
+            fair = doubt <= _FAIR_SUM * amount and squares**0.5 <= _FAIR_ROOT[dim] * amount
+            if tiny or (fair and count > _MANY_BOXES) or count * _SLABS[dim] > _MOST_BOXES:
+                return Boxes.joined([*done, active]), tiny or fair
+            urgent = doubts >= _URGENT * doubt / count
+            pieces = self._cut(active.where(urgent), passes % dim)
             finished = ~pieces.rough | (pieces.size.min(axis=1) < _THINNEST)
-            done += [active.where(slight), pieces.where(finished)]
-            found += sum(map(self._least_amount, done[-2:]))
-            active, passes = pieces.where(~finished), passes + 1
+            done.append(pieces.where(finished))
+            found += self._least_amount(done[-1])
+            active = Boxes.joined([active.where(~urgent), pieces.where(~finished)])
+            passes += 1
 
     def _cut(self, boxes: Boxes, axis: int) -> Boxes:
         """Slabs across the axis, for the boxes where that helps or where no axis does."""
@@ -114,9 +118,10 @@ class Subdivision:
 
     def _enclosed(self, patch: Indices, origin: Array, size: Array) -> Boxes:
         patches, count = self._patches, len(patch)
-        inset = _INSET + (1 - 2 * _INSET) * cube_corners(patches.dim)
-        corners = patches.from_cube(Rule(origin[:, None] + size[:, None] * inset, np.ones(1)))
-        points = patches.in_cells(patch, corners.points)
+        in_cube = origin[:, None] + size[:, None] * cube_corners(patches.dim)
+        corners = patches.from_cube(Rule(in_cube, np.ones(1))).points
+        corners += _INSET * (corners.mean(axis=1, keepdims=True) - corners)
+        points = patches.in_cells(patch, corners)
         x = patches.positions(patch, points)
 
         def interval_of(variable: Variable) -> Interval:
