@@ -72,7 +72,7 @@ class SpaceFunction:
 
     @np.errstate(all="ignore")
     def enclosure(self, interval_of: Callable[[Variable], Interval]) -> Enclosure:
-        """Bounds for each set of intervals, and whether some operator is rough there. Collective."""
+        """Bounds for each set of intervals, and whether some operator is rough. Collective."""
         intervals: list[Interval] = [(value, value) for value in self._known]
         for slot, variable in self._variables.items():
             intervals[slot] = interval_of(variable)

@@ -1,6 +1,8 @@
 """Correcting the integrals of steady data that is finer than the mesh."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -27,10 +29,22 @@ from dgfrac.symbolic.space_functions import SpaceFunction
 
 # Below these shares of the data's integral, the quadrature's errors are left as they are.
 _CORRECTED_NET, _CORRECTED_GROSS = 1e-3, 0.03
+_ROUNDING = 1e-10  # of those shares
 _SOME_U = 0.618
 _REMEMBERED = 16
 
 _remembered: WeakKeyDictionary[Mesh, dict[Any, Defect | None]] = WeakKeyDictionary()
+_always = ContextVar("always", default=False)
+
+
+@contextmanager
+def exactly() -> Iterator[None]:
+    """Within this block, problems that are set up correct even the least error of quadrature."""
+    token = _always.set(True)
+    try:
+        yield
+    finally:
+        _always.reset(token)
 
 
 class Correction(fem.Function):
@@ -84,7 +98,7 @@ class Datum:
 
     def unresolved(self, t: Time, end: float) -> list[Unresolved]:
         found = [
-            self._located([defect], total_kept=defect.settled)
+            self._located([defect], defect.amount, total_kept=defect.settled)
             for defect in self._defects
             if not defect.settled or defect.gross > REPORTED_GROSS * defect.amount
         ]
@@ -95,7 +109,7 @@ class Datum:
             known = [defect for defect in defects if defect is not None]
             amount = max((defect.amount for defect in known), default=0.0)
             if bad := [defect for defect in known if _is_far_off(defect, amount)]:
-                found.append(self._located(bad, total_kept=False))
+                found.append(self._located(bad, amount, total_kept=False))
         return found
 
     def _correct(self, factor: Expr, profile: Expr) -> None:
@@ -104,7 +118,7 @@ class Datum:
             return
         self._defects.append(defect)
         off = defect.net / _CORRECTED_NET, defect.gross / _CORRECTED_GROSS
-        if max(off) > defect.amount:
+        if max(off) > (_ROUNDING if _always.get() else 1) * defect.amount:
             correction = new_function(self._quadrature.space, "correction", Correction)
             _fill(correction, defect)
             self._corrections.append((profile, correction))
@@ -128,9 +142,11 @@ class Datum:
             del known[next(iter(known))]
         return None if defect is None else defect.times(factor)
 
-    def _located(self, defects: list[Defect], *, total_kept: bool) -> Unresolved:
+    def _located(self, defects: list[Defect], amount: float, *, total_kept: bool) -> Unresolved:
         cells, errors, places = (np.concatenate([d[i] for d in defects]) for i in range(3))
-        return located(self.name, self._mesh, cells, errors, places, total_kept=total_kept)
+        missed = max(max(d.net, d.gross / 10) if d.settled else np.inf for d in defects)
+        share = missed / amount if missed < amount else 1.0
+        return located(self.name, self._mesh, cells, errors, places, share, total_kept=total_kept)
 
 
 def holds_x(expression: Expr) -> bool:

@@ -28,12 +28,14 @@ class Unresolved(NamedTuple):
     Attributes:
         cells: The owned cells in which it lies. On some ranks there may be none.
         place: A point at which it is worst.
+        share: What plain quadrature misses or misplaces, as a share of the data, up to 1.
         total_kept: Whether its integrals over the cells are right all the same.
     """
 
     name: str
     cells: Indices
     place: tuple[float, ...]
+    share: float
     total_kept: bool
 
     def __str__(self) -> str:
@@ -68,12 +70,12 @@ def unresolved_numeric(sampled: SampledNumeric, end: float) -> list[Unresolved]:
         variation = abs(level - mean[:, None]).sum(axis=0) @ volumes
         amount = max(amount, mesh.comm.allreduce(variation + 1e-9 * (abs(level) @ volumes).sum()))
         errors += lost / len(projections)
-    if not mesh.comm.allreduce(errors.sum()) > REPORTED_GROSS * amount:
+    lost = mesh.comm.allreduce(errors.sum())
+    if not lost > REPORTED_GROSS * amount:
         return []
-    places = patches.positions(every, points)[:, 0]
-    return [
-        located(sampled.name, mesh, patches.cells, errors, places, total_kept=not sampled.moves)
-    ]
+    places, share = patches.positions(every, points)[:, 0], lost / max(lost, amount)
+    kept = not sampled.moves
+    return [located(sampled.name, mesh, patches.cells, errors, places, share, total_kept=kept)]
 
 
 @contextmanager
@@ -100,11 +102,18 @@ def times_to_look(mesh: Mesh, end: float) -> list[float]:
 
 
 def located(
-    name: str, mesh: Mesh, cells: Indices, errors: Array, places: Array, *, total_kept: bool
+    name: str,
+    mesh: Mesh,
+    cells: Indices,
+    errors: Array,
+    places: Array,
+    share: float,
+    *,
+    total_kept: bool,
 ) -> Unresolved:
     """The report for data with these errors in these cells. Collective."""
     own: tuple[float, tuple[float, ...]] = (0.0, ())
     if len(cells):
         own = errors.max(), tuple(places[errors.argmax(), : mesh.geometry.dim].tolist())
     worst, place = max(mesh.comm.allgather(own))
-    return Unresolved(name, np.unique(cells[errors >= _MARKED * worst]), place, total_kept)
+    return Unresolved(name, np.unique(cells[errors >= _MARKED * worst]), place, share, total_kept)
