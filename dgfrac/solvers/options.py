@@ -1,14 +1,28 @@
 """PETSc options that belong to one run."""
 
 import itertools
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from petsc4py import PETSc
 
 from dgfrac.errors import InputError, InputWarning, warn
 
+type Settings = dict[str, Any]
+
 _numbers = itertools.count()
+
+_OWN_JACOBIAN = "Newton's method takes its Jacobian from UFL"
+_REFUSED = {
+    "snes_fd": _OWN_JACOBIAN,
+    "snes_fd_color": _OWN_JACOBIAN,
+    "snes_mf": _OWN_JACOBIAN,
+    "snes_mf_operator": _OWN_JACOBIAN,
+    "snes_ksp_ew": "the linear tolerance follows Newton's progress by itself",
+    "snes_convergence_test": "a step that has not converged would pass as solved",
+}
+_GROUP = re.compile(r"pc_fieldsplit_\d+_fields")
 
 
 class Options:
@@ -22,15 +36,17 @@ class Options:
     def __init__(self, given: Mapping[str, Any] | None) -> None:
         given = {} if given is None else given
         if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
-            raise InputError(
-                f"petsc_options must map names to values, as in {{'pc_type': 'lu'}}, not {given!r}."
-            )
+            raise _refused(f"must map names to values, as in {{'pc_type': 'lu'}}, not {given!r}.")
         options = {key.lstrip("-"): value for key, value in given.items()}
+        _check(options)
+        # A failure always ends in an error, but only once shorter steps have been tried.
+        options = {k: v for k, v in options.items() if not k.endswith("error_if_not_converged")}
+        self._groups = {key: options.pop(key) for key in sorted(filter(_GROUP.fullmatch, options))}
         self.newton = {key: value for key, value in options.items() if key.startswith("snes_")}
         self.linear = {key: value for key, value in options.items() if key not in self.newton}
         self._entries: dict[str, str] = {}
 
-    def register(self, options: Mapping[str, Any]) -> str:
+    def register(self, options: Settings) -> str:
         """Put options in the database under a new prefix, and return that."""
         prefix, database = f"dgfrac{next(_numbers)}_", PETSc.Options()
         for key, value in options.items():
@@ -38,19 +54,35 @@ class Options:
             self._entries[prefix + key] = key
         return prefix
 
+    def field_groups(self, names: Sequence[str]) -> list[list[int]]:
+        """The fields in each split, by number: one each, or as `pc_fieldsplit_0_fields` says."""
+        numbers = {str(key): i for i, name in enumerate(names) for key in (i, name)}
+        words = [str(value).replace(",", " ").split() for value in self._groups.values()]
+        groups = [[numbers.get(word, -1) for word in group] for group in words]
+        if not groups:
+            return [[i] for i in range(len(names))]
+        if not all(groups) or sorted(itertools.chain(*groups)) != list(range(len(names))):
+            raise _refused(f"= {self._groups} must list each of the fields {list(names)} once.")
+        return groups
+
     def refusal(self, error: PETSc.Error) -> Exception:
         """What to raise for an error from PETSc, which the user's options may have caused."""
         if not self.linear and not self.newton:
             return error
-        reason = [line for line in str(error).splitlines() if " at " not in line][1:]
+        _, *lines = (re.sub(r"^\[\d+\]", "", line).strip() for line in str(error).splitlines())
+        places = [line.partition("(")[0] for line in lines if "() at " in line]
+        reasons = [line for line in lines if line and "() at " not in line]
+        reason = " ".join(reasons) or f"they led to error {error.ierr} in {', '.join(places[-1:])}"
         return InputError(
-            f"PETSc cannot use petsc_options = {self.linear | self.newton}: {' '.join(reason)}"
+            f"PETSc cannot use petsc_options = {self.linear | self.newton}: {reason}",
+            subject="petsc_options",
         )
 
     def warn_of_unused(self) -> None:
         database = PETSc.Options()
         used = {key for entry, key in self._entries.items() if database.used(entry)}
-        if unused := sorted(self.linear.keys() - used):
+        offered = self.linear.keys() | (self.newton.keys() & self._entries.values())
+        if unused := sorted(offered - used):
             warn(
                 f"PETSc did not use the petsc_options {unused}. Check their spelling, and that "
                 "they suit the chosen ksp_type and pc_type.",
@@ -75,19 +107,17 @@ def reason_name(reasons: type, code: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
 
 
-def prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
-    return {prefix + key: value for key, value in options.items()}
+def _check(options: Settings) -> None:
+    for key, reason in _REFUSED.items():
+        if key in options and options[key] not in (False, "false", "default"):
+            raise _refused(f"cannot hold {key}, because {reason}. Leave it out.")
+    if (kind := options.get("snes_type", "newtonls")) != "newtonls":
+        raise _refused(
+            f"cannot hold snes_type = {kind!r}. The stages have no assembled matrix, and the size "
+            "of a Newton update decides convergence, so only 'newtonls' can solve them. To damp "
+            "its steps, set snes_linesearch_type."
+        )
 
 
-def lu_options(ordering: str, *, parallel: bool) -> dict[str, Any]:
-    """PETSc's own LU. In parallel each rank factorises the whole matrix, which suits small ones."""
-    options = {
-        "pc_type": "lu",
-        "pc_factor_mat_ordering_type": ordering,
-        "pc_factor_zeropivot": 1e-300,  # the default has units
-        "pc_factor_shift_type": "none",
-    }
-    if parallel:
-        options["pc_factor_mat_solver_type"] = "petsc"
-        return {"pc_type": "redundant"} | prefixed("redundant_", options)
-    return options
+def _refused(reason: str) -> InputError:
+    return InputError(f"petsc_options {reason}", subject="petsc_options")

@@ -1,73 +1,55 @@
-"""Approximate inverses of one level's matrix, shift · M + J."""
+"""PETSc's approximate inverses of one level's matrix, shift · M + J."""
 
-from typing import Any
+from contextlib import ExitStack
 
+import numpy as np
 from dolfinx import fem
 from dolfinx.fem.petsc import interpolation_matrix
 from petsc4py import PETSc
 
-from dgfrac.solvers.options import Options, lu_options, prefixed
+from dgfrac.errors import InputError
+from dgfrac.solvers.options import Options, Settings
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
+from dgfrac.space.assembly.workspace import owned_part
 
-type Settings = dict[str, Any]
-
-# Unknowns, by dimension, up to which PETSc's own LU beats both multigrid and MUMPS.
-_MOST_FOR_LU = {1: 10**9, 2: 80_000, 3: 4_000}
-
-_MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+ANY_PIVOT = {"pc_factor_zeropivot": 1e-300}  # The default has units.
 
 
-def candidates(system: SemiDiscrete, options: Options) -> list[Settings]:
-    """PETSc options for the preconditioners to try. Each stands in if the one before it fails."""
-    parallel, dim = system.work.comm.size > 1, system.work.space.mesh.topology.dim
-    lu = lu_options("rcm" if dim == 1 else "nd", parallel=parallel)
-    pivoting = [_MUMPS] if PETSc.Sys.hasExternalPackage("mumps") else []
-    chosen: list[Settings]
-    if "pc_type" in options.linear:
-        multigrid = options.linear["pc_type"] == "mg"
-        chosen = [_two_levels(parallel) if multigrid else {"pc_factor_zeropivot": 1e-300}]
-    elif not system.formulation.discontinuous:
-        chosen = pivoting or [lu]
-    elif system.work.global_size <= _MOST_FOR_LU[dim]:
-        chosen = [lu, *pivoting]
-    else:
-        multigrids = [_two_levels(parallel)] if system.formulation.diffuses else []
-        chosen = [*multigrids, _block_ilu(parallel), *(pivoting or [lu])]
-    return [settings | options.linear for settings in chosen]
+def plain_lu(ordering: str, *, parallel: bool) -> Settings:
+    """PETSc's own LU. In parallel each rank factorises the whole matrix, which suits small ones."""
+    settings = {
+        "pc_type": "lu",
+        "pc_factor_mat_ordering_type": ordering,
+        "pc_factor_shift_type": "none",
+        **ANY_PIVOT,
+    }
+    if parallel:
+        settings["pc_factor_mat_solver_type"] = "petsc"
+        return {"pc_type": "redundant"} | _prefixed("redundant_", settings)
+    return settings
 
 
-def preconditioner(
-    system: SemiDiscrete, matrix: PETSc.Mat, settings: Settings, options: Options
-) -> PETSc.PC:
-    """Build a candidate. For "mg" the coarse space is the continuous one of degree 1."""
-    pc = system.work.own(PETSc.PC().create(system.work.comm))
-    pc.setOptionsPrefix(options.register(settings))
-    pc.setOperators(matrix)
-    if settings["pc_type"] == "mg":
-        space = system.work.space
-        coarse = fem.functionspace(space.mesh, ("Lagrange", 1, space.value_shape or None))
-        prolongation = system.work.own(interpolation_matrix(coarse, space))
-        prolongation.assemble()
-        pc.setType("mg")
-        pc.setMGLevels(2)
-        pc.setMGInterpolation(1, prolongation)
-    pc.setFromOptions()
-    return pc
+def pivoting_lu(*, parallel: bool) -> Settings:
+    """MUMPS, where PETSc has it."""
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        return plain_lu("nd", parallel=parallel)
+    extra_memory = {"mat_mumps_icntl_14": 200}  # in percent: pivoting fills more than it foresees
+    return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", **extra_memory}
 
 
-def _block_ilu(parallel: bool) -> Settings:
+def block_ilu(*, parallel: bool) -> Settings:
     """Cell blocks are dense, so ILU(0) is a block factorisation. It smooths advection too."""
     return {
         "pc_type": "asm" if parallel else "bjacobi",  # Jumps between ranks need the overlap.
         "sub_pc_type": "ilu",
-        "sub_pc_factor_zeropivot": 1e-300,
         "sub_pc_factor_shift_type": "none",
+        **_prefixed("sub_", ANY_PIVOT),
     }
 
 
-def _two_levels(parallel: bool) -> Settings:
+def two_levels(*, parallel: bool) -> Settings:
     """Smoothing in the DG space, and algebraic multigrid in the continuous one."""
-    smoother = {"ksp_type": "richardson", "ksp_max_it": 1, **_block_ilu(parallel)}
+    smoother = {"ksp_type": "richardson", "ksp_max_it": 1, **block_ilu(parallel=parallel)}
     coarse = {
         "ksp_type": "preonly",
         "pc_type": "gamg",
@@ -75,12 +57,71 @@ def _two_levels(parallel: bool) -> Settings:
         "pc_gamg_aggressive_coarsening": 0,
         "pc_gamg_coarse_eq_limit": 500,
         "pc_gamg_reuse_interpolation": False,  # The mass dominates at first, and diffusion later.
-        "mg_coarse_sub_pc_factor_zeropivot": 1e-300,
-        **prefixed("mg_levels_", smoother),
+        **_prefixed("mg_coarse_sub_", ANY_PIVOT),
+        **_prefixed("mg_levels_", smoother),
     }
     return {
         "pc_type": "mg",
         "pc_mg_galerkin": "both",
-        **prefixed("mg_levels_", smoother | {"ksp_richardson_scale": 0.85 if parallel else 1}),
-        **prefixed("mg_coarse_", coarse),
+        **_prefixed("mg_levels_", smoother | {"ksp_richardson_scale": 0.85 if parallel else 1}),
+        **_prefixed("mg_coarse_", coarse),
     }
+
+
+def preconditioner(
+    system: SemiDiscrete, matrix: PETSc.Mat, settings: Settings, options: Options, owner: ExitStack
+) -> PETSc.PC:
+    """Build a PC, which `owner` destroys, and give it what multigrid or a field split needs."""
+    pc = PETSc.PC().create(system.work.comm)
+    owner.callback(pc.destroy)
+    pc.setOptionsPrefix(options.register(settings))
+    pc.setOperators(matrix)
+    if settings["pc_type"] == "mg":
+        prolongation = _prolongation(system)
+        owner.callback(prolongation.destroy)
+        pc.setType("mg")
+        pc.setMGLevels(2)
+        pc.setMGInterpolation(1, prolongation)
+    if settings["pc_type"] == "fieldsplit":
+        pc.setType("fieldsplit")
+        for name, unknowns in _splits(system, matrix, options).items():
+            owner.callback(unknowns.destroy)
+            pc.setFieldSplitIS((name, unknowns))
+    pc.setFromOptions()
+    return pc
+
+
+def _prolongation(system: SemiDiscrete) -> PETSc.Mat:
+    """From the continuous functions of degree 1."""
+    space = system.work.space
+    coarse = fem.functionspace(space.mesh, ("Lagrange", 1, space.value_shape or None))
+    prolongation = interpolation_matrix(coarse, space)
+    prolongation.assemble()
+    return prolongation
+
+
+def _splits(system: SemiDiscrete, matrix: PETSc.Mat, options: Options) -> dict[str, PETSc.IS]:
+    """The unknowns of each field, under its name if the options use that, else its number."""
+    whole, work = system.formulation.whole, system.work
+    if not whole.parts:
+        raise InputError(
+            "petsc_options ask for a field split, but the problem has a single field. Choose "
+            "another pc_type.",
+            subject="petsc_options",
+        )
+    first = matrix.getOwnershipRange()[0]
+    unknowns = first + np.arange(work.size, dtype=PETSc.IntType)
+    owned = [unknowns[owned_part(part.dofs, work.space)] for part in whole.parts.values()]
+    names = [str(name) for name in whole.parts]
+    splits = {}
+    for number, members in enumerate(options.field_groups(names)):
+        name = names[members[0]]
+        named = any(key.startswith(f"fieldsplit_{name}_") for key in options.linear)
+        label = name if named and not name.isdigit() else str(number)
+        indices = np.sort(np.concatenate([owned[member] for member in members]))
+        splits[label] = PETSc.IS().createGeneral(indices, comm=work.comm)
+    return splits
+
+
+def _prefixed(prefix: str, settings: Settings) -> Settings:
+    return {prefix + key: value for key, value in settings.items()}

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from dgfrac.arrays import Array
+from dgfrac.solvers.linear_solver import LinearSolver
 from dgfrac.solvers.options import Options
 from dgfrac.solvers.stage_operator import StageOperator
 from dgfrac.solvers.stats import Stats
-from dgfrac.solvers.step_solver import linear_solver
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 
 
@@ -21,7 +21,7 @@ class ShiftedSolver:
 
     def __init__(self, system: SemiDiscrete, options: Options, stats: Stats) -> None:
         self._operator = StageOperator(system, stages=1)
-        self._linear = linear_solver(self._operator, options, stats, recycle=False)
+        self._linear = LinearSolver(self._operator, options, stats, few_digits=False)
 
     def solve(self, shifts: Sequence[float], rhs: Array, reduction: float = 1e-10) -> Array:
         """Solve with one positive shift for each storage term, or raise `StepFailure`.
@@ -29,5 +29,5 @@ class ShiftedSolver:
         An iterative solver stops once the residual has fallen by the factor `reduction`.
         """
         self._operator.couple([np.array([[shift]], dtype=float) for shift in shifts])
-        self._linear.follow()
-        return self._linear.solve_roughly(rhs[None], reduction)[0]
+        self._linear.follow(np.zeros_like(rhs))
+        return self._linear.solve(rhs[None], reduction)[0]

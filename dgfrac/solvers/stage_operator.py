@@ -10,6 +10,8 @@ from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.space.assembly.split_form import SplitForm
 from dgfrac.time.step import Equations
 
+_SAME_SHAPE = 1e-12  # Couplings that differ by less, once scaled, are multiples of each other.
+
 
 class StageOperator:
     """K = Σⱼ Wⱼ ⊗ Mⱼ + diag(J_1 … J_s). Collective.
@@ -19,22 +21,38 @@ class StageOperator:
 
     Attributes:
         couplings: The Wⱼ.
+        shifts: For each Wⱼ, the geometric mean of its eigenvalues.
         masses: [term][stage].
         jacobians: [stage].
+        middle: The stage whose matrices stand for those of all.
         revision: Counts the changes of these matrices.
     """
 
     def __init__(self, system: SemiDiscrete, stages: int) -> None:
         self.system, self.work, self.stages = system, system.work, stages
-        self.couplings = [np.full((stages, stages), np.nan) for _ in system.storages]
-        self.jacobians = self._matrices(system.residual, system.residual.matrix)
-        self.masses = [
-            self._matrices(storage, self._without_constrained(storage))
+        self.couplings: Sequence[Array] = []
+        self.shifts: list[float] = []
+        self.middle = stages // 2
+        self._jacobians = _AtStages(system, system.residual, system.residual.matrix, stages)
+        self._masses = [
+            _AtStages(system, storage, self._without_constrained(storage), stages)
             for storage in system.storages
         ]
+        self.jacobians = self._jacobians.matrices
+        self.masses = [each.matrices for each in self._masses]
         self.steady, self.revision = system.steady, 0
-        self._system_revision = system.revision
+        self._system_revision, self._is_frozen = system.revision, False
         self._padded: dict[int, PETSc.Mat] = {}
+
+    @property
+    def separable(self) -> bool:
+        """Whether K = W ⊗ M + I ⊗ J for some W, M and J, so that its stages can be solved apart."""
+        if self.stages == 1:
+            return True
+        if not self.steady and not self._is_frozen:
+            return False
+        first, *others = (w / shift for w, shift in zip(self.couplings, self.shifts, strict=True))
+        return all(abs(other - first).max() <= _SAME_SHAPE for other in others)
 
     def defect(self, equations: Equations, increments: Array) -> Array:
         """The left side of the equations."""
@@ -53,31 +71,33 @@ class StageOperator:
 
     def couple(self, couplings: Sequence[Array]) -> None:
         """Take new Wⱼ, and follow any change of the user's constants and functions."""
-        self.couplings = list(couplings)
+        self.couplings = couplings
+        if self.stages == 1:
+            self.shifts = [coupling.item() for coupling in couplings]
+        else:
+            self.shifts = np.exp(np.linalg.slogdet(couplings)[1] / self.stages).tolist()
         if self._system_revision != self.system.revision:
             self._system_revision, self.revision = self.system.revision, self.revision + 1
             self._refresh_steady_masses()
 
-    def update(self, equations: Equations, increments: Array | None = None) -> None:
-        """Move K to a new step or, in a nonlinear problem, to new increments."""
-        system = self.system
+    def update(
+        self, equations: Equations, increments: Array | None = None, *, frozen: bool = False
+    ) -> None:
+        """Move K to a new step or, in a nonlinear problem, to new increments.
+
+        With `frozen`, the matrices of the middle stage serve all stages.
+        """
         self.couple(equations.couplings)
         if self.steady:
             return
-        self.revision += 1
+        self.revision, self._is_frozen = self.revision + 1, frozen
         if increments is None:
             increments = np.zeros(equations.memory.shape)
-        if not system.residual.steady:
-            for matrix, t, increment in zip(
-                self.jacobians, equations.times.tolist(), increments, strict=True
-            ):
-                system.residual.fill_jacobian(matrix, t, equations.start + increment)
+        self._jacobians.fill(equations.times, equations.start + increments, frozen=frozen)
         values = equations.start + equations.reach * increments
-        for storage, masses in zip(system.storages, self.masses, strict=True):
-            if not storage.steady:
-                for matrix, t, value in zip(masses, equations.storage_times, values, strict=True):
-                    storage.fill_jacobian(matrix, t, value)
-                    self._clear_constrained(matrix)
+        for masses in self._masses:
+            for matrix in masses.fill(equations.storage_times, values, frozen=frozen):
+                self._clear_constrained(matrix)
 
     def multiply(self, increments: Array) -> Array:
         product = self._apply(self.jacobians, increments)
@@ -85,14 +105,14 @@ class StageOperator:
             product += np.dot(coupling, self._apply(masses, increments))
         return product
 
-    def padded_mass(self, term: int, stage: int) -> PETSc.Mat:
-        """A mass with the pattern of the Jacobians."""
+    def padded_masses(self, term: int) -> list[PETSc.Mat]:
+        """The masses of a term, with the pattern of the Jacobians."""
         if not self.system.storages[term].steady:
-            return self.masses[term][stage]
+            return self.masses[term]
         if term not in self._padded:
             self._padded[term] = self.system.new_matrix()
             self._pad(term)
-        return self._padded[term]
+        return [self._padded[term]] * self.stages
 
     def _defect(self, rates: Array, residuals: Array) -> Array:
         residuals += rates if self.system.free is None else rates * self.system.free
@@ -102,9 +122,6 @@ class StageOperator:
         if matrices[0] is matrices[-1]:
             return self.work.apply(matrices[0].mult, rows)
         return np.vstack([self.work.apply(m.mult, rows[i : i + 1]) for i, m in enumerate(matrices)])
-
-    def _matrices(self, form: SplitForm, steady: PETSc.Mat) -> list[PETSc.Mat]:
-        return [steady if form.steady else self.system.new_matrix() for _ in range(self.stages)]
 
     def _without_constrained(self, storage: SplitForm) -> PETSc.Mat:
         if not storage.steady or self.system.free is None:
@@ -129,3 +146,28 @@ class StageOperator:
         self._padded[term].zeroEntries()
         subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
         self._padded[term].axpy(1.0, self.masses[term][0], subset)
+
+
+class _AtStages:
+    """The derivative of one form at each stage. Stages that share a matrix hold the same object."""
+
+    def __init__(
+        self, system: SemiDiscrete, form: SplitForm, steady: PETSc.Mat, stages: int
+    ) -> None:
+        self._system, self._form = system, form
+        self._made = [steady if form.steady else system.new_matrix()]
+        self.matrices = self._made * stages
+
+    def fill(self, times: Array, values: Array, *, frozen: bool) -> list[PETSc.Mat]:
+        """Move to these times and values, and return the matrices that have changed."""
+        if self._form.steady:
+            return []
+        count = len(self.matrices)
+        stages = [count // 2] if frozen else range(count)
+        while len(self._made) < len(stages):
+            self._made.append(self._system.new_matrix())
+        filled = self._made[: len(stages)]
+        for matrix, stage in zip(filled, stages, strict=True):
+            self._form.fill_jacobian(matrix, times.item(stage), values[stage])
+        self.matrices[:] = filled * count if frozen else filled
+        return filled

@@ -3,23 +3,22 @@
 import math
 
 import numpy as np
-from mpi4py import MPI
 
 from dgfrac.arrays import Array
 from dgfrac.errors import StepFailure
-from dgfrac.solvers.banded import Banded
+from dgfrac.solvers.fields import Fields
 from dgfrac.solvers.growth import GrowthProbe
-from dgfrac.solvers.krylov import Krylov
+from dgfrac.solvers.linear_solver import LinearSolver
 from dgfrac.solvers.newton import Newton
 from dgfrac.solvers.options import Options
+from dgfrac.solvers.outpacing import check_growth
+from dgfrac.solvers.singularity import require_regular
 from dgfrac.solvers.stage_operator import StageOperator
-from dgfrac.solvers.stage_solver import StageSolver
 from dgfrac.solvers.stats import Stats
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
-from dgfrac.space.assembly.workspace import owned_part
 from dgfrac.time.step import Equations, GrowthRates
 
-_MOST_BANDED_ENTRIES = 3_000_000
+_RESPONSE_REDUCTION = 0.1  # An error estimate needs one digit.
 
 
 class StepSolver:
@@ -31,17 +30,12 @@ class StepSolver:
         self.residual, self.stored, self.gains = system.residual, system.stored, system.gains
         self.onto_constraints = system.onto_constraints
         self.growth: GrowthRates | None = GrowthProbe(system) if formulation.reacts else None
-        self._operator = StageOperator(system, stages)
-        self._linear = linear_solver(self._operator, options, stats, recycle=True)
-        self._newton = None
-        if system.nonlinear is not None:
-            self._newton = Newton(self._operator, self._linear, options, stats)
+        self.sizes = Fields(system).sizes
+        self._stages, self._options, self._stats = stages, options, stats
+        self._has_solvers = False
         formulation.move_to(0.0, system.initial)
         self._guards, self._revision = formulation.guards(), -1
-        self._may_flip = stages == 1 and formulation.coercive
-        self._fields = [
-            owned_part(each.dofs, formulation.space) for each in formulation.whole.leaves()
-        ]
+        self._may_grow = formulation.reacts or (stages == 1 and formulation.coercive)
 
     @property
     def algebraic(self) -> Array:
@@ -49,14 +43,16 @@ class StepSolver:
 
     def solve(self, equations: Equations) -> Array:
         self._check_data(equations.times)
+        if not self._has_solvers:
+            self._make_solvers(equations)
         try:
             if self._newton is None:
                 increments = self._solve_linear(equations)
             else:
                 increments = self._newton.solve(equations)
-                self._check_growth(increments)
+                self._check_growth(equations, increments)
         except StepFailure as failure:
-            self._linear.start_over()
+            self._linear.choice.start_over()
             raise self._explained(failure, equations) from None
         for guard in self._guards:
             if guard.uses_u:
@@ -66,37 +62,37 @@ class StepSolver:
         return increments
 
     def response(self, defects: Array) -> Array:
-        return self._linear.solve_roughly(defects)
+        return self._linear.solve(defects, _RESPONSE_REDUCTION)
 
-    def sizes(self, *arrays: Array) -> Array:
-        sizes = np.array(
-            [[abs(array[..., dofs]).max(initial=0.0) for dofs in self._fields] for array in arrays]
+    def _make_solvers(self, first: Equations) -> None:
+        """The first step shows how accurately the run is to be solved."""
+        system, options, stats = self._system, self._options, self._stats
+        require_regular(system, first, options)
+        self._operator = operator = StageOperator(system, self._stages)
+        few_digits = first.accuracy is not None or system.nonlinear is not None
+        self._linear = linear = LinearSolver(operator, options, stats, few_digits=few_digits)
+        self._newton = (
+            None if system.nonlinear is None else Newton(operator, linear, options, stats)
         )
-        sizes[np.isnan(sizes)] = np.inf
-        return self._work.reduce(sizes, MPI.MAX)
+        self._has_solvers = True
 
     def _solve_linear(self, equations: Equations) -> Array:
         self._operator.update(equations)
-        self._linear.follow()
+        self._linear.follow(equations.start)
         rhs = self._operator.defect_at_start(equations)
         rhs *= -1.0
-        increments = self._linear.solve(rhs, equations.start, equations.guess)
+        increments = self._linear.solve_step(rhs, equations)
         work_done = self._work.dot(increments, rhs)
         if not math.isfinite(work_done):
             raise StepFailure("the solution is not finite")
-        if work_done < 0:
-            self._check_growth(increments)
+        if work_done < 0 or self._stages > 1:  # With one stage, that is d·Kd for free.
+            self._check_growth(equations, increments)
         return increments
 
-    def _check_growth(self, increments: Array) -> None:
-        """Refuse a step along which K is negative: its answer would have the wrong sign."""
-        if self._may_flip:
-            free = increments * (1 - self.constrained)
-            if self._work.dot(free, self._operator.multiply(free)) < 0:
-                raise StepFailure(
-                    "it is unstable, because the solution grows too fast for so long a step or "
-                    "the penalty is too small"
-                )
+    def _check_growth(self, equations: Equations, increments: Array) -> None:
+        watched_by_control = equations.accuracy is not None and self._stages > 1
+        if self._may_grow and not watched_by_control:
+            check_growth(self._operator, self._linear, increments)
 
     def _check_data(self, times: Array) -> None:
         changed, self._revision = self._revision != self._system.revision, self._system.revision
@@ -117,20 +113,3 @@ class StepSolver:
                 formulation.move_to(t, equations.start)
                 return formulation.not_finite(t)
         return formulation.explained(failure)
-
-
-def linear_solver(
-    operator: StageOperator, options: Options, stats: Stats, *, recycle: bool
-) -> StageSolver:
-    if _is_banded(operator.system, operator.stages) and not options.linear:
-        return Banded(operator, options, stats)
-    return Krylov(operator, options, stats, recycle=recycle)
-
-
-def _is_banded(system: SemiDiscrete, stages: int) -> bool:
-    """Whether all stages together have a narrow band that is cheap to factorise at every step."""
-    space, work = system.formulation.space, system.work
-    if not system.formulation.discontinuous or space.mesh.topology.dim > 1:
-        return False
-    in_cell = space.dofmap.dof_layout.num_dofs * work.block_size
-    return bool(stages**2 * 3 * in_cell * work.global_size <= _MOST_BANDED_ENTRIES)

@@ -1,0 +1,137 @@
+"""The inverses to try for a problem, cheapest first. The limits here come from timings."""
+
+import math
+from functools import partial
+
+import numpy as np
+from mpi4py import MPI
+
+from dgfrac.solvers.apart import Apart
+from dgfrac.solvers.blended import Blended
+from dgfrac.solvers.inverse import Inverse
+from dgfrac.solvers.options import Options
+from dgfrac.solvers.preconditioners import ANY_PIVOT, block_ilu, pivoting_lu, plain_lu, two_levels
+from dgfrac.solvers.stage_operator import StageOperator
+from dgfrac.solvers.together import Together
+from dgfrac.space.assembly.semidiscrete import SemiDiscrete
+
+# Unknowns, by dimension, up to which PETSc's own LU beats both multigrid and MUMPS.
+_MOST_FOR_LU = {1: 10**9, 2: 80_000, 3: 4_000}
+_MOST_FOR_BAND = 300  # unknowns in 2D and 3D, up to which factorising beats iterating
+_LEAST_FOR_ILU = 2_000  # unknowns, below which an LU costs less than the calls of ILU's iterations
+_CHEAP_FLOPS = 6e6  # of a factorisation: as dear as the Krylov iterations of a step on a small mesh
+_MOST_ENTRIES = 3e7  # in the matrix of all stages
+_AFFORDABLE_ENTRIES = 2e6  # in that matrix, for a trial step that may be hopeless
+_ILU_PATIENCE = (
+    5.0  # An iteration with LU or multigrid, and its share of the set-up, costs 5 of ILU.
+)
+_BLENDED_PATIENCE = 6.0  # Waves take more, and complex factorisations then pay.
+
+
+def candidates(operator: StageOperator, options: Options, *, few_digits: bool) -> list[Inverse]:
+    """Each takes over where the one before it is too slow or fails.
+
+    Args:
+        few_digits: Whether the solves will need few digits each, so that set-ups weigh most.
+    """
+    system = operator.system
+    dim, size = system.work.space.mesh.topology.dim, system.work.global_size
+    if options.linear:
+        return _with_options(operator, options)
+    if dim == 1 or (size <= _MOST_FOR_BAND and operator.stages > 1):
+        return _for_a_band(operator, options)
+    parallel, inverses = system.work.comm.size > 1, list[Inverse]()
+    blended = partial(Blended, operator, options=options)
+    if not system.formulation.discontinuous:
+        return _from_an_lu(operator, options, pivoting_lu(parallel=parallel), block_size=1)
+    ilu = partial(blended, block_ilu(parallel=parallel), setup_cost=10.0, most_drift=1.5)
+    if few_digits and size >= _LEAST_FOR_ILU:
+        inverses.append(ilu(patience=_ILU_PATIENCE))
+    if size <= _MOST_FOR_LU[dim]:
+        lu = plain_lu("nd", parallel=parallel)
+        return inverses + _from_an_lu(operator, options, lu, _cell_size(system))
+    if system.formulation.diffuses:
+        inverses.append(blended(two_levels(parallel=parallel)))
+    else:
+        inverses.clear()
+    inverses.append(ilu(last_resort=bool(inverses)))
+    return [*inverses, blended(pivoting_lu(parallel=parallel), last_resort=True)]
+
+
+def _for_a_band(operator: StageOperator, options: Options) -> list[Inverse]:
+    work, stages = operator.work, operator.stages
+    parallel, entries = work.comm.size > 1, _entries(operator)
+    pivots = not operator.system.formulation.discontinuous
+    lu = pivoting_lu(parallel=parallel) if pivots else plain_lu("rcm", parallel=parallel)
+    together = Together(operator, lu, options, last_resort=entries > _AFFORDABLE_ENTRIES)
+    if stages == 1 and not pivots:
+        return [together]
+    apart = Apart(operator, afresh=True)
+    if entries > _MOST_ENTRIES:
+        return [apart]
+    half_band = entries / (2 * stages * work.global_size)
+    if not pivots and entries * half_band <= _CHEAP_FLOPS:
+        apart.patience = 0.0
+    return [apart, together]
+
+
+def _from_an_lu(
+    operator: StageOperator, options: Options, lu: dict[str, object], block_size: int
+) -> list[Inverse]:
+    """An LU of one level, then complex ones for waves, and last one of all stages with pivoting."""
+    work, entries = operator.work, _entries(operator)
+    waves = operator.stages > 1 and work.global_size <= _MOST_FOR_LU[work.space.mesh.topology.dim]
+    patience = _BLENDED_PATIENCE if waves else math.inf
+    inverses: list[Inverse] = [
+        Blended(operator, lu, options, patience=patience, block_size=block_size)
+    ]
+    if waves:
+        inverses.append(Apart(operator, afresh=False))
+    pivoting = pivoting_lu(parallel=work.comm.size > 1)
+    if entries <= _MOST_ENTRIES:
+        last_resort = entries > _AFFORDABLE_ENTRIES
+        inverses.append(Together(operator, pivoting, options, last_resort=last_resort))
+    elif lu != pivoting:
+        inverses.append(Blended(operator, pivoting, options, last_resort=True))
+    return inverses
+
+
+def _with_options(operator: StageOperator, options: Options) -> list[Inverse]:
+    """PETSc's own preconditioners, with the user's options laid over ours."""
+    work, formulation = operator.work, operator.system.formulation
+    parallel, dim = work.comm.size > 1, work.space.mesh.topology.dim
+    pivoting = pivoting_lu(parallel=parallel)
+    if options.linear.get("pc_type") == "mg":
+        chosen = [two_levels(parallel=parallel)]
+    elif options.linear.get("pc_type") == "lu" and not formulation.discontinuous:
+        chosen = [pivoting]
+    elif "pc_type" in options.linear:
+        chosen = [dict[str, object](ANY_PIVOT)]
+    elif not formulation.discontinuous:
+        chosen = [pivoting]
+    elif work.global_size <= _MOST_FOR_LU[dim]:
+        chosen = [plain_lu("rcm" if dim == 1 else "nd", parallel=parallel), pivoting]
+    else:
+        multigrids = [two_levels(parallel=parallel)] if formulation.diffuses else []
+        chosen = [*multigrids, block_ilu(parallel=parallel), pivoting]
+    # "preonly" asks for a new factorisation at each level.
+    setup_cost = 0.0 if options.linear.get("ksp_type") in ("preonly", "none") else 50.0
+    return [
+        Blended(operator, each | options.linear, options, setup_cost=setup_cost, last_resort=i > 0)
+        for i, each in enumerate(chosen)
+    ]
+
+
+def _entries(operator: StageOperator) -> float:
+    """In the matrix of all stages."""
+    info = operator.jacobians[0].getInfo()  # summed over the ranks
+    return float(operator.stages**2 * info["nz_used"])
+
+
+def _cell_size(system: SemiDiscrete) -> int:
+    """The unknowns in a cell, if each cell's are numbered in one run, and else 1."""
+    work, dofmap = system.work, system.work.space.dofmap
+    nodes = dofmap.list.shape[1]
+    in_runs = (dofmap.list // nodes == dofmap.list[:, :1] // nodes).all()
+    everywhere = work.reduce(np.array([float(in_runs)]), MPI.MIN).item()
+    return int(nodes * work.block_size) if everywhere else 1

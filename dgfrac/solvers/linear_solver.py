@@ -1,0 +1,163 @@
+"""Solving K Δ = b, as accurately as is asked and no more."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dgfrac.arrays import Array
+from dgfrac.solvers.candidates import candidates
+from dgfrac.solvers.choice import InverseChoice
+from dgfrac.solvers.fields import Fields, largest_ratio
+from dgfrac.solvers.krylov import Krylov
+from dgfrac.solvers.options import Options
+from dgfrac.solvers.row_scales import RowScales
+from dgfrac.solvers.stage_operator import StageOperator
+from dgfrac.solvers.stats import Stats
+from dgfrac.solvers.subspace import Subspace
+from dgfrac.time.step import Equations
+
+_FULL_REDUCTION = 1e-10  # of the residual, on given levels
+_OVERSHOOT = 0.1  # of that, so that what a solve leaves does not call for the next
+_ROUNDING = 2e-15  # of u: computing a residual leaves this much noise in it
+_ONE_DIGIT = 0.1
+_FOREIGN_REDUCTION = 1e-5  # The user's preconditioner may hide smooth errors in a small residual.
+_MOST_PASSES = 4
+
+
+class LinearSolver:
+    """Inverts the stage operator K, directly or by iterating. Collective.
+
+    Args:
+        few_digits: Whether the solves will need few digits each.
+
+    Attributes:
+        given_reduction: The user's `ksp_rtol`, or None.
+    """
+
+    def __init__(
+        self, operator: StageOperator, options: Options, stats: Stats, *, few_digits: bool
+    ) -> None:
+        self._operator, self._work = operator, operator.work
+        self._options, self._stats, self._fields = options, stats, Fields(operator.system)
+        inverses = candidates(operator, options, few_digits=few_digits)
+        self.choice = InverseChoice(operator, inverses, stats)
+        self._recycles = operator.steady and bool(inverses[0].setup_cost)
+        self._subspace: Subspace | None = None
+        self._subspace_revision = -1
+        given = options.linear.get("ksp_rtol")
+        self.given_reduction = None if given is None else float(given)
+        self._loosest = _FOREIGN_REDUCTION if "pc_type" in options.linear else 1.0
+
+    def follow(self, values: Array) -> None:
+        """Take note that K has been updated. `values` are near the solution."""
+        self.choice.follow()
+        self.measure_by(values)
+
+    def measure_by(self, values: Array) -> None:
+        """Weigh the residual of each field by its size in `values`."""
+        self._values, self._is_scaled = values, False
+
+    def solve_step(self, rhs: Array, equations: Equations) -> Array:
+        """The increments of a linear step, to the accuracy that the equations ask for."""
+        if self.choice.direct:
+            return self._solve_directly(rhs, equations.tolerance)
+        with np.errstate(over="ignore", invalid="ignore"):  # What is not finite fails by name.
+            self._scale(rhs)
+            subspace = self._recycled()
+            guess = subspace.guess(rhs, remember=True) if subspace else equations.guess()
+            if equations.accuracy is None or self.given_reduction is not None:
+                correction = self._correct_fully(rhs, guess)
+            else:
+                correction = self._correct_enough(rhs, guess, equations)
+        if correction is None:
+            return guess
+        if subspace:
+            subspace.extend(correction)
+        return guess + correction
+
+    def solve(self, rhs: Array, reduction: float, *, to_rounding: bool = False) -> Array:
+        """K⁻¹ rhs, with the residual reduced by this factor.
+
+        With `to_rounding` it is a change of the values, and what rounds away in them is left out.
+        """
+        if self.choice.direct:
+            return self._solve_directly(rhs, reduction)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._scale(rhs)
+            target = min(reduction, self._loosest) * self._krylov.size(rhs)
+            if to_rounding:
+                target = max(target, self._noise)
+            if self._subspace is None:
+                correction = self._correction(rhs, target)
+                return np.zeros(rhs.shape) if correction is None else correction
+            guess = self._subspace.guess(rhs, remember=False)
+            correction = self._correction(rhs - self._operator.multiply(guess), target)
+            return guess if correction is None else guess + correction
+
+    @cached_property
+    def _krylov(self) -> Krylov:
+        return Krylov(self._operator, self.choice, self._options, self._stats)
+
+    @cached_property
+    def _row_scales(self) -> RowScales:
+        return RowScales(self._operator, self._fields)
+
+    def _solve_directly(self, rhs: Array, reduction: float) -> Array:
+        inverse = self.choice.prepared()
+        solution = inverse.apply(rhs)
+        if inverse.rounding > reduction:
+            solution += inverse.apply(rhs - self._operator.multiply(solution))
+        self._stats.linear_iterations += 1
+        return solution
+
+    def _correct_fully(self, rhs: Array, guess: Array) -> Array | None:
+        """What to add to the guess on given levels, or None if it is good enough."""
+        reduction = self.given_reduction or _FULL_REDUCTION
+        target = max(reduction * self._krylov.size(rhs), self._noise)
+        return self._correction(rhs - self._operator.multiply(guess), target, _OVERSHOOT)
+
+    def _correct_enough(self, rhs: Array, guess: Array, equations: Equations) -> Array | None:
+        """What to add to the guess, so that its error is within the accuracy of the equations.
+
+        A first pass of one digit shows how large the error is, and the next takes it that far.
+        """
+        total, reduction = np.zeros(rhs.shape), min(_ONE_DIGIT, self._loosest)
+        for _ in range(_MOST_PASSES):
+            residual = rhs - self._operator.multiply(guess + total)
+            size = self._krylov.size(residual)
+            if size <= self._noise:
+                break
+            correction = self._krylov.reduce(residual, size, reduction * size)
+            total += correction
+            changes, sizes = self._fields.sizes(correction, equations.start + guess + total)
+            excess = reduction * largest_ratio(changes, allowed_errors(equations, sizes))
+            if excess <= 1:
+                break
+            reduction = min(max(0.5 / excess, _FULL_REDUCTION), _ONE_DIGIT)
+        return total
+
+    def _correction(self, residual: Array, target: float, overshoot: float = 1.0) -> Array | None:
+        size = self._krylov.size(residual)
+        return None if size <= target else self._krylov.reduce(residual, size, overshoot * target)
+
+    def _scale(self, rhs: Array) -> None:
+        if not self._is_scaled:
+            self._krylov.scales, units = self._row_scales(self._values, rhs)
+            self._noise = max(_ROUNDING * self._work.norm(self._values / units), self._krylov.atol)
+            self._is_scaled = True
+
+    def _recycled(self) -> Subspace | None:
+        """The span of earlier increments, where that gives good guesses."""
+        operator, system = self._operator, self._operator.system
+        if self._recycles and self._subspace_revision != operator.revision:
+            self._subspace_revision = operator.revision
+            # Projecting a saddle point problem may leave a singular one.
+            if system.formulation.discontinuous or not self._work.norm(system.algebraic):
+                self._subspace = Subspace(operator)
+        return self._subspace
+
+
+def allowed_errors(equations: Equations, sizes: Array) -> Array:
+    """For each field of these sizes, the error that an adaptive step leaves to its solver."""
+    assert equations.accuracy is not None
+    return np.maximum(equations.accuracy, equations.tolerance * sizes)

@@ -1,0 +1,100 @@
+"""Refusing equations that do not determine all their unknowns."""
+
+from contextlib import ExitStack
+
+import numpy as np
+from petsc4py import PETSc
+
+from dgfrac.arrays import Array
+from dgfrac.errors import InputError
+from dgfrac.solvers.fields import Fields
+from dgfrac.solvers.options import Options
+from dgfrac.solvers.preconditioners import pivoting_lu, preconditioner
+from dgfrac.solvers.stage_operator import StageOperator
+from dgfrac.space.assembly.operators import SAME_PATTERN
+from dgfrac.space.assembly.semidiscrete import SemiDiscrete
+from dgfrac.time.step import Equations
+
+_MOST_UNKNOWNS = {1: 10**9, 2: 200_000, 3: 20_000}  # by dimension, for a factorisation to be cheap
+_UNSETTLED = 1e-3  # A refinement that changes a field by this share shows a condition beyond 1e13.
+_BALANCE = (
+    0.7390851  # of the storage against the rest; no round number, which could be an eigenvalue
+)
+_JITTER = 0.01  # of a field's size, to step off states at which only the linearisation is singular
+
+
+def require_regular(system: SemiDiscrete, equations: Equations, options: Options) -> None:
+    """Raise `InputError` if the matrix of a step is singular whatever the step's width. Collective.
+
+    Rounding hides a zero pivot, so the test is whether iterative refinement settles.
+    """
+    work, fields = system.work, Fields(system)
+    affordable = work.global_size <= _MOST_UNKNOWNS[work.space.mesh.topology.dim]
+    if not affordable or not _storage_may_be_singular(system):
+        return
+    generator = np.random.default_rng(work.comm.rank)
+    sizes = fields.sizes(equations.start)[0]
+    jitter = _JITTER * fields.spread(np.where(sizes, sizes, 1.0)) * generator.random((1, work.size))
+    with ExitStack() as owner:
+        matrix = _balanced_matrix(system, equations, jitter)
+        owner.callback(matrix.destroy)
+        if not np.isfinite(matrix.norm()):
+            return
+        rhs = abs(work.apply(matrix.mult, generator.uniform(-1, 1, (2, work.size))))
+        unsettled = fields.sizes(np.where(rhs.any(axis=0), 0.0, 1.0))[0]  # empty rows
+        if not unsettled.any():
+            settings = pivoting_lu(parallel=work.comm.size > 1)
+            lu = preconditioner(system, matrix, settings, options, owner)
+            with np.errstate(all="ignore"):
+                solution = work.apply(lu.apply, rhs)
+                change = work.apply(lu.apply, rhs - work.apply(matrix.mult, solution))
+                unsettled = np.divide(*fields.sizes(change, solution))
+    if not unsettled.max() <= _UNSETTLED:
+        raise _error(system, unsettled)
+
+
+def _storage_may_be_singular(system: SemiDiscrete) -> bool:
+    """Whether some unknown is stored nowhere, or the storage is blind to a constant."""
+    work = system.work
+    if system.formulation.discontinuous:
+        return not work.norm(1 - system.algebraic) or (
+            len(Fields(system)) > 1 and work.norm(system.algebraic) > 0
+        )
+    if work.norm(system.algebraic):
+        return True
+    constant = np.ones((1, work.size))
+    rough = np.random.default_rng(0).uniform(-1, 1, constant.shape)
+    smooth_gain, rough_gain = (
+        sum(work.norm(work.apply(each.matrix.mult, values)) for each in system.storages)
+        for values in (constant, rough)
+    )
+    return smooth_gain <= 1e-10 * rough_gain
+
+
+def _balanced_matrix(system: SemiDiscrete, equations: Equations, increments: Array) -> PETSc.Mat:
+    """Σⱼ cⱼMⱼ + J at the end of the step, with shifts that make all terms about as large."""
+    operator = StageOperator(system, stages=1)
+    last_stage = equations._replace(
+        times=equations.times[-1:],
+        storage_times=equations.storage_times[-1:],
+        couplings=[np.ones((1, 1)) for _ in system.storages],
+    )
+    operator.update(last_stage, increments)
+    matrix = operator.jacobians[0].copy()
+    size = matrix.norm() or 1.0
+    for term in range(len(system.storages)):
+        mass = operator.padded_masses(term)[0]
+        matrix.axpy(_BALANCE ** (term + 1) * size / (mass.norm() or 1.0), mass, SAME_PATTERN)
+    return matrix
+
+
+def _error(system: SemiDiscrete, unsettled: Array) -> InputError:
+    leaves = system.formulation.whole.leaves()
+    names = [each.name for each, share in zip(leaves, unsettled, strict=True) if share > _UNSETTLED]
+    unknowns = " and ".join(names) if 0 < len(names) < len(leaves) else "every unknown"
+    return InputError(
+        f"The system is singular: its equations do not determine {unknowns}. Each unknown needs "
+        "an equation. One with no storage that appears only through its gradient, such as a "
+        "pressure in a closed domain, also needs a Dirichlet value, if only at one point.",
+        subject=None if system.formulation.discontinuous else "F",
+    )
