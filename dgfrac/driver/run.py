@@ -20,15 +20,15 @@ from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.space.assembly.workspace import Workspace, set_owned
 from dgfrac.space.formulations.formulate import formulate
 from dgfrac.space.methods import InteriorPenalty
-from dgfrac.time.control.adaptive import AdaptiveControl, stages_for
-from dgfrac.time.control.fixed import FixedControl
-from dgfrac.time.control.stops import Stops, warn_of_missed
+from dgfrac.time.control.adaptive import stages_for
+from dgfrac.time.control.stops import Events, warn_of_missed
 from dgfrac.time.integrator import Integrator
 from dgfrac.time.l1 import L1
 from dgfrac.time.levels import Adaptive, Times, check_reach, fixed_levels
+from dgfrac.time.march import March, Timetable
 from dgfrac.time.radau import Radau
-from dgfrac.time.states import State, nested, within
-from dgfrac.time.step import SAME_TIME, Step
+from dgfrac.time.states import State
+from dgfrac.time.step import Step
 from dgfrac.time.stepper import Scheme
 
 
@@ -99,7 +99,12 @@ class Run:
     @property
     def time(self) -> float:
         """The time reached."""
-        return self.integrator.time
+        return self._march.time
+
+    @property
+    def integrator(self) -> Integrator:
+        """That of full steps."""
+        return self._march.integrator
 
     @property
     def unknowns(self) -> int:
@@ -119,7 +124,7 @@ class Run:
             while self.time < self.end:
                 step = self._advance()
                 show(step.end)
-                yield self._reports(step)
+                yield [self._interpolated(t, min(t, step.end)) for t in self._due]
 
     def level(self, t: float, values: Array, rate: Array | None) -> Level:
         """A level with these owned values."""
@@ -139,13 +144,10 @@ class Run:
 
     def state(self) -> State:
         """All that a checkpoint has to hold for the run to go on."""
-        return nested("integrator", self.integrator.state()) | nested(
-            "control", self.control.state()
-        )
+        return self._march.state()
 
     def restore(self, state: State) -> None:
-        self.integrator.restore(within("integrator", state))
-        self.control.restore(within("control", state))
+        self._march.restore(state)
 
     def _set_up(self) -> None:
         formulation = self.formulation
@@ -157,35 +159,32 @@ class Run:
             raise InputError(
                 "initial is not finite (NaN or infinite) somewhere at t = 0.", subject="initial"
             )
+        initial_rate = formulation.initial_rate(self._work)
+        self._march = March(self._timetable(), solver, system.initial, initial_rate)
+
+    def _timetable(self) -> Timetable:
+        formulation, times = self.formulation, self.times
         derivatives = [term.derivative for term in formulation.storages]
-        self.integrator = Integrator(solver, self.scheme, derivatives, self.end, system.initial)
-        self.control: FixedControl | AdaptiveControl
-        if isinstance(self.times, Adaptive):
-            pauses = self.saved.tolist() if self._pausing and self.saved is not None else []
-            stops = Stops(self.times, formulation.events(self.end), pauses)
-            self.control = AdaptiveControl(self.integrator, self.times, stops, self.saved)
-            self._options.warn_if_looser(self.times.tolerance)
-        elif self.fixed is not None:
-            warn_of_missed(formulation.switches(self.end), self.fixed)
-            self.control = FixedControl(self.integrator, self.fixed)
+        if not isinstance(times, Adaptive):
+            assert self.fixed is not None
+            events = Events(formulation.switches(self.end), peaks=())
+            warn_of_missed(events.switches, self.fixed)
+            return Timetable(self.scheme, derivatives, self.fixed, self.saved, events)
+        self._options.warn_if_looser(times.tolerance)
+        pauses = self.saved.tolist() if self._pausing and self.saved is not None else []
+        events = formulation.events(self.end)
+        return Timetable(self.scheme, derivatives, times, self.saved, events, pauses)
 
     def _advance(self) -> Step:
         self._system.follow_inputs()
-        self._step = step = self.control.advance()
-        self.grid.append(step.end)
+        stride = self._march.advance()
+        self._step, self._due = stride.step, stride.due
+        self.grid.append(stride.step.end)
         self.stats.steps += 1
-        self.stats.rejected_steps = self.control.rejected
+        self.stats.rejected_steps = stride.rejected
         if self.stats.steps == 1 and self._options.linear:
             self._options.warn_of_unused()
-        return step
-
-    def _reports(self, step: Step) -> list[Level]:
-        if self.saved is None:
-            return [self.present()] if self.control.accurate else []
-        # A time that rounding has put just after a level is that level.
-        first = self.saved.searchsorted(step.begin * (1 + SAME_TIME), side="right")
-        last = self.saved.searchsorted(step.end * (1 + SAME_TIME), side="right")
-        return [self._interpolated(t, min(t, step.end)) for t in self.saved[first:last].tolist()]
+        return stride.step
 
     def _interpolated(self, label: float, t: float) -> Level:
         step, rate = self._step, None

@@ -1,0 +1,114 @@
+"""Stepping any `System` from t = 0 to the end, and saying which times fall due on the way."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dgfrac.arrays import Array
+from dgfrac.model.derivatives import Derivative
+from dgfrac.time.control.adaptive import AdaptiveControl
+from dgfrac.time.control.fixed import FixedControl
+from dgfrac.time.control.stops import Events, Stops
+from dgfrac.time.integrator import Integrator
+from dgfrac.time.levels import Adaptive
+from dgfrac.time.states import State, nested, within
+from dgfrac.time.step import SAME_TIME, Step, System
+from dgfrac.time.stepper import Scheme
+
+
+@dataclass(frozen=True, eq=False)
+class Timetable:
+    """All that a run asks of time stepping.
+
+    Attributes:
+        derivatives: One for each storage term.
+        times: A tolerance, or the levels themselves.
+        saved: The times to report, or None for every level.
+        events: What is known beforehand of the data's course.
+        pauses: Further times that adaptive steps have to land on.
+    """
+
+    scheme: Scheme
+    derivatives: Sequence[Derivative]
+    times: Adaptive | Array
+    saved: Array | None
+    events: Events
+    pauses: Sequence[float] = ()
+
+    @property
+    def end(self) -> float:
+        return float(self.times.end if isinstance(self.times, Adaptive) else self.times[-1])
+
+    @property
+    def shortest_lag(self) -> float:
+        """The least time from the start, or from a switch of the data, to a reported level."""
+        if self.saved is None:
+            return 0.0
+        breaks = self.times.breaks if isinstance(self.times, Adaptive) else ()
+        origins = np.unique([0.0, *breaks, *self.events.switches])
+        reported = np.append(self.saved[self.saved > 0], self.end)
+        before = origins.searchsorted(reported * (1 - SAME_TIME)) - 1
+        return float((reported - origins[before]).min())
+
+
+class Stride(NamedTuple):
+    """An accepted step, the times in it to report, and the count of rejected steps so far."""
+
+    step: Step
+    due: list[float]
+    rejected: int
+
+    def after(self, time: float) -> "Stride":
+        """The same, less what was due by a time."""
+        return self._replace(due=[t for t in self.due if t > time * (1 + SAME_TIME)])
+
+
+class March:
+    """An integrator and its step control.
+
+    Attributes:
+        steps: How many it has taken.
+    """
+
+    def __init__(
+        self, timetable: Timetable, system: System, initial: Array, initial_rate: Array | None
+    ) -> None:
+        scheme, times = timetable.scheme, timetable.times
+        self._saved, self.steps = timetable.saved, 0
+        self.integrator = Integrator(system, scheme, timetable.derivatives, timetable.end, initial)
+        self.control: FixedControl | AdaptiveControl
+        if isinstance(times, Adaptive):
+            stops = Stops(times, timetable.events, timetable.pauses)
+            self.control = AdaptiveControl(self.integrator, times, stops, timetable.saved)
+        else:
+            self.control = FixedControl(self.integrator, times)
+
+    @property
+    def time(self) -> float:
+        """The time reached."""
+        return self.integrator.time
+
+    def advance(self) -> Stride:
+        """Take a step, or raise `SolveError`."""
+        step = self.control.advance()
+        self.steps += 1
+        return Stride(step, self._due_in(step), self.control.rejected)
+
+    def state(self) -> State:
+        """All that a checkpoint has to hold for the march to go on."""
+        state = nested("integrator", self.integrator.state())
+        return state | nested("control", self.control.state())
+
+    def restore(self, state: State) -> None:
+        self.integrator.restore(within("integrator", state))
+        self.control.restore(within("control", state))
+
+    def _due_in(self, step: Step) -> list[float]:
+        if self._saved is None:
+            return [step.end] if self.control.accurate else []
+        # A time that rounding has put just after a level is that level.
+        first = self._saved.searchsorted(step.begin * (1 + SAME_TIME), side="right")
+        last = self._saved.searchsorted(step.end * (1 + SAME_TIME), side="right")
+        return self._saved[first:last].tolist()
