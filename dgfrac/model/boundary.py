@@ -43,6 +43,11 @@ class FluxCondition(Condition, ABC):
     def outflux(u: Any, speed: Any, *data: Any) -> Any:
         """Return (vu − κ∇u)·n in UFL, from u, the speed v·n, and the fields in their order."""
 
+    @staticmethod
+    def carried(u: Any, *data: Any) -> Any:
+        """The value that the flow carries across, at which a velocity or advection is taken."""
+        return u
+
 
 @dataclass(frozen=True)
 class Neumann(FluxCondition):
@@ -81,3 +86,8 @@ class Inflow(FluxCondition):
     def outflux(u: Any, speed: Any, *data: Any) -> Any:
         (c,) = data
         return speed * c
+
+    @staticmethod
+    def carried(u: Any, *data: Any) -> Any:
+        (c,) = data
+        return c

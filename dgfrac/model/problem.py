@@ -36,22 +36,24 @@ class Kind(NamedTuple):
         shape: A "tensor" is a scalar or a matrix.
         at_start: Whether it is data at t = 0, and so no part of the equation.
         nonnegative: Whether a negative value is refused.
+        everywhere: Whether a mapping has to cover all cells, since 0 is not the default.
         optional: Whether the term counts as not stated while the argument has its default.
     """
 
     shape: Literal["scalar", "vector", "tensor"] = "scalar"
     at_start: bool = False
     nonnegative: bool = False
+    everywhere: bool = False
     optional: bool = False
 
 
 COEFFICIENTS = {
-    "diffusion": Kind("tensor", nonnegative=True),
+    "diffusion": Kind("tensor", nonnegative=True, everywhere=True),
     "velocity": Kind("vector"),
     "reaction": Kind(),
     "source": Kind(),
     "initial": Kind(at_start=True),
-    "capacity": Kind(nonnegative=True, optional=True),
+    "capacity": Kind(nonnegative=True, everywhere=True, optional=True),
     "storage": Kind(optional=True),
     "advection": Kind("vector", optional=True),
     "initial_rate": Kind(at_start=True, optional=True),
@@ -93,7 +95,7 @@ class Problem:
         >>> import dgfrac
         >>> cooling = dgfrac.Problem(dgfrac.Caputo(0.5), diffusion=0.1, initial=1)
         >>> solution = dgfrac.solve(cooling, dgfrac.interval(0, 1, 40), dgfrac.Adaptive(1, 1e-4))
-        >>> round(solution.final.total(), 2)
+        >>> round(float(solution.total()[-1]), 2)
         0.39
     """
 
@@ -148,7 +150,7 @@ class Problem:
     @property
     def highest_order(self) -> float:
         """The highest order of any term in any region."""
-        return max(term.order for each in self.derivatives.values() for term in each.terms)
+        return max(derivative.highest_order for derivative in self.derivatives.values())
 
     @property
     def conditions(self) -> Mapping[Any, Condition]:
@@ -167,7 +169,7 @@ class Problem:
                     f"mapping from regions to derivatives, not {derivative!r}.",
                     subject="derivative",
                 )
-            if not derivative.terms:
+            if not derivative.all_terms:
                 raise InputError(
                     "The derivative is zero. Give at least one term a positive weight.",
                     subject="derivative",
@@ -179,8 +181,15 @@ class Problem:
             if isinstance(piece, Real) and piece != 0:
                 raise reaction_without_u(name, piece)
         for name, piece in pieces("storage", self.storage).items():
-            if isinstance(piece, Real):
+            if self.storage is not None and not _takes_a_field(name, piece):
                 raise storage_without_u(name)
+        for name, piece in pieces("advection", self.advection).items():
+            if not is_zero(piece) and not _takes_a_field(name, piece):
+                raise InputError(
+                    f"{name} does not depend on u, but it is the whole advective flux. Give a "
+                    "speed as `velocity`.",
+                    subject="advection",
+                )
         for name, piece in pieces("capacity", self.capacity).items():
             if "u" in parameter_names(name, piece):
                 raise capacity_with_u(name)
@@ -210,6 +219,10 @@ def _checked(name: str, value: Coefficient, kind: Kind) -> Coefficient:
     except InputError as error:
         error.subject = name
         raise
+
+
+def _takes_a_field(name: str, value: Coefficient) -> bool:
+    return any(parameter not in ("x", "t") for parameter in parameter_names(name, value))
 
 
 def reaction_without_u(name: str, value: Coefficient) -> InputError:

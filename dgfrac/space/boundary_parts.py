@@ -13,7 +13,9 @@ from dgfrac.arrays import Array, Indices
 from dgfrac.mesh.domain import Domain
 from dgfrac.model.boundary import Condition, Neumann
 from dgfrac.model.problem import REST, Problem
-from dgfrac.space.binding import Binder
+from dgfrac.space.binding import about
+from dgfrac.space.data.loads import Loads
+from dgfrac.space.data.patches import facet_sides
 from dgfrac.symbolic.literals import Expr
 
 
@@ -23,22 +25,34 @@ class BoundaryPart(NamedTuple):
     data: dict[str, Expr]
     """The condition's fields as UFL, by the name that messages use."""
     label: str
+    key: Any
+    """Its key in `Problem.conditions`."""
+
+    @property
+    def value(self) -> Expr:
+        """The g of a Dirichlet condition."""
+        (g,) = self.data.values()
+        return g
 
 
-def boundary_parts(problem: Problem, domain: Domain, binder: Binder) -> list[BoundaryPart]:
+def boundary_parts(problem: Problem, domain: Domain, loads: Loads) -> list[BoundaryPart]:
     """One part for each condition, and a last one for the facets that they leave out."""
     conditions = dict(problem.conditions)
     conditions[REST] = conditions.pop(REST, Neumann(0.0))
-    selections = domain.disjoint_facets(list(conditions)[:-1])
+    with about("boundary"):
+        selections = domain.disjoint_facets(list(conditions)[:-1])
     selections.append(np.setdiff1d(domain.facets(None), _joined(selections)))
     parts = []
     for number, (selector, condition) in enumerate(conditions.items()):
         label = _label(selector, number + 1)
         where = "" if selector is None else f" on {label}"
-        names = [f"{type(condition).__name__}'s {field}{where}" for field in condition.data]
-        values = zip(names, condition.data.values(), strict=True)
-        data = {name: binder.scalar(name, value, on_boundary=True) for name, value in values}
-        parts.append(BoundaryPart(condition, selections[number], data, label))
+        data = {}
+        for field, value in condition.data.items():
+            name = f"{type(condition).__name__}'s {field}{where}"
+            with about("boundary", selector, field):
+                is_load = field not in condition.nonnegative
+                data[name] = loads.on_boundary(name, value, selections[number], load=is_load)
+        parts.append(BoundaryPart(condition, selections[number], data, label, selector))
     return parts
 
 
@@ -73,14 +87,6 @@ def facet_counts(space: fem.FunctionSpace, selections: Sequence[Indices]) -> Arr
     on_side = np.array(continuous.entity_closure_dofs[space.mesh.topology.dim - 1])
     np.add.at(counts, space.dofmap.list[cells[:, None], on_side[sides]], 1.0)
     return counts
-
-
-def facet_sides(mesh: Mesh, facets: Indices) -> Indices:
-    """For each exterior facet, its cell and its number within that cell."""
-    dim, kind = mesh.topology.dim, fem.IntegralType.exterior_facet
-    mesh.topology.create_connectivity(dim - 1, dim)
-    mesh.topology.create_connectivity(dim, dim - 1)
-    return np.reshape(fem.compute_integration_domains(kind, mesh.topology, facets), (-1, 2))
 
 
 def _joined(selections: Sequence[Indices]) -> Indices:

@@ -4,11 +4,11 @@ import math
 
 import ufl
 from dolfinx.mesh import Mesh
-from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
 from dgfrac.symbolic.literals import Expr
+from dgfrac.symbolic.lookup import Lookup
 
 _INSET = 1e-6  # of a cell's width: far above the rounding of coordinates
 
@@ -53,6 +53,11 @@ class _InsetConditions(MultiFunction):
 
     expr = MultiFunction.reuse_if_untouched
 
-    def condition(self, node: classes.Condition) -> Expr:
+    def bessel_function(self, node: Expr, *operands: Expr) -> Expr:
+        if isinstance(node, Lookup) and node.jumps:  # To UFL a table is a Bessel function.
+            return self.condition(node)
+        return self.reuse_if_untouched(node, *operands)
+
+    def condition(self, node: Expr) -> Expr:
         x, normal = ufl.SpatialCoordinate(self._mesh), ufl.FacetNormal(self._mesh)
         return ufl.replace(node, {x: x - _INSET * normal_width(self._mesh) * normal})

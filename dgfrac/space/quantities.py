@@ -1,4 +1,4 @@
-"""What users report: the total amount, and the flux through a boundary."""
+"""What users report: the total of u, the stored amount, and the flux through a boundary."""
 
 from functools import cached_property
 from typing import Any
@@ -8,8 +8,9 @@ from dolfinx import fem, la
 
 from dgfrac.arrays import Array
 from dgfrac.space.assembly.compiling import compiled
-from dgfrac.space.boundary_parts import boundary_measure, facet_counts
-from dgfrac.space.weak_form import WeakForm, total_form
+from dgfrac.space.boundary_parts import facet_counts
+from dgfrac.space.measures import total_form
+from dgfrac.space.weak_form import WeakForm
 
 
 class Quantities:
@@ -22,24 +23,24 @@ class Quantities:
     def __init__(self, weak: WeakForm) -> None:
         self.weak, self._comm = weak, weak.mesh.comm
         self._size = weak.space.dofmap.index_map.size_local
-        self._amounts: dict[Any, Array] = {}
+        self._regions: dict[Any, Array] = {}
         self._fluxes: dict[Any, tuple[fem.Form | None, Array]] = {}
         self._strong = [part.facets for part in weak.parts if weak.is_strong(part)]
         self.needs_rate = bool(self._strong)
 
     def total(self, values: Array, region: Any) -> float:
         """The integral of u over a region, or for None over the domain."""
-        if region not in self._amounts:
-            weak = self.weak
-            inside = np.zeros(weak.u.x.array.size)
-            inside[weak.space.dofmap.list[weak.domain.cells(region)]] = 1.0
-            shapes = fem.assemble_vector(compiled(weak.w * weak.dx)).array
-            self._amounts[region] = (inside * shapes)[: self._size]
-        return float(self._comm.allreduce(self._amounts[region] @ values[: self._size]))
+        return float(self._comm.allreduce(self.total_weights(region) @ values[: self._size]))
+
+    def total_weights(self, region: Any) -> Array:
+        """What each owned unknown adds to the total of a region."""
+        return self._inside(region) * self._volumes
 
     def stored(self, region: Any) -> float:
-        """The amount in a region, or for None in the domain, at the forms' present t and u."""
-        return self.total(self.weak.u.x.array, region)
+        """The integral of capacity · storage, at the forms' present t and u."""
+        # The test functions of a cell add up to 1.
+        amounts = fem.assemble_vector(self._storage).array[: self._size]
+        return float(self._comm.allreduce(self._inside(region) @ amounts))
 
     def flux(self, rate: Array | None, boundary: Any) -> float:
         """The numerical flux (vu − κ∇u)·n out through a boundary, or for None through all of it.
@@ -59,11 +60,27 @@ class Quantities:
     def _prepare_flux(self, boundary: Any) -> tuple[fem.Form | None, Array]:
         weak, chosen = self.weak, self.weak.domain.facets(boundary)
         selections = [np.intersect1d(part.facets, chosen) for part in weak.parts]
-        ds = boundary_measure(weak.mesh, selections, weak.quadrature_degree)
+        ds = weak.boundary_measure(selections)
         form = total_form([(weak.outflux(part), ds(i)) for i, part in enumerate(weak.parts)])
         here = facet_counts(weak.space, [np.intersect1d(f, chosen) for f in self._strong])
         shares = here / np.maximum(facet_counts(weak.space, self._strong), 1.0)
         return (None if form.empty() else compiled(form)), shares
+
+    def _inside(self, region: Any) -> Array:
+        """1 for each owned unknown in a region, and 0 for the others."""
+        if region not in self._regions:
+            inside = np.zeros(self.weak.u.x.array.size)
+            inside[self.weak.space.dofmap.list[self.weak.domain.cells(region)]] = 1.0
+            self._regions[region] = inside[: self._size]
+        return self._regions[region]
+
+    @cached_property
+    def _volumes(self) -> Array:
+        return fem.assemble_vector(compiled(self.weak.w * self.weak.dx)).array[: self._size]
+
+    @cached_property
+    def _storage(self) -> fem.Form:
+        return compiled(self.weak.storage.density * self.weak.w * self.weak.dx)
 
     @cached_property
     def _residual(self) -> fem.Form:

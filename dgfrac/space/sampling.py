@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 
 from dgfrac.arrays import Array, Indices
 from dgfrac.space.assembly.compiling import compiled_expression
-from dgfrac.space.boundary_parts import facet_sides
+from dgfrac.space.data.patches import facet_sides
 from dgfrac.symbolic.literals import Expr
 
 _INSET = 1e-6  # of the way to the middle, so that a point on a jump sees its own cell's side

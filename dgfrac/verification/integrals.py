@@ -6,13 +6,14 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from dgfrac.arrays import Array
+from dgfrac.mesh.domain import Domain
 from dgfrac.model.boundary import FluxCondition
 from dgfrac.space.assembly.compiling import compiled, compiled_expression
-from dgfrac.space.weak_form import WeakForm, total_form
+from dgfrac.space.measures import total_form
+from dgfrac.space.weak_form import WeakForm
 from dgfrac.symbolic.literals import Expr
 
 # By dimension: the quadrature's degree beyond 2k, and the lattice's divisions for each of k + 1.
@@ -38,7 +39,10 @@ class CellIntegrals:
         dense: Whether the maximum is needed, and so a lattice of points.
     """
 
-    def __init__(self, e: Expr, mesh: Mesh, degree: int, *, gradient: bool, dense: bool) -> None:
+    def __init__(
+        self, e: Expr, domain: Domain, degree: int, *, gradient: bool, dense: bool
+    ) -> None:
+        mesh = domain.mesh
         self._mesh, cell, dim = mesh, mesh.basix_cell(), mesh.topology.dim
         accurate, self._weights = basix.make_quadrature(cell, 2 * degree + _EXTRA_DEGREE[dim])
         gauss, self._gauss_weights = basix.make_quadrature(
@@ -49,7 +53,7 @@ class CellIntegrals:
             divisions = _DIVISIONS[dim] * (degree + 1)
             points.append(basix.create_lattice(cell, divisions, basix.LatticeType.equispaced, True))
         slope = ufl.inner(ufl.grad(e), ufl.grad(e)) if gradient else 0.0
-        fields = ufl.as_vector([e, slope, abs(ufl.JacobianDeterminant(mesh))])
+        fields = ufl.as_vector([e, slope, domain.weight * abs(ufl.JacobianDeterminant(mesh))])
         self._fields = compiled_expression(fields, np.vstack(points), comm=mesh.comm)
         cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
         at_once = max(_POINTS_AT_ONCE // sum(map(len, points)), 1)
@@ -80,7 +84,9 @@ class JumpIntegral:
     """
 
     def __init__(self, e: Expr, weak: WeakForm, t: Expr, u: fem.Function) -> None:
-        integrands = [(weak.interior_penalty() * ufl.jump(e) ** 2, weak.dS)]
+        integrands = [
+            (weak.membranes.joined() * weak.interior_penalty() * weak.sides.jump(e) ** 2, weak.dS)
+        ]
         integrands += [
             (weak.boundary_penalty(part) * e**2, weak.ds(number))
             for number, part in enumerate(weak.parts)

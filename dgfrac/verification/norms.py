@@ -93,7 +93,7 @@ class _Meter:
         self.exact = Exact(exact, weak.domain, self._u)
         e, energy = self._u - self.exact.value, any("energy" in name for name in self._norms)
         self._cells = CellIntegrals(
-            e, weak.mesh, weak.method.degree, gradient=energy, dense="max" in self._norms
+            e, weak.domain, weak.method.degree, gradient=energy, dense="max" in self._norms
         )
         self._jumps = JumpIntegral(e, weak, self.exact.t, self._u) if energy else lambda: 0.0
 

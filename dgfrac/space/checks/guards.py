@@ -1,54 +1,30 @@
-"""Finding coefficients that are negative where they must not be, or are singular."""
-
-from collections.abc import Iterator
+"""Refusing coefficients that are negative, and storage that falls with u."""
 
 import numpy as np
-from mpi4py import MPI
-from ufl import as_ufl, classes, conditional
-from ufl.corealg.traversal import unique_pre_traversal
+import ufl
 
-from dgfrac.arrays import Array, Indices
+from dgfrac.arrays import Indices
 from dgfrac.errors import InputError, StepFailure
+from dgfrac.model.boundary import FluxCondition
+from dgfrac.model.problem import COEFFICIENTS
+from dgfrac.space.checks.poles import PoleGuard, pole_guards
+from dgfrac.space.checks.ranges import Range, refusal
 from dgfrac.space.checks.setup import Doubts
-from dgfrac.space.sampling import Samples
+from dgfrac.space.states import at_value, slope
 from dgfrac.space.weak_form import WeakForm
-from dgfrac.symbolic.literals import Expr
+from dgfrac.symbolic.literals import Number
 from dgfrac.symbolic.separation import Uses
 from dgfrac.symbolic.time_functions import TimeFunctions
 
 _ROUNDING = 1e-12  # of the largest value
-
-
-class Range:
-    """The least and greatest value, or eigenvalue, of an expression in cells or on facets."""
-
-    def __init__(self, weak: WeakForm, expression: Expr, facets: Indices | None = None) -> None:
-        self._comm, self._samples = weak.mesh.comm, None
-        self._expression = as_ufl(0.0) if isinstance(expression, classes.Zero) else expression
-        if Uses.SPACE in weak.separator.uses(self._expression):
-            self._samples = Samples(weak.mesh, expression, weak.quadrature_degree, facets)
-
-    def __call__(self, t: float) -> tuple[float, float]:
-        """Both are NaN if any value is not finite. Collective; the forms must be at time t."""
-        if self._samples is None:
-            return _extremes(np.array(TimeFunctions([self._expression])(t)))
-        extremes = [(np.inf, -np.inf), *(_extremes(values) for _, values in self._samples)]
-        bounds = np.nan_to_num(
-            np.array(extremes) * [-1, 1], nan=np.inf, neginf=-np.inf, posinf=np.inf
-        ).max(axis=0)
-        self._comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
-        return (np.nan, np.nan) if bounds[0] == np.inf else (-bounds[0], bounds[1])
-
-
-def _extremes(values: Array) -> tuple[float, float]:
-    return (values.min(), values.max()) if np.isfinite(values).all() else (np.nan, np.nan)
+_TOWARDS_BOUNDARY = np.linspace(0, 1, 17)[1:]  # shares of the way from u to its boundary value
 
 
 class SignGuard:
     """Refuses a coefficient that is negative somewhere, at as little cost as its form allows."""
 
     def __init__(self, weak: WeakForm, name: str, facets: Indices | None = None) -> None:
-        self._name, self._t = name, weak.t
+        self._weak, self._name = weak, name
         self._factor, profile = weak.separator.factorize(weak.binder.bound[name])
         self._range = Range(weak, profile, facets)
         self.uses_u = weak.uses_u(profile)
@@ -58,99 +34,84 @@ class SignGuard:
 
     def forget(self) -> None:
         """Look again next time, because constants or functions have changed."""
-        self._factor_at = TimeFunctions([as_ufl(self._factor)])
+        self._factor_at = TimeFunctions([ufl.as_ufl(self._factor)])
         self._known: tuple[float, float] | None = None
 
     def check(self, t: float) -> None:
         if self._known is None or self._moving:
-            self._t.value = t
+            self._weak.t.value = t
             self._known = self._range(t)
         (factor,) = self._factor_at(t)
         least, greatest = sorted(factor * bound for bound in self._known)
         if least >= -_ROUNDING * abs(greatest) and greatest < np.inf:
             return
         fault = f"negative ({least:.3g})" if least < 0 else "not finite (NaN or infinite)"
-        message = f"{self._name} is {fault} somewhere at t = {t:.6g}"
+        place = self._range.where_least(np.sign(factor))
+        message = f"{self._name} is {fault} {place} at t = {t:.6g}"
         if self.uses_u:
             raise StepFailure(f"{message}; where u may undershoot, write ufl.max_value(u, 0) for u")
-        raise InputError(f"{message}. It must be finite and 0 or more everywhere.")
+        raise refusal(self._weak, self._name, f"{message}. It must be finite and 0 or more.")
 
 
-class PoleGuard:
-    """Refuses a step on which a divisor changes sign: Newton has then found a false root."""
+class StorageGuard:
+    """Refuses a storage that falls as u rises: time would run backwards there."""
 
     uses_u, steady = True, False
 
-    def __init__(self, weak: WeakForm, name: str, divisor: Expr) -> None:
-        self._name, self._range = name, Range(weak, divisor, _facets_of(weak, name))
-        self._seen = self._range(0.0)
+    def __init__(self, weak: WeakForm) -> None:
+        self._weak = weak
+        rise = slope(weak.storage.storage, weak.u)
+        # A root's slope is not finite at 0, and does not count.
+        self._fall = ufl.conditional(ufl.lt(rise, 0), rise, 0)
+        self._range = Range(weak, self._fall)
 
     def forget(self) -> None:
-        """The sign stays what it was."""
+        """It looks every time."""
 
     def check(self, t: float) -> None:
-        least, greatest = self._range(t)
-        seen = np.fmin(least, self._seen[0]), np.fmax(greatest, self._seen[1])
-        if seen[0] < 0 < seen[1]:
+        if fault := self._fault(self._range, t):
             raise StepFailure(
-                f"u has passed a pole of {self._name}; in a rate such as u/(K + u), write "
-                "K + abs(u)"
+                f"{fault}; it must rise with u, below 0 too, where u may undershoot: write "
+                "u * abs(u) for u**2"
             )
-        self._seen = seen
 
+    def check_start(self) -> None:
+        """Look at the initial values, and from them up to those that the boundary brings."""
+        weak = self._weak
+        self._refuse(self._range)
+        share = Number(weak.mesh, 0.0)
+        for part in weak.parts:
+            if isinstance(part.condition, FluxCondition):
+                value = part.condition.carried(weak.u, *part.data.values())
+            else:
+                value = part.value
+            if value is weak.u or not (weak.diffuses or weak.advects):
+                continue
+            between = at_value(self._fall, weak.u, weak.u + share * (value - weak.u))
+            on_the_way = Range(weak, between, part.facets)
+            for share.value in _TOWARDS_BOUNDARY:
+                self._refuse(on_the_way)
 
-def _divisors(weak: WeakForm, node: Expr) -> Iterator[Expr]:
-    """Those that depend on u, each as 0 wherever a condition leaves it unused."""
-    if not weak.uses_u(node):
-        return
-    if isinstance(node, classes.Conditional):
-        condition, true, false = node.ufl_operands
-        yield from (conditional(condition, each, 0) for each in _divisors(weak, true))
-        yield from (conditional(condition, 0, each) for each in _divisors(weak, false))
-        return
-    if isinstance(node, classes.Division) and weak.uses_u(node.ufl_operands[1]):
-        yield node.ufl_operands[1]
-    for operand in node.ufl_operands:
-        yield from _divisors(weak, operand)
+    def _refuse(self, falls: Range) -> None:
+        if fault := self._fault(falls, 0.0):
+            raise InputError(
+                f"{fault}. It is the whole stored amount, and must rise with u over all the values "
+                "that the initial and boundary data span.",
+                subject="storage",
+            )
+
+    def _fault(self, falls: Range, t: float) -> str | None:
+        steepest, _ = falls(t)
+        if not steepest < 0:
+            return None
+        return f"storage falls with u (slope {steepest:.3g}) {falls.where_least()} at t = {t:.6g}"
 
 
 def guards(weak: WeakForm) -> list[SignGuard | PoleGuard | Doubts]:
     """What to check before each step, or after it where `uses_u` is set. u must be at t = 0."""
-    signs = [SignGuard(weak, "diffusion")]
+    signs = [SignGuard(weak, name) for name in weak.coefficients if COEFFICIENTS[name].nonnegative]
     for part in weak.parts:
         for field, name in zip(part.condition.data, part.data, strict=True):
             if field in part.condition.nonnegative:
                 signs.append(SignGuard(weak, name, part.facets))
-    poles = [
-        PoleGuard(weak, name, divisor)
-        for name, expression in weak.binder.bound.items()
-        for divisor in dict.fromkeys(_divisors(weak, expression))
-    ]
-    return [*signs, *poles, Doubts(weak)]
-
-
-def root_of_u(weak: WeakForm) -> str | None:
-    """The first coefficient with a root, logarithm or fractional power of something in u."""
-    for name, expression in weak.binder.bound.items():
-        for node in unique_pre_traversal(expression):
-            # Whole exponents are the only ones that stay literal.
-            fractional = isinstance(node, classes.Power) and not isinstance(
-                node.ufl_operands[1], classes.RealValue
-            )
-            singular = fractional or isinstance(node, classes.Sqrt | classes.Ln)
-            if singular and weak.uses_u(node.ufl_operands[0]):
-                return name
-    return None
-
-
-def first_not_finite(weak: WeakForm, t: float, names: list[str]) -> str | None:
-    """The first of these coefficients that is NaN or infinite somewhere at time t."""
-    weak.t.value = t
-    for name in names:
-        if np.isnan(Range(weak, weak.binder.bound[name], _facets_of(weak, name))(t)[0]):
-            return name
-    return None
-
-
-def _facets_of(weak: WeakForm, name: str) -> Indices | None:
-    return next((part.facets for part in weak.parts if name in part.data), None)
+    return [*signs, *pole_guards(weak), Doubts(weak)]

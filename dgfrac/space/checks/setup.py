@@ -11,23 +11,31 @@ from ufl.algorithms import extract_type
 from dgfrac.errors import InputError, warn
 from dgfrac.model.boundary import FluxCondition, Inflow
 from dgfrac.space import terms
+from dgfrac.space.advection import GeneralFlux, GivenFlow
 from dgfrac.space.assembly.compiling import compiled
-from dgfrac.space.boundary_parts import BoundaryPart, facet_sides
+from dgfrac.space.boundary_parts import BoundaryPart
+from dgfrac.space.checks.diagnosis import SMOOTH_POWER
+from dgfrac.space.data.patches import facet_sides
 from dgfrac.space.facets import normal_width
-from dgfrac.space.weak_form import WeakForm, total_form
+from dgfrac.space.measures import total_form
+from dgfrac.space.penalty import between_cells
+from dgfrac.space.states import at_value
+from dgfrac.space.weak_form import WeakForm
 from dgfrac.symbolic.literals import Expr, Number
 from dgfrac.symbolic.separation import Uses
 
 _GRAZING = 0.05  # v·n up to this share of |v| is flow along a wall that is drawn with facets
 _ROUNDING = 1e-9
+# A floor this low was meant as 0, and a rate this high, beside that at u = 1, is not.
+_TINY_FLOOR, _FELT_RATE = 1e-5, 1e-4
 
 
 class Doubt(NamedTuple):
-    """It arises when the sum of the integrals is positive."""
+    """It arises when the sum of the integrals is positive. With `refuses`, that is an error."""
 
     message: str
     integrands: list[tuple[Expr, ufl.Measure]]
-    fatal: bool = False
+    refuses: str | None = None  # the argument at fault
 
 
 class Doubts:
@@ -35,9 +43,16 @@ class Doubts:
 
     def __init__(self, weak: WeakForm) -> None:
         self._weak = weak
+        self._field = "" if weak.coupling is None else f"In the field {weak.coupling.name!r}: "
         for message in _without_effect(weak):
-            warn(message)
-        doubts = [*_against_the_flow(weak), *_about_the_penalty(weak)]
+            warn(self._field + message)
+        doubts = [
+            *_against_the_flow(weak),
+            *_leaking_walls(weak),
+            *_floors_under_roots(weak),
+            *_about_the_penalty(weak),
+            *_about_membranes(weak),
+        ]
         # One form with a switch for each doubt compiles much faster than a form for each.
         self._open = [(doubt, Number(weak.mesh, 0.0)) for doubt in doubts]
         switched = [
@@ -60,10 +75,10 @@ class Doubts:
         self._settled, self._weak.t.value = self.steady and not self.uses_u, t
         arisen = [self._arises(switch) for _, switch in self._open]
         for (doubt, _), arises in zip(self._open, arisen, strict=True):
-            if arises and doubt.fatal:
-                raise InputError(f"At t = {t:.6g}, {doubt.message}")
+            if arises and doubt.refuses:
+                raise InputError(f"At t = {t:.6g}, {doubt.message}", subject=doubt.refuses)
             if arises:
-                warn(f"At t = {t:.6g}, {doubt.message}")
+                warn(f"{self._field}At t = {t:.6g}, {doubt.message}")
         self._open = [each for each, arises in zip(self._open, arisen, strict=True) if not arises]
 
     def _arises(self, switch: Number) -> bool:
@@ -95,8 +110,9 @@ def _without_effect(weak: WeakForm) -> Iterator[str]:
 
 def _against_the_flow(weak: WeakForm) -> Iterator[Doubt]:
     """A condition at the wrong end of the flow needs a layer, which the cells may not resolve."""
-    if not weak.advects or weak.uses_u(weak.velocity):  # waves need not run with such a flow
+    if not isinstance(weak.advection, GivenFlow):  # waves need not run with any other
         return
+    speed = weak.advection.speed
     dim, size = weak.mesh.topology.dim, ufl.sqrt(ufl.dot(weak.velocity, weak.velocity))
     conductance = terms.normal_diffusivity(weak.kappa, weak.mesh) / normal_width(weak.mesh)
     noise = -_ROUNDING * size / abs(ufl.JacobianDeterminant(weak.mesh)) ** (1 / dim), weak.dx
@@ -105,10 +121,12 @@ def _against_the_flow(weak: WeakForm) -> Iterator[Doubt]:
             continue
         if isinstance(part.condition, FluxCondition):
             # The energy that crosses the boundary, for each u², if diffusion is left out.
-            fluxes = (part.condition.outflux(u, weak.speed, *part.data.values()) for u in (1, 0))
-            gain = weak.speed / 2 - (next(fluxes) - next(fluxes))
+            at_one, at_zero = (
+                part.condition.outflux(u, speed, *part.data.values()) for u in (1, 0)
+            )
+            gain = speed / 2 - (at_one - at_zero)
         elif weak.is_strong(part):
-            gain = weak.speed / 2
+            gain = speed / 2
         else:
             continue
         excess = gain - _GRAZING * size / 2 - (0 if _drains(part) else conductance)
@@ -154,22 +172,79 @@ def _advice(part: BoundaryPart) -> str:
     )
 
 
+def _leaking_walls(weak: WeakForm) -> Iterator[Doubt]:
+    """Inflow(0) is a wall only if the advective flux vanishes with u, as Richards' does not."""
+    if "advection" not in weak.coefficients or not isinstance(weak.advection, GeneralFlux):
+        return
+    leak = at_value(weak.advection.normal_flux, weak.u, Number(weak.mesh, 0.0))
+    for number, part in enumerate(weak.parts):
+        if isinstance(part.condition, Inflow) and not _drains(part):
+            yield Doubt(
+                f"Inflow(0) on {part.label} is no wall, because advection is not 0 at u = 0, and "
+                "that flux crosses. For a wall give Neumann(q), with q the outward part of "
+                "advection.",
+                [(abs(leak), weak.ds(number))],
+            )
+
+
+def _floors_under_roots(weak: WeakForm) -> Iterator[Doubt]:
+    """A rate such as max_value(u, 1e-9)**0.2 is far from 0 where there is nothing to react."""
+    for name in ("reaction", "source"):
+        for power in extract_type(weak.coefficients[name], classes.Power):
+            base, exponent = power.ufl_operands
+            if not isinstance(base, classes.MaxValue) or not isinstance(exponent, Number):
+                continue
+            floors = [float(each.value) for each in base.ufl_operands if type(each) is Number]
+            if not floors or not any(each is weak.u for each in base.ufl_operands):
+                continue
+            if 0 < floors[0] < _TINY_FLOOR and floors[0] ** float(exponent.value) > _FELT_RATE:
+                yield Doubt(
+                    f"u is negative where {name} holds a power of max_value(u, {floors[0]:g}). "
+                    f"That rate stays above 0, so it drains clean regions: {SMOOTH_POWER}.",
+                    [(ufl.max_value(-weak.u, 0), weak.dx)],
+                )
+                return
+
+
+def _about_membranes(weak: WeakForm) -> Iterator[Doubt]:
+    """`Membrane` has refused bad numbers, but could not look into functions."""
+    for each in weak.membranes.interfaces:
+        if each.permeability is not None and type(each.permeability) not in (Number, classes.Zero):
+            yield Doubt(
+                f"the permeability {each.label} is negative somewhere. It must be 0 or more.",
+                [
+                    (here * ufl.max_value(-each.permeability(a), 0), weak.dS)
+                    for here, a, _ in each.orientations()
+                ],
+                refuses="interfaces",
+            )
+    for each in weak.membranes.interfaces:
+        if type(each.partition) is not Number or each.partition.value <= 0:
+            yield Doubt(
+                f"the partition {each.label} is not above 0 everywhere, as it must be.",
+                [
+                    (here * ufl.conditional(ufl.gt(each.partition(b), 0), 0, 1), weak.dS)
+                    for here, _, b in each.orientations()
+                ],
+                refuses="interfaces",
+            )
+
+
 def _about_the_penalty(weak: WeakForm) -> Iterator[Doubt]:
     method = weak.method
     # The share of the default σ at which the proof of coercivity ends.
     needed = (1 - method.adjoint_sign) ** 2 / 8 * (1 - _ROUNDING)
     if not weak.diffuses or not (callable(method.penalty) or (method.penalty or 1) < needed):
         return
-    delta = terms.normal_diffusivity(weak.kappa, weak.mesh)
-    default = terms.stable_penalty(delta, weak.mesh, method.degree)
-    sites = [(weak.interior_penalty(), weak.between_cells(default), weak.dS)]
+    default = weak.penalty.default()
+    sites = [(weak.interior_penalty(), between_cells(default, weak.sides), weak.dS)]
     for number, part in enumerate(weak.parts):
         if not weak.strong and not isinstance(part.condition, FluxCondition):
             sites.append((weak.boundary_penalty(part), default, weak.ds(number)))
     yield Doubt(
         "the penalty is negative somewhere. It must be 0 or more on every facet.",
         [(ufl.max_value(-sigma, 0), measure) for sigma, _, measure in sites],
-        fatal=True,
+        refuses="penalty",
     )
     if needed:
         yield Doubt(

@@ -4,11 +4,13 @@ from typing import Any
 
 from dgfrac.errors import InputError
 from dgfrac.mesh.domain import as_domain
+from dgfrac.model.coupled import Coupled
 from dgfrac.model.problem import Problem
 from dgfrac.model.variational import Variational
 from dgfrac.space.formulations.base import Formulation
+from dgfrac.space.formulations.coupled import CoupledFields
 from dgfrac.space.formulations.single import SingleField
-from dgfrac.space.methods import NIPG, InteriorPenalty
+from dgfrac.space.methods import NIPG, SIPG, InteriorPenalty
 from dgfrac.space.variational.formulation import OwnForm
 
 
@@ -16,19 +18,26 @@ def formulate(problem: Any, domain: Any, method: Any) -> Formulation:
     """Bind a problem to a domain and a method in space. Collective."""
     if isinstance(problem, Variational):
         return _own_form(problem, domain, method)
-    if not isinstance(problem, Problem):
+    if not isinstance(problem, Problem | Coupled):
         raise InputError(
             f"problem must be a Problem, Coupled or Variational, not {problem!r}.",
             subject="problem",
         )
     if method is None:
-        method = NIPG()
+        method = default_method(problem)
     if not isinstance(method, InteriorPenalty):
         raise InputError(
             f"space must be NIPG(degree), SIPG(degree) or IIPG(degree), not {method!r}.",
             subject="space",
         )
+    if isinstance(problem, Coupled):
+        return CoupledFields(problem, as_domain(domain), method)
     return SingleField(problem, as_domain(domain), method)
+
+
+def default_method(problem: Problem | Coupled) -> InteriorPenalty:
+    """The paper's NIPG(1), or for orders above 1 SIPG(1), which alone is stable there."""
+    return SIPG() if problem.highest_order > 1 else NIPG()
 
 
 def _own_form(problem: Variational, domain: Any, method: Any) -> Formulation:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl import classes
 
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError, StepFailure
@@ -13,58 +12,91 @@ from dgfrac.mesh.domain import Domain
 from dgfrac.model.problem import Problem
 from dgfrac.space import timing
 from dgfrac.space.assembly.constraints import Constraints, FacetConstraints
-from dgfrac.space.assembly.projection import projected
 from dgfrac.space.assembly.workspace import Workspace
+from dgfrac.space.bound_problem import Coupling
 from dgfrac.space.boundary_parts import facet_counts
-from dgfrac.space.checks.guards import first_not_finite, guards, root_of_u
+from dgfrac.space.checks import diagnosis
+from dgfrac.space.checks.guards import StorageGuard, guards
+from dgfrac.space.checks.waves import require_stable_for_waves
+from dgfrac.space.data.unresolved import Unresolved
 from dgfrac.space.formulations.base import Formulation, Guard, StorageTerm
 from dgfrac.space.formulations.field import Field
+from dgfrac.space.initial_data import projection, with_releases
 from dgfrac.space.methods import InteriorPenalty
 from dgfrac.space.quantities import Quantities
 from dgfrac.space.weak_form import WeakForm
-from dgfrac.symbolic.literals import Number
 from dgfrac.time.control.stops import Events
 
 
 class SingleField(Formulation):
+    """With a `coupling`, it is one field of a `CoupledFields`."""
+
     discontinuous = True
 
-    def __init__(self, problem: Problem, domain: Domain, method: InteriorPenalty) -> None:
-        self.weak = weak = WeakForm(problem, domain, method)
+    def __init__(
+        self,
+        problem: Problem,
+        domain: Domain,
+        method: InteriorPenalty,
+        coupling: Coupling | None = None,
+    ) -> None:
+        self.weak = weak = WeakForm(problem, domain, method, coupling)
+        require_stable_for_waves(weak)
         self.domain, self.u, self.t, self.separator = domain, weak.u, weak.t, weak.separator
-        self.storages = [StorageTerm(problem.derivative, weak.u * weak.w * weak.dx)]
+        self.storages = [StorageTerm(*term) for term in weak.storages()]
         self.inputs, self.diffuses = weak.binder.inputs, weak.diffuses
         self.whole = Field("u", weak.u, slice(None), Quantities(weak))
         data = [each for part in weak.parts for each in part.data.values()]
         self.reacts = any(map(weak.uses_u, [weak.reaction, weak.source, *data]))
+        self._storage_guard = StorageGuard(weak) if "storage" in weak.coefficients else None
 
     @property
     def coercive(self) -> bool:
-        return not self.weak.advects and not self.weak.uses_u(self.weak.kappa)
+        weak = self.weak
+        return not (weak.advects or weak.uses_u(weak.kappa) or weak.membranes.interfaces)
 
     def residual(self) -> ufl.Form:
         return self.weak.residual()
 
     def constraints(self, work: Workspace) -> Constraints | None:
-        weak = self.weak
-        strong = [part.facets for part in weak.parts if weak.is_strong(part)]
-        if not strong:
+        if (rows := self.strong_rows()) is None:
             return None
-        rows = np.minimum(facet_counts(weak.space, strong), 1.0)
-        return FacetConstraints(rows, self.separator.split_form(weak.constraint()), self, work)
+        return FacetConstraints(rows, self.separator.split_form(self.weak.constraint()), self, work)
+
+    def strong_rows(self) -> Array | None:
+        """1 for each owned unknown with a strong boundary value, or None if there are none."""
+        strong = [part.facets for part in self.weak.parts if self.weak.is_strong(part)]
+        return np.minimum(facet_counts(self.space, strong), 1.0) if strong else None
 
     def initial(self, work: Workspace) -> Array:
-        weak, data = self.weak, self.weak.initial
-        if isinstance(data, classes.Zero | Number):
-            return np.full(work.size, data.value if isinstance(data, Number) else 0.0, dtype=float)
+        self.move_to(0.0, self.projected_initial())
+        return self.completed_initial()
+
+    def projected_initial(self) -> Array:
+        """The owned unknowns at t = 0, without what `Point`s release."""
         self.set_time(0.0)
-        return projected(data, weak.w, weak.dx)
+        return projection(self.weak, "initial", self.weak.initial)
+
+    def completed_initial(self) -> Array:
+        """The owned unknowns at t = 0. Each field in the forms must hold its projection."""
+        if self._storage_guard is not None:
+            self._storage_guard.check_start()
+        return with_releases(self.weak)
+
+    def initial_rate(self, work: Workspace) -> Array | None:
+        if "initial_rate" not in self.weak.coefficients:
+            return None
+        self.set_time(0.0)
+        return projection(self.weak, "initial_rate", self.weak.coefficients["initial_rate"])
 
     def events(self, end: float) -> Events:
         return timing.events_and_passages(self.weak, end)
 
     def switches(self, end: float) -> list[float]:
         return timing.switches(self.weak, end)
+
+    def unresolved(self, end: float) -> list[Unresolved]:
+        return self.weak.loads.unresolved(end)
 
     def settings(self) -> dict[str, Any]:
         method = self.weak.method
@@ -76,23 +108,25 @@ class SingleField(Formulation):
         }
 
     def guards(self) -> Sequence[Guard]:
-        return guards(self.weak)
+        if self._storage_guard is None:
+            return guards(self.weak)
+        return [*guards(self.weak), self._storage_guard]
 
     def refresh(self) -> None:
         self.weak.refresh()
 
-    def not_finite(self, t: float) -> Exception:
-        names = [name for name in self.weak.binder.bound if name != "initial"]
-        name = first_not_finite(self.weak, t, names) or "a coefficient or the penalty"
-        return InputError(
-            f"{name} is not finite (NaN or infinite) somewhere at t = {t:.6g}. Look for a "
-            "division by zero, or a root, logarithm or power of a negative number."
-        )
+    def not_finite(self, t: float) -> InputError:
+        return diagnosis.not_finite(self.weak, t, diagnosis.in_equation(self.weak))
 
     def explained(self, failure: StepFailure) -> StepFailure:
-        if rooted := root_of_u(self.weak):
+        if rooted := diagnosis.root_of_u(self.weak):
             return StepFailure(
                 f"{failure}; {rooted} holds a root, logarithm or fractional power, which has no "
-                "finite slope where u reaches 0, so write ufl.max_value(u, 1e-9) for u there"
+                f"finite slope where u reaches 0, so {diagnosis.SMOOTH_POWER}"
             )
+        if self._storage_guard is not None:
+            try:
+                self._storage_guard.check(float(self.t.value))
+            except StepFailure as cause:
+                return StepFailure(f"{failure}; {cause}")
         return failure

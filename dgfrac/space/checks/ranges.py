@@ -1,0 +1,78 @@
+"""How far a coefficient's values range, and where they go wrong."""
+
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+from ufl import classes
+
+from dgfrac.arrays import Array, Indices
+from dgfrac.errors import InputError
+from dgfrac.space.sampling import Samples
+from dgfrac.space.weak_form import WeakForm
+from dgfrac.symbolic.literals import Expr
+from dgfrac.symbolic.separation import Uses
+from dgfrac.symbolic.time_functions import TimeFunctions
+
+_PLACE_DIGITS = 5  # of the mesh's extent; samples lie a little way inside their cells
+
+
+class Range:
+    """The least and greatest value, or eigenvalue, of an expression in cells or on facets."""
+
+    def __init__(self, weak: WeakForm, expression: Expr, facets: Indices | None = None) -> None:
+        self._weak, self._facets, self._samples = weak, facets, None
+        self._expression = ufl.as_ufl(0.0) if isinstance(expression, classes.Zero) else expression
+        if Uses.SPACE in weak.separator.uses(self._expression):
+            self._samples = Samples(weak.mesh, expression, weak.quadrature_degree, facets)
+
+    def __call__(self, t: float) -> tuple[float, float]:
+        """Both are NaN if any value is not finite. Collective; the forms must be at time t."""
+        if self._samples is None:
+            return _extremes(np.array(TimeFunctions([self._expression])(t)))
+        extremes = [(np.inf, -np.inf), *(_extremes(values) for _, values in self._samples)]
+        bounds = np.nan_to_num(
+            np.array(extremes) * [-1, 1], nan=np.inf, neginf=-np.inf, posinf=np.inf
+        ).max(axis=0)
+        self._weak.mesh.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+        return (np.nan, np.nan) if bounds[0] == np.inf else (-bounds[0], bounds[1])
+
+    def where_least(self, sign: float = 1.0) -> str:
+        """In words, a place where it is not finite, or else where sign times it is least."""
+        return self._where(lambda values: np.where(np.isfinite(values), sign * values, -np.inf))
+
+    def _where(self, score: Callable[[Array], Array]) -> str:
+        if self._samples is None:
+            return "everywhere"
+        mesh = self._weak.mesh
+        points = Samples(
+            mesh, ufl.SpatialCoordinate(mesh), self._weak.quadrature_degree, self._facets
+        )
+        candidates = []
+        for (_, values), (_, x) in zip(self._samples, points, strict=True):
+            scores = score(values).min(axis=2)
+            candidates.append((scores.min(), min(x[scores == scores.min()].tolist())))
+        _, place = min(each for rank in mesh.comm.allgather(candidates) for each in rank)
+        extent = mesh.comm.allreduce(abs(mesh.geometry.x).max(initial=0.0), MPI.MAX)
+        digits = _PLACE_DIGITS - int(np.ceil(np.log10(extent)))
+        words = ", ".join(f"{round(x, digits) + 0.0:.4g}" for x in place)
+        return f"near x = {words}" if len(place) == 1 else f"near x = ({words})"
+
+
+def _extremes(values: Array) -> tuple[float, float]:
+    return (values.min(), values.max()) if np.isfinite(values).all() else (np.nan, np.nan)
+
+
+def facets_of(weak: WeakForm, name: str) -> Indices | None:
+    """The facets on which a coefficient of this name lives, or None for the cells."""
+    return next((part.facets for part in weak.parts if name in part.data), None)
+
+
+def refusal(weak: WeakForm, name: str, message: str) -> InputError:
+    """An error whose subject is the argument that holds the coefficient of this name."""
+    for part in weak.parts:
+        for field, label in zip(part.condition.data, part.data, strict=True):
+            if label == name:
+                return InputError(message, subject="boundary", part=(part.key, field))
+    return InputError(message, subject=name if name in weak.coefficients else "interfaces")

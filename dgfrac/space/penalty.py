@@ -1,0 +1,136 @@
+"""The penalty σ on jumps, which has to outweigh the other terms on facets."""
+
+from collections.abc import Sequence
+
+import ufl
+from dolfinx import fem
+
+from dgfrac.errors import InputError
+from dgfrac.mesh.domain import Domain
+from dgfrac.mesh.resources import new_function
+from dgfrac.space.binding import Binder
+from dgfrac.space.facets import normal_width, trace_constant
+from dgfrac.space.measures import quadrature_degree, radial_power
+from dgfrac.space.methods import InteriorPenalty
+from dgfrac.space.sampling import Samples
+from dgfrac.space.states import at_value, holds, slope
+from dgfrac.space.terms import Sides, normal_diffusivity
+from dgfrac.symbolic.literals import Expr, Number
+
+# The factor by which κ may vary in a cell before the cell takes NIPG's sign, since σ rises with it
+# and costs digits. Waves need the symmetric sign, and so give up more of them.
+_MOST_SPREAD, _MOST_SPREAD_FOR_WAVES = 100, 10**6
+
+
+class Penalty:
+    """σ for a method and a diffusivity κ, which may depend on some of the `fields`. Collective.
+
+    Attributes:
+        sign: The sign of the symmetry term, in each cell.
+    """
+
+    def __init__(
+        self,
+        method: InteriorPenalty,
+        domain: Domain,
+        binder: Binder,
+        kappa: Expr,
+        fields: Sequence[fem.Function],
+    ) -> None:
+        self._method, self._domain, self._binder = method, domain, binder
+        self._width = normal_width(domain.mesh)
+        self._delta = self._bound = normal_diffusivity(kappa, domain.mesh)
+        self.sign: Expr = method.adjoint_sign
+        self._raised: Expr = 1
+        self._samples: Samples | None = None
+        # NIPG is stable with any σ, and a σ that the user gives is taken as it is.
+        self._guarded = method.adjoint_sign != 1 and not callable(method.penalty)
+        steering = [field for field in fields if holds(kappa, field)]
+        if self._guarded and steering:
+            self._bound = self._allowing_for_steepness(steering)
+
+    def allow_for_spread(self, profile: Expr, *, waves: bool) -> None:
+        """Raise σ in cells where κ, which is this function of x times one of t, varies.
+
+        A cell's energy has to bound the flux on its facets, so σ must rise with the spread.
+        """
+        if not self._guarded:
+            return
+        domain = self._domain
+        self._spread = new_function(domain.dg_space(0), "spread")
+        rule = quadrature_degree(domain, self._method.degree)
+        self._samples = Samples(domain.mesh, profile, rule)
+        rough = ufl.gt(self._spread, _MOST_SPREAD_FOR_WAVES if waves else _MOST_SPREAD)
+        self._raised = ufl.conditional(rough, 1, self._spread)
+        self.sign = ufl.conditional(rough, 1, self.sign)
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Measure again how κ varies in each cell, since constants or functions have changed."""
+        if self._samples is not None:
+            self._samples.write_spread(self._spread)
+
+    def inside(self, sides: Sides) -> Expr:
+        """σ on interior facets."""
+        if callable(self._method.penalty):
+            return self._given(ufl.min_value(self._width("+"), self._width("-")))
+        return between_cells(self._scaled(self._bound), sides)
+
+    def on_boundary(self, u: fem.Function, g: Expr) -> Expr:
+        """σ where u = g."""
+        if callable(self._method.penalty):
+            return self._given(self._width)
+        delta = self._bound
+        if holds(delta, u):
+            # Otherwise nothing could ever enter a dry medium, where κ(u) = 0.
+            delta = ufl.max_value(delta, at_value(self._delta, u, g))
+        return self._scaled(delta)
+
+    def default(self) -> Expr:
+        """Twice the σ that SIPG needs on a boundary facet, if κ is constant in the cell."""
+        return self._stable(self._delta)
+
+    def _stable(self, delta: Expr) -> Expr:
+        constant = trace_constant(self._domain.mesh, self._method.degree)
+        return 2 * constant * self._radial_factor() * delta / self._width
+
+    def _scaled(self, delta: Expr) -> Expr:
+        factor = Number(self._domain.mesh, self._method.penalty or 1.0)  # type: ignore[arg-type]
+        return factor * self._raised * self._stable(delta)
+
+    def _given(self, width: Expr) -> Expr:
+        sigma = self._binder.call("penalty", self._method.penalty, width)  # type: ignore[arg-type]
+        if sigma.ufl_shape:
+            raise InputError(
+                f"penalty must give a scalar, not the shape {sigma.ufl_shape}.", subject="penalty"
+            )
+        return sigma
+
+    def _radial_factor(self) -> Expr:
+        """How much the weight rᵐ of a symmetry raises the trace constant.
+
+        For degree k, a cell at the axis has the constant k(k + m) in place of k². A negative power
+        is largest on a cell's inner facet.
+        """
+        power, mesh = radial_power(self._domain), self._domain.mesh
+        if power < 0:
+            return (1 + self._width / ufl.SpatialCoordinate(mesh)[0]) ** Number(mesh, -power)
+        return Number(mesh, 1 + power / self._method.degree) if power else 1
+
+    def _allowing_for_steepness(self, fields: Sequence[fem.Function]) -> Expr:
+        """δ, or the fall of δ over one cell's width inwards if that is greater.
+
+        Where κ(u) falls off steeply, only a thin layer of the cell holds energy to bound the flux
+        on the facet. The depth of that layer, δ/(∇δ·n), then stands in for the cell's width.
+        """
+        normal = ufl.FacetNormal(self._domain.mesh)
+        rise = sum(slope(self._delta, u) * ufl.dot(ufl.grad(u), normal) for u in fields)
+        fall = self._width * rise
+        # Unlike max_value, a conditional keeps a slope that is not finite out of the Jacobian.
+        return ufl.conditional(ufl.gt(fall, self._delta), fall, self._delta)
+
+
+def between_cells(sigma: Expr, sides: Sides) -> Expr:
+    """The σ of an interior facet, from the one that each side would need on the boundary."""
+    plus, minus = sides.per_scale(sigma)
+    return sides.weights[0] ** 2 * plus + sides.weights[1] ** 2 * minus

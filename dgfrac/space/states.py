@@ -1,0 +1,36 @@
+"""Expressions in u, looked at in other states of u."""
+
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+
+from dgfrac.symbolic.literals import Expr
+
+
+def holds(expression: Expr, u: fem.Function) -> bool:
+    """Whether this very field occurs in the expression."""
+    return any(terminal is u for terminal in traverse_unique_terminals(expression))
+
+
+def slope(expression: Expr, u: fem.Function) -> Expr:
+    """The derivative with respect to the value of u, at a fixed gradient."""
+    return expand_derivatives(ufl.diff(expression, u))
+
+
+def at_value(expression: Expr, u: fem.Function, value: Expr) -> Expr:
+    """The expression with `value` for the value of u. The gradient of u stays as it is."""
+    if value is u or not holds(expression, u):
+        return expression
+    expression = expand_derivatives(expression)
+    gradients = {n: n for n in unique_pre_traversal(expression) if isinstance(n, classes.Grad)}
+    return ufl.replace(expression, {**gradients, u: value})
+
+
+def on_side_at_value(expression: Expr, side: str, u: fem.Function, value: Expr) -> Expr:
+    """The expression on one side of an interior facet, at a value that may draw on both sides."""
+    expression = expand_derivatives(expression)
+    sided = classes.Grad | classes.Coefficient | classes.GeometricQuantity
+    restricted = {n: n(side) for n in unique_pre_traversal(expression) if isinstance(n, sided)}
+    return ufl.replace(expression, {**restricted, u: value})
