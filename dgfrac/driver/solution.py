@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from dgfrac.arrays import Array
 from dgfrac.driver.level import Level
+from dgfrac.driver.reduced_level import sample_levels
 from dgfrac.solvers.stats import Stats
 
 
@@ -37,8 +38,7 @@ class Solution:
 
     def sample(self, points: ArrayLike) -> Array:
         """u at the points, one in each column; on a facet, the mean of the sides."""
-        states = [level.state for level in (self._last, *self._saved)]
-        return self._last.origin.sample(points, states)[1:]
+        return sample_levels([self._last, *self._saved], points)[1:]
 
     def field(self, name: str | int) -> "Solution":
         """The solution of one field of a `Coupled` problem, or one subspace of a `Variational`."""

@@ -45,6 +45,12 @@ class TimeFunctions:
                     slots[node] = self._add(node, [slots[o] for o in node.ufl_operands])
             self._results.append(slots[expression])
 
+    @property
+    def steady(self) -> list[bool]:
+        """For each expression, whether it is free of t."""
+        timed = {0, *(slot for slot, _, _ in self._program)}
+        return [slot not in timed for slot in self._results]
+
     def _add(self, node: Expr, operands: list[int]) -> int:
         if isinstance(node, Time):
             return 0

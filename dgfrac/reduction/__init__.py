@@ -1,0 +1,1 @@
+"""Stepping a linear problem with a steady operator in a small rational Krylov basis."""
