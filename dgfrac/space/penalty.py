@@ -125,9 +125,9 @@ class Penalty:
         """
         normal = ufl.FacetNormal(self._domain.mesh)
         rise = sum(slope(self._delta, u) * ufl.dot(ufl.grad(u), normal) for u in fields)
-        fall = self._width * rise
+        excess = self._width * rise - self._delta
         # Unlike max_value, a conditional keeps a slope that is not finite out of the Jacobian.
-        return ufl.conditional(ufl.gt(fall, self._delta), fall, self._delta)
+        return self._delta + ufl.conditional(ufl.gt(excess, 0), excess, 0)
 
 
 def between_cells(sigma: Expr, sides: Sides) -> Expr:
