@@ -64,6 +64,13 @@ class StepSolver:
     def response(self, defects: Array) -> Array:
         return self._linear.solve(defects, _RESPONSE_REDUCTION)
 
+    def vet(self, equations: Equations, *, first: bool) -> None:
+        """Make the checks that precede `solve`, for a step that is solved elsewhere."""
+        self._check_data(equations.times)
+        if first:
+            on_mesh = equations._replace(start=self._system.initial)
+            require_regular(self._system, on_mesh, self._options)
+
     def _make_solvers(self, first: Equations) -> None:
         """The first step shows how accurately the run is to be solved."""
         system, options, stats = self._system, self._options, self._stats
