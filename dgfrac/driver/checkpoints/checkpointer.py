@@ -56,7 +56,7 @@ class Checkpointer:
         self._periodic = checkpoint.every is not None
         self._layout = Layout(run.formulation.space, by_height=run.formulation.discontinuous)
         self._journal = Journal(self._path, run, self._layout)
-        self._fingerprint = Fingerprint(run, settings or {})
+        self._fingerprint = Fingerprint(run, self._layout, settings or {})
         self._problem: tuple[int, dict[str, Array]] = -1, {}
         self._ledger = run.origin.ledger = Ledger()
         self.kept: list[Level] = []

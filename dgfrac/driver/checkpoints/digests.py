@@ -5,7 +5,7 @@ alike, so the sums depend on the partition and the numbering only through roundi
 """
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import permutations, product
 
@@ -75,19 +75,17 @@ class Sampler:
             def evaluate() -> Array:
                 return function(float(weak.t.value))
 
-        checksum = _checksum_of_tables(expression)
+        checksum = checksum_of_tables(expression)
         entries = np.sqrt(np.arange(1.0, 1 + np.prod(expression.ufl_shape)))
 
         @cache
         def sums(t: float, u: float, sloped: bool) -> Array:
             weak.t.value = t
             if uses_u:
-                weak.u.x.array[:] = u * self._slope if sloped else u
+                for field, scale in zip(weak.fields, field_scales(weak.fields), strict=True):
+                    field.x.array[:] = scale * (u * self._slope if sloped else u)
             values = evaluate().reshape(len(weights), len(entries))
-            bad = ~(abs(values) < _HUGE)
-            sizes = np.where(bad, 0.0, abs(values)) ** (1 / root)
-            parts = np.copysign(sizes, values), sizes, bad + checksum
-            return np.array([(weights * (part @ entries)).sum() for part in parts])
+            return weighted_sums(values, np.outer(weights, entries), root=root, checksum=checksum)
 
         timed, uses_u = Uses.TIME in uses, Uses.UNKNOWN in uses
         return lambda t, u, sloped: sums(t * timed, u * uses_u, sloped and uses_u)
@@ -98,6 +96,19 @@ class Sampler:
         return lambda: evaluator.eval(mesh, self._entities) if len(self._entities) else np.empty(0)
 
 
+def weighted_sums(values: Array, weights: Array, *, root: int = 1, checksum: float = 0.0) -> Array:
+    """The three sums of a `Digest`."""
+    bad = ~(abs(values) < _HUGE)
+    sizes = np.where(bad, 0.0, abs(values)) ** (1 / root)
+    parts = np.copysign(sizes, values), sizes, bad + checksum
+    return np.array([np.sum(weights * part) for part in parts])
+
+
+def field_scales(fields: Sequence[object]) -> list[float]:
+    """Each field's multiple of the u that is sampled. They differ, so that a swap shows."""
+    return [1 / (1 + 0.173 * number) for number in range(len(fields))]
+
+
 def _as_given(expression: Expr) -> Expr:
     """The expression without the corrections of its quadrature, which a release may improve."""
     terminals = traverse_unique_terminals(expression)
@@ -105,7 +116,7 @@ def _as_given(expression: Expr) -> Expr:
     return ufl.replace(expression, corrections) if corrections else expression
 
 
-def _checksum_of_tables(expression: Expr) -> float:
+def checksum_of_tables(expression: Expr) -> float:
     """A number between 0 and 1 for each different table, summed."""
     tables = [node.table for node in unique_pre_traversal(expression) if isinstance(node, Lookup)]
     contents = {np.append(t.points, t.values).astype("<f8").tobytes() for t in tables}

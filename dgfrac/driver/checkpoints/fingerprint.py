@@ -1,22 +1,22 @@
 """What makes two runs the same, stated by values, and never by how UFL spells them."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import ufl
 
 from dgfrac.arrays import Array
 from dgfrac.driver.checkpoints.archive import Reader
-from dgfrac.driver.checkpoints.digests import Digest, Sampler
+from dgfrac.driver.checkpoints.layout import Layout
+from dgfrac.driver.checkpoints.statements import pieces
 from dgfrac.driver.checkpoints.sweeps import Sweep
 from dgfrac.driver.run import Run
 from dgfrac.mesh.ordering import Heights, cell_nodes
-from dgfrac.symbolic.literals import Expr
+from dgfrac.model.derivatives import Derivative
 from dgfrac.time.levels import Adaptive
 
 _TOLERANCE = 1e-11
+_ORDER_SAMPLES = 256
 _LONGEST_SHOWN = 40  # characters of a setting in a message
 
 
@@ -26,8 +26,8 @@ class Fingerprint:
     Collective. `more` holds further settings, as JSON would give them back.
     """
 
-    def __init__(self, run: Run, more: Mapping[str, Any]) -> None:
-        self._run, self._weak = run, run.formulation.whole.quantities.weak
+    def __init__(self, run: Run, layout: Layout, more: Mapping[str, Any]) -> None:
+        self._run, self._layout, self._mesh = run, layout, run.origin.mesh
         self.settings = _settings(run) | dict(more)
 
     @staticmethod
@@ -56,13 +56,13 @@ class Fingerprint:
             return found
         geometry, allowed = self._geometry()
         moved = (abs(saved.field("problem/field_mesh") - geometry) > allowed).any()
-        if self._weak.mesh.comm.allreduce(int(moved)):
+        if self._mesh.comm.allreduce(int(moved)):
             return ["the mesh"]
         for name, numbers in _numbers(self._run).items():
             stored = saved.arrays[f"problem/{name}"]
             if stored.shape != numbers.shape or not np.allclose(stored, numbers, _TOLERANCE, 0):
                 found.append(f"the {name}")
-        sweeps, rounding = self._sweeps(), Heights(self._weak.mesh).rounding
+        sweeps, rounding = self._sweeps(), Heights(self._mesh).rounding
         names = [name.removeprefix("t/") for name in saved.arrays if name.startswith("t/")]
         same = [
             name
@@ -74,50 +74,31 @@ class Fingerprint:
 
     def _geometry(self) -> tuple[Array, Array]:
         """Each unknown's point and its cell's centre, and how far rounding may have moved them."""
-        space, nodes = self._weak.space, cell_nodes(self._weak.mesh)
+        if not self._run.formulation.discontinuous:  # Assembled rows depend on the mesh already.
+            return np.empty((0, self._layout.size)), np.empty((0, self._layout.size))
+        space, nodes = self._run.formulation.space, cell_nodes(self._mesh)
         dofs, dim = space.dofmap.list[: len(nodes)], nodes.shape[2]
         points = space.tabulate_dof_coordinates()[: dofs.size, :dim]
         centres, allowed = np.empty_like(points), np.empty_like(points)
         centres[dofs] = nodes.mean(axis=1, keepdims=True)
         allowed[dofs] = (1e-9 * np.ptp(nodes, axis=1) + 1e-14 * abs(nodes).max(axis=1))[:, None]
-        return np.hstack([points, centres]).T, np.hstack([allowed, allowed]).T
+        fields = space.dofmap.bs
+        geometry, allowed = np.hstack([points, centres]), np.hstack([allowed, allowed])
+        return geometry.repeat(fields, axis=0).T, allowed.repeat(fields, axis=0).T
 
     def _sweeps(self) -> dict[str, dict[str, Sweep]]:
-        weak, penalty = self._weak, self._weak.method.penalty
-        in_cells = {
-            "diffusion": weak.kappa,
-            "velocity": weak.velocity,
-            "reaction": weak.reaction,
-            "source": weak.source,
-            "initial": weak.initial,
-        }
-        if callable(penalty):  # The sweep along u then runs through the widths h.
-            in_cells["penalty"] = weak.binder.call("penalty", penalty, weak.u)
-        pieces: dict[str, list[tuple[Expr, Digest]]] = defaultdict(list)
-        cells = Sampler(weak)
-        for name, expression in in_cells.items():
-            # Diffusivities differ by many orders between materials, and the least may matter most.
-            root = 8 if name == "diffusion" else 1
-            pieces[name].append((expression, cells.digest(expression, root=root)))
-        # Conditions of one kind are summed, so that it does not matter how the parts are listed.
-        for part in weak.parts:
-            if weak.mesh.comm.allreduce(len(part.facets)):
-                facets, kind = Sampler(weak, part.facets), type(part.condition).__name__
-                names = [f"{kind}'s {field}" for field in part.condition.data]
-                data = dict(zip(names, part.data.values(), strict=True))
-                for name, expression in {f"where {kind} holds": ufl.as_ufl(1.0), **data}.items():
-                    pieces[name].append((expression, facets.digest(expression)))
         return {
-            name: {axis: Sweep(weak, group, axis, self._run.end) for axis in "tu"}
-            for name, group in pieces.items()
+            name: {axis: Sweep(*piece, axis, self._run.end) for axis in "tu"}
+            for name, piece in pieces(self._run, self._layout).items()
         }
 
 
 def _settings(run: Run) -> dict[str, Any]:
-    topology, times = run.origin.mesh.topology, run.times
-    return {
+    formulation, topology, times = run.formulation, run.origin.mesh.topology, run.times
+    settings = {
         "mesh": f"{topology.index_map(topology.dim).size_global} {topology.cell_name()} cells",
-        **run.formulation.settings(),
+        "fields": list(formulation.whole.parts) or None,
+        **formulation.settings(),
         "scheme": type(run.scheme).__name__,
         "stages": int(run.scheme.stages),
         "history": "direct" if getattr(run.scheme, "history", "") == "direct" else "fast",
@@ -125,17 +106,38 @@ def _settings(run: Run) -> dict[str, Any]:
         "steps": "adaptive" if run.fixed is None else len(run.fixed) - 1,
         "tolerance": float(times.tolerance) if isinstance(times, Adaptive) else None,
     }
+    if formulation.discontinuous:
+        settings["symmetry"] = formulation.domain.symmetry
+        settings["periodic axes"] = list(formulation.domain.periodic) or None
+    return settings
 
 
 def _numbers(run: Run) -> dict[str, Array]:
-    weights, orders, temperings = np.array(run.formulation.derivative.terms).T
-    rates = np.logspace(-1, 8, 10)[:, None] / run.end
     breaks = run.times.breaks if isinstance(run.times, Adaptive) else ()
-    return {
-        "derivative": (rates + temperings) ** (orders - 1) @ weights,  # the kernel's transform
+    transforms = [_transform(term.derivative, run.end) for term in run.formulation.storages]
+    numbers = {
+        "derivative": np.concatenate(transforms),
         "time levels": _condensed(breaks if run.fixed is None else run.fixed),
         "saved times": np.empty(0) if run.saved is None else _condensed(run.saved),
     }
+    if not run.formulation.discontinuous:  # No sweep sees the jumps that `update` makes.
+        numbers["times at which data jumps"] = _condensed(
+            np.unique(run.formulation.switches(run.end))
+        )
+    return numbers
+
+
+def _transform(derivative: Derivative, end: float) -> Array:
+    """The kernel's Laplace transform at ten rates; if its order varies, at many times too."""
+    rates = np.logspace(-1, 8, 10)[:, None] / end
+    times = (
+        end * (np.arange(_ORDER_SAMPLES) + 0.43) / _ORDER_SAMPLES if derivative.varies else [0.0]
+    )
+    transforms = []
+    for t in times:
+        weights, orders, temperings = np.array(derivative.terms_at(t)).T
+        transforms.append((rates + temperings) ** (orders - 1) @ weights)
+    return np.concatenate(transforms)
 
 
 def _condensed(times: Any) -> Array:

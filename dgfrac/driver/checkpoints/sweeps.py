@@ -4,18 +4,20 @@ A checkpoint stores where it sampled, so that a later release may choose other p
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dgfrac.arrays import Array
-from dgfrac.driver.checkpoints.digests import Digest
-from dgfrac.space.weak_form import WeakForm
+from dgfrac.driver.checkpoints.digests import Digest, field_scales
 from dgfrac.symbolic.events import events
-from dgfrac.symbolic.literals import Expr, MovingField, Number, Reading
-from dgfrac.symbolic.separation import Uses
+from dgfrac.symbolic.literals import Expr, MovingField, Number, Reading, Time
+from dgfrac.symbolic.separation import Separator, Uses
 
 # Part of the format: along u, the place s from 0 to 1 means u = _TINY sinh(_SPAN (2s − 1)),
 # which covers both signs up to 1e24. Each sweep is made at three values of the other variable.
@@ -36,19 +38,33 @@ _TOLERANCE, _CANCELLATION, _JUMP = 1e-11, 1e-13, 1e-4
 _STEEPEST = 1e3  # the relative slope in space, of data and weights, that rounding may act on
 
 
+class Variables(NamedTuple):
+    """What some expressions are written in."""
+
+    separator: Separator
+    mesh: Mesh
+    t: Time
+    fields: Sequence[fem.Function]
+
+
 class Sweep:
-    """A coefficient, which may come in pieces, along the axis "t" or "u". Collective."""
+    """The sum of some digests, along the axis "t" or "u". Collective."""
 
     def __init__(
-        self, weak: WeakForm, pieces: Sequence[tuple[Expr, Digest]], axis: str, end: float
+        self,
+        variables: Variables,
+        expressions: Sequence[Expr],
+        digests: Sequence[Digest],
+        axis: str,
+        end: float,
     ) -> None:
-        self._weak, self._axis, self._end = weak, axis, end
-        self._digests = [digest for _, digest in pieces]
+        self._variables, self._digests, self._axis, self._end = variables, digests, axis, end
+        uses = variables.separator.uses
         variable = Uses.TIME if axis == "t" else Uses.UNKNOWN
-        varying = [e for e, _ in pieces if variable in weak.separator.uses(e)]
+        varying = [each for each in expressions if variable in uses(each)]
         self._events, self._more = self._find(varying), np.empty(0)
         if axis == "t":
-            in_space = any(Uses.SPACE in weak.separator.uses(each) for each in varying)
+            in_space = any(Uses.SPACE in uses(each) for each in varying)
             self._more = _places_for_numerics(varying, in_space=in_space)
 
     def table(self) -> Array:
@@ -94,24 +110,25 @@ class Sweep:
         sums = np.zeros((len(states), 3))
         for digest in self._digests:
             sums += [digest(*state) for state in states]
-        self._weak.mesh.comm.Allreduce(MPI.IN_PLACE, sums)
+        self._variables.mesh.comm.Allreduce(MPI.IN_PLACE, sums)
         return sums.reshape(len(places), 3, 3)
 
     def _find(self, expressions: list[Expr]) -> Array:
         """The places where the expressions switch or peak."""
-        weak, end = self._weak, self._end
+        (_, mesh, t, fields), end = self._variables, self._end
         if not expressions:
             return np.empty(0)
         if self._axis == "u":  # `events` looks along t, so u takes its place.
-            u = _TINY * ufl.sinh(_SPAN * (2 * weak.t / end - 1))
-            swap = {weak.u: u, weak.t: Number(weak.mesh, _CROSS_T[1] * end)}
+            u = _TINY * ufl.sinh(_SPAN * (2 * t / end - 1))
+            swap = {f: scale * u for f, scale in zip(fields, field_scales(fields), strict=True)}
+            swap[t] = Number(mesh, _CROSS_T[1] * end)
             expressions = [ufl.replace(expression, swap) for expression in expressions]
         switches, peaks = events(expressions, end)
         found = np.unique(np.array([*switches, *peaks], dtype=float) / end)
         found = found[(found > 0) & (found * _BESIDE[1] < 1)]
         if len(found) > _MOST_EVENTS:
             found = found[np.linspace(0, len(found) - 1, _MOST_EVENTS).astype(int)]
-        return weak.mesh.comm.bcast(found)
+        return mesh.comm.bcast(found)
 
 
 def _places_for_numerics(expressions: list[Expr], *, in_space: bool) -> Array:

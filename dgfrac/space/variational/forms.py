@@ -14,6 +14,7 @@ from dgfrac.errors import InputError
 from dgfrac.model.variational import Variational
 from dgfrac.space.formulations.base import StorageTerm
 from dgfrac.symbolic.literals import Expr, Time, lift_literals
+from dgfrac.symbolic.undefined import refuse_unsupported, with_nan_kept
 
 
 def require_unknown(problem: Variational) -> None:
@@ -67,7 +68,12 @@ def _rewritten(form: ufl.Form, problem: Variational, u: fem.Function, t: Time) -
     for function in form.coefficients():
         if _is_view(function, problem.u):
             own[function] = _part(u, function.function_space.component())
-    return map_integrands(lambda f: lift_literals(f, mesh), ufl.replace(form, own))
+
+    def prepared(integrand: Expr) -> Expr:
+        refuse_unsupported("F", integrand)
+        return with_nan_kept(lift_literals(integrand, mesh), mesh, [u])
+
+    return map_integrands(prepared, ufl.replace(form, own))
 
 
 def _require_on_own_mesh(form: ufl.Form, mesh: Any) -> None:

@@ -11,6 +11,7 @@ from dolfinx import fem
 from dgfrac.arrays import Array, Indices
 from dgfrac.errors import InputError
 from dgfrac.mesh.domain import Domain
+from dgfrac.mesh.resources import new_function, shared_space
 from dgfrac.space.assembly.compiling import compiled
 from dgfrac.space.formulations.field import Field
 
@@ -24,14 +25,23 @@ def field_of(
     def subspaces() -> dict[Any, Field]:
         fields = {}
         for number in range(space.num_sub_spaces):
-            collapsed, (places,) = space.sub(number).collapse()
+            collapsed, places = _collapsed(space, number)
             within = places if isinstance(dofs, slice) else dofs[places]
-            fields[number] = field_of(f"{name}_{number}", fem.Function(collapsed), within, domain)
+            fields[number] = field_of(f"{name}_{number}", new_function(collapsed), within, domain)
         return fields
 
     if space.ufl_element().is_mixed:
         return Field(name, u, dofs, Integrals(u, domain), parts=subspaces())
     return Field(name, u, dofs, Integrals(u, domain), components=cache(subspaces))
+
+
+def _collapsed(space: fem.FunctionSpace, number: int) -> tuple[fem.FunctionSpace, Indices]:
+    """A subspace and its unknowns. It is kept on the space, since each takes a communicator."""
+    known = vars(space).setdefault("_dgfrac_subspaces", {})
+    if number not in known:
+        collapsed, (places,) = space.sub(number).collapse()
+        known[number] = collapsed, np.array(places)
+    return known[number]
 
 
 class Integrals:
@@ -63,7 +73,7 @@ class Integrals:
     @cached_property
     def _by_cell(self) -> tuple[fem.Function, fem.Form]:
         u = self._like.copy()
-        constants = fem.functionspace(u.function_space.mesh, ("DG", 0, u.ufl_shape or None))
+        constants = shared_space(u.function_space.mesh, ("DG", 0, u.ufl_shape or None))
         return u, compiled(ufl.inner(u, ufl.TestFunction(constants)) * ufl.dx)
 
 
