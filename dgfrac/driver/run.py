@@ -18,6 +18,7 @@ from dgfrac.solvers.stats import Stats
 from dgfrac.solvers.step_solver import StepSolver
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.space.assembly.workspace import Workspace, set_owned
+from dgfrac.space.data.unresolved import warn_of_unresolved
 from dgfrac.space.formulations.formulate import formulate
 from dgfrac.space.methods import InteriorPenalty
 from dgfrac.time.control.adaptive import stages_for
@@ -159,6 +160,7 @@ class Run:
             raise InputError(
                 "initial is not finite (NaN or infinite) somewhere at t = 0.", subject="initial"
             )
+        warn_of_unresolved(formulation.unresolved, self.end)
         initial_rate = formulation.initial_rate(self._work)
         self._march = March(self._timetable(), solver, system.initial, initial_rate)
 

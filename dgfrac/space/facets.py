@@ -7,7 +7,7 @@ from dolfinx.mesh import Mesh
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
-from dgfrac.symbolic.literals import Expr
+from dgfrac.symbolic.literals import Expr, holds_x
 from dgfrac.symbolic.lookup import Lookup
 
 _INSET = 1e-6  # of a cell's width: far above the rounding of coordinates
@@ -43,6 +43,8 @@ def seen_from_inside(coefficient: Expr, mesh: Mesh) -> Expr:
     A layer written as `conditional(x[0] < 0.5, a, b)` then has both its values on the facet at
     0.5, instead of whichever one rounding picks.
     """
+    if not holds_x(coefficient):
+        return coefficient
     return map_expr_dag(_InsetConditions(mesh), coefficient, compress=False)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 from numpy.polynomial import legendre
+from ufl.classes import Integral, Zero
 
 from dgfrac.arrays import Array
 from dgfrac.mesh.domain import Domain
@@ -40,8 +41,15 @@ class WeightedMeasure(ufl.Measure):
 
 def total_form(integrands: list[tuple[Expr, ufl.Measure]]) -> ufl.Form:
     """The sum of the integrals that are not zero."""
-    forms = [f * measure for f, measure in integrands if not isinstance(f, ufl.classes.Zero)]
-    return ufl.Form([integral for form in forms for integral in form.integrals()])
+    # Not as `f * measure`, which makes and analyses a whole form for each.
+    return ufl.Form([_integral(f, dx) for f, dx in integrands if not isinstance(f, Zero)])
+
+
+def _integral(integrand: Expr, measure: ufl.Measure) -> Integral:
+    if isinstance(measure, WeightedMeasure):
+        integrand = measure.weight * integrand
+    where = measure.integral_type(), measure.ufl_domain(), measure.subdomain_id()
+    return Integral(ufl.as_ufl(integrand), *where, measure.metadata(), measure.subdomain_data())
 
 
 def radial_power(domain: Domain) -> float:

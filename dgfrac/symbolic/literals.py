@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl import classes
+from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_unique_domain
 
 from dgfrac.arrays import Array
@@ -68,6 +69,12 @@ class MovingField(fem.Function):
     """A function that one of `Time.followers` fills. It jumps or kinks in time at `breaks`."""
 
     breaks: Sequence[float] = ()
+
+
+def holds_x(expression: Expr) -> bool:
+    """Whether the expression is a formula in the coordinates."""
+    terminals = traverse_unique_terminals(expression)
+    return any(isinstance(each, classes.SpatialCoordinate) for each in terminals)
 
 
 def lift_literals(expression: Expr, mesh: Mesh) -> Expr:

@@ -2,6 +2,7 @@
 
 import operator
 
+import numpy as np
 import pytest
 import ufl
 from hypothesis import given, settings
@@ -11,6 +12,7 @@ from ufl.algorithms import expand_derivatives, extract_type
 
 from dgfrac.symbolic.literals import Number, Time, lift_literals
 from dgfrac.symbolic.separation import Role, Separator, Uses
+from dgfrac.symbolic.space_functions import SpaceFunction
 from dgfrac.symbolic.symbols import Unknown
 from tests.support.space_setups import unit_domain
 
@@ -86,6 +88,20 @@ def test_the_parts_add_up_and_are_what_they_claim(symbols, tree):
             expected = amount if role is Role.LOAD else -2 * amount
             assert value(part, symbols, -2 * U, -2 * SLOPE) == pytest.approx(expected, abs=1e-12)
     assert total == pytest.approx(value(expression, symbols), rel=1e-11, abs=1e-11)
+
+
+@settings(max_examples=100)
+@given(tree=TREES, width=st.sampled_from([0.01, 0.5, 3]))
+def test_an_enclosure_holds_every_value(symbols, tree, width):
+    x, mesh = symbols["x"], symbols["mesh"]
+    in_x = symbols | {"u": ufl.exp(x), "slope": ufl.tanh(3 * x)}
+    expression = lift_literals(built(tree, in_x), mesh)
+    function, points = SpaceFunction.of(expression, mesh.comm), X + width * np.linspace(-1, 1, 41)
+    values = np.broadcast_to(function(lambda _: points), points.shape)
+    assert values[20] == pytest.approx(value(expression, symbols), rel=1e-11, abs=1e-11)
+    low, high, _ = function.enclosure(lambda _: (points[:1], points[-1:]))
+    slack = 1e-12 * (1 + abs(values))
+    assert ((low - slack <= values) & (values <= high + slack)).all()
 
 
 def test_what_can_be_assembled_once_is_found(symbols):

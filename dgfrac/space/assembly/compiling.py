@@ -4,7 +4,8 @@ Forms are also remembered for as long as the process lives. FFCx would look for 
 on the disk, which slows a fit's many small solves, and the more so the fuller the folder is.
 """
 
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, cast
 
 import numpy as np
 import ufl
@@ -15,30 +16,69 @@ from mpi4py import MPI
 from dgfrac.arrays import Array
 from dgfrac.parallel import collectively
 from dgfrac.space.assembly.form_cache import Compilable, ensure_cached
+from dgfrac.symbolic.outlines import Outline
 
 _REAL = {"scalar_type": np.float64}
-_known: dict[str, tuple[Any, Any, Any]] = {}
+_known: dict[Hashable, Any] = {}  # modules by signature, and all else by purpose and outline
 
 
 def compiled(form: ufl.Form) -> fem.Form:
     """As `fem.form`, for a form on one mesh. Collective."""
-    signature, mesh = form.signature(), form.ufl_domain().ufl_cargo()
-    # Ranks may know different forms, but have to compile together.
-    if not mesh.comm.allreduce(signature in _known, MPI.LAND):
-        _compile(form, _REAL, mesh.comm)
-        _known[signature] = jit.ffcx_jit(MPI.COMM_SELF, form, _REAL)
-    kernels, module, code = _known[signature]
-    functions, positions = form.coefficients(), kernels.original_coefficient_positions
-    bound = fem.form_cpp_class(np.float64)(
-        [module.ffi.cast("uintptr_t", module.ffi.addressof(kernels))],
-        [argument.ufl_function_space()._cpp_object for argument in form.arguments()],
-        [functions[positions[i]]._cpp_object for i in range(kernels.num_coefficients)],
-        [constant._cpp_object for constant in form.constants()],
-        _tagged_entities(form),
-        [],
-        mesh,
-    )
-    return fem.Form(bound, kernels, code, module)
+    outline = Outline(form)
+    return remembered(outline, "whole", lambda: Kernels(form, outline)).bound(outline)
+
+
+def remembered[T](outline: Outline, purpose: Hashable, make: Callable[[], T]) -> T:
+    """What `make` gave for this purpose and outline. It must hold no mesh. Collective."""
+    key = purpose, outline.key
+    found = _known.get(key)
+    if not outline.domain.ufl_cargo().comm.allreduce(found is not None, MPI.LAND):
+        found = _known[key] = make()
+    return cast("T", found)
+
+
+class Kernels:
+    """A compiled form, which takes its functions and constants from any form of one outline.
+
+    Making one is collective.
+
+    Args:
+        form: The outline's own form, or one derived from it. Constants that only `form` holds are
+            shared by all that is bound.
+        unknown: The function in whose space a derived form has its trial function.
+    """
+
+    def __init__(self, form: ufl.Form, outline: Outline, unknown: Any = None) -> None:
+        signature, comm = form.signature(), outline.domain.ufl_cargo().comm
+        # Ranks may know different forms, but have to compile together.
+        if not comm.allreduce(signature in _known, MPI.LAND):
+            _compile(form, _REAL, comm)
+            _known[signature] = jit.ffcx_jit(MPI.COMM_SELF, form, _REAL)
+        self._kernels, self._module, self._code = _known[signature]
+        positions = self._kernels.original_coefficient_positions
+        used = [positions[i] for i in range(self._kernels.num_coefficients)]
+        self._functions = [outline.place(form.coefficients()[i]) for i in used]
+        self._constants = [
+            each._cpp_object if outline.place(each) is None else outline.place(each)
+            for each in form.constants()
+        ]
+        self._spaces = [outline.place(each) for each in form.arguments()]
+        if None in self._spaces:  # A trial function that stands for the unknown.
+            self._spaces[-1] = outline.place(unknown)
+        self._numbers = _numbered_measures(form)
+
+    def bound(self, outline: Outline) -> fem.Form:
+        terminals, ffi = outline.terminals, self._module.ffi
+        bound = fem.form_cpp_class(np.float64)(
+            [ffi.cast("uintptr_t", ffi.addressof(self._kernels))],
+            [terminals[place].ufl_function_space()._cpp_object for place in self._spaces],
+            [terminals[place]._cpp_object for place in self._functions],
+            [terminals[c]._cpp_object if isinstance(c, int) else c for c in self._constants],
+            _tagged_entities(self._numbers, outline.form),
+            [],
+            outline.domain.ufl_cargo(),
+        )
+        return fem.Form(bound, self._kernels, self._code, self._module)
 
 
 def compiled_expression(
@@ -64,16 +104,20 @@ def _compile(item: Compilable, options: dict[str, Any], comm: MPI.Comm) -> None:
             ensure_cached(item, options)
 
 
-def _tagged_entities(form: ufl.Form) -> dict[fem.IntegralType, Any]:
-    """The cells or facets of each numbered measure, such as `ds(2)`, by kind of integral."""
+def _numbered_measures(form: ufl.Form) -> dict[str, set[int]]:
+    """The numbers of measures such as `ds(2)`, by kind of integral."""
     numbers: dict[str, set[int]] = {}
-    tags = {}
     for integral in form.integrals():
         kind, ids = integral.integral_type(), integral.subdomain_id()
         if ids not in ("everywhere", "otherwise"):
             numbers.setdefault(kind, set()).update(ids if isinstance(ids, tuple) else [ids])
-        if integral.subdomain_data() is not None:
-            tags[kind] = integral.subdomain_data()
+    return numbers
+
+
+def _tagged_entities(numbers: dict[str, set[int]], form: ufl.Form) -> dict[fem.IntegralType, Any]:
+    """The cells or facets that the form's tags give those numbers."""
+    tagged = [each for each in form.integrals() if each.subdomain_data() is not None]
+    tags = {each.integral_type(): each.subdomain_data() for each in tagged}
     return {
         fem.IntegralType[kind]: get_integration_domains(
             fem.IntegralType[kind], tags.get(kind), sorted(ids)

@@ -7,10 +7,9 @@ import ufl
 from petsc4py import PETSc
 
 from dgfrac.arrays import Array
-from dgfrac.space.assembly.compiling import compiled
-from dgfrac.space.assembly.operators import Clock, LoadPart, SeparatedForm, separated
+from dgfrac.space.assembly.operators import LoadPart
+from dgfrac.space.assembly.split_form import CompiledParts, Variables
 from dgfrac.space.assembly.workspace import Workspace
-from dgfrac.symbolic.separation import Key, Role
 
 
 class Constraints(ABC):
@@ -28,14 +27,12 @@ class Constraints(ABC):
 
 
 class FacetConstraints(Constraints):
-    """(u − g, w) = 0 on facets of a DG space, from the parts of that form."""
+    """(u − g, w) = 0 on facets of a DG space, from that form."""
 
-    def __init__(
-        self, rows: Array, parts: dict[Key, ufl.Form], clock: Clock, work: Workspace
-    ) -> None:
+    def __init__(self, rows: Array, form: ufl.Form, variables: Variables, work: Workspace) -> None:
         self.rows, self._work = rows, work
-        self._mass = compiled(parts[Key(Role.LINEAR, 1)])
-        self._load: SeparatedForm = separated(parts, Role.LOAD, clock, work)
+        parts = CompiledParts(form, variables, work)
+        (self._mass,), self._load = parts.bilinear_forms, parts.load
 
     def fill(self, matrix: PETSc.Mat) -> LoadPart:
         work = self._work

@@ -10,9 +10,10 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dgfrac.arrays import Array
-from dgfrac.space.assembly.compiling import compiled
+from dgfrac.space.assembly.compiling import Kernels
 from dgfrac.space.assembly.workspace import Workspace
 from dgfrac.symbolic.literals import Expr, Number
+from dgfrac.symbolic.outlines import Outline, Pattern
 from dgfrac.symbolic.separation import Key, Role
 from dgfrac.symbolic.time_functions import TimeFunctions
 
@@ -26,51 +27,59 @@ class Clock(Protocol):
         """Set the time in all forms."""
 
 
-class SeparatedForm:
-    """Σ factor(t) · part, plus a mixed form that has to be assembled at each time.
+class Separation:
+    """Σ factor(t) · part, plus a mixed form, compiled for all forms of one outline. Collective.
 
     Args:
-        parts: A form for each factor, and under None the mixed form.
-        most: With more factors than this, memory matters more, and those in t join the mixed form.
+        parts: The parts of the outline's form, of which those with `role` are taken.
     """
 
     def __init__(
-        self, parts: dict[Expr, ufl.Form], clock: Clock, work: Workspace, most: int
+        self, parts: dict[Key, ufl.Form], role: Role, outline: Outline, u: fem.Function
     ) -> None:
-        self.factors = [factor for factor in parts if factor is not None]
-        mixed = [parts[None]] if None in parts else []
-        if len(self.factors) > most:
-            mixed += [_scaled(f, parts[f]) for f in self.factors if not isinstance(f, int)]
-            self.factors = [f for f in self.factors if isinstance(f, int)]
-        self.steady = not mixed and all(isinstance(f, int) for f in self.factors)
-        self.mixed = compiled(sum(mixed[1:], mixed[0])) if mixed else None
-        switched, self._switches = [parts[f] for f in self.factors], []
+        forms = {key.factor: form for key, form in parts.items() if key.role is role}
+        mixed = [forms.pop(None)] if None in forms else []
+        # With too many factors memory matters more, and those in t join the mixed form.
+        if len(forms) > (_MOST_VECTORS if role is Role.LOAD else _MOST_MATRICES):
+            mixed += [_scaled(f, forms.pop(f)) for f in list(forms) if not isinstance(f, int)]
+        self.steady = not mixed and all(isinstance(factor, int) for factor in forms)
+        self.factors = [f if isinstance(f, int) else Pattern(f, outline) for f in forms]
+        switched, switches = list(forms.values()), []
         if len(switched) > 1:
             # One form with a switch for each part compiles much faster than a form for each.
-            self._switches = [Number(work.space.mesh, 0.0) for _ in switched]
-            switched = [_scaled(*pair) for pair in zip(self._switches, switched, strict=True)]
-        self.switched = compiled(sum(switched[1:], switched[0])) if switched else None
-        self.clock = clock
+            switches = [Number(outline.domain, 0.0) for _ in switched]
+            switched = [_scaled(*pair) for pair in zip(switches, switched, strict=True)]
+        self.switches = [switch.value for switch in switches]
+        self.mixed, self.switched = (
+            Kernels(sum(terms[1:], terms[0]), outline, u) if terms else None
+            for terms in (mixed, switched)
+        )
+
+
+class SeparatedForm:
+    """A `Separation` with the constants and functions of one form.
+
+    Attributes:
+        mixed: The form that has to be assembled at each time, or None.
+        switched: The form that `each_part` turns into each part, or None.
+    """
+
+    def __init__(self, separation: Separation, outline: Outline, clock: Clock) -> None:
+        self.steady, self._switches, self.clock = separation.steady, separation.switches, clock
+        self.factors = [f if isinstance(f, int) else f.within(outline) for f in separation.factors]
+        self.mixed, self.switched = (
+            None if kernels is None else kernels.bound(outline)
+            for kernels in (separation.mixed, separation.switched)
+        )
 
     def each_part(self) -> Iterator[fem.Form]:
-        if len(self.factors) == 1:
+        for number in range(len(self.factors)):
+            for other, switch in enumerate(self._switches):
+                switch[...] = other == number
             yield self.switched
-        for switch in self._switches:
-            switch.value = 1.0
-            yield self.switched
-            switch.value = 0.0
 
     def time_functions(self) -> TimeFunctions:
         return TimeFunctions([ufl.as_ufl(factor) for factor in self.factors])
-
-
-def separated(
-    parts: dict[Key, ufl.Form], role: Role, clock: Clock, work: Workspace
-) -> SeparatedForm:
-    """The parts of a split form that are free of u, or those that are linear in it."""
-    chosen = {key.factor: form for key, form in parts.items() if key.role is role}
-    most = _MOST_VECTORS if role is Role.LOAD else _MOST_MATRICES
-    return SeparatedForm(chosen, clock, work, most)
 
 
 def _scaled(factor: Expr, form: ufl.Form) -> ufl.Form:

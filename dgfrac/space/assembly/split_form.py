@@ -1,15 +1,24 @@
 """A form F(t, u; w), assembled as A(t) u + load(t) + N(t, u)."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
 from dgfrac.arrays import Array
-from dgfrac.space.assembly.compiling import compiled
-from dgfrac.space.assembly.operators import SAME_PATTERN, Clock, Load, LoadPart, Operator, separated
+from dgfrac.space.assembly.compiling import Kernels, remembered
+from dgfrac.space.assembly.operators import (
+    SAME_PATTERN,
+    Clock,
+    Load,
+    LoadPart,
+    Operator,
+    SeparatedForm,
+    Separation,
+)
 from dgfrac.space.assembly.workspace import Workspace
+from dgfrac.symbolic.outlines import Outline
 from dgfrac.symbolic.separation import Key, Role, Separator
 
 
@@ -22,21 +31,40 @@ class Variables(Clock, Protocol):
     def move_to(self, t: float, values: Array) -> None: ...
 
 
+class _Plan(NamedTuple):
+    linear: Separation
+    load: Separation
+    nonlinear: Kernels | None = None
+    jacobian: Kernels | None = None
+
+
+def _planned(outline: Outline, variables: Variables) -> _Plan:
+    u, parts = variables.u, variables.separator.split_form(outline.form)
+    linear, load = (Separation(parts, role, outline, u) for role in (Role.LINEAR, Role.LOAD))
+    nonlinear = parts.get(Key(Role.NONLINEAR, None))
+    if nonlinear is None:
+        return _Plan(linear, load)
+    jacobian = Kernels(ufl.derivative(nonlinear, u), outline, u)
+    return _Plan(linear, load, Kernels(nonlinear, outline), jacobian)
+
+
 class CompiledParts:
-    """The parts of a form, ready to assemble.
+    """The parts of a form, ready to assemble. A form of a known outline is not split again.
 
     Attributes:
         nonlinear, jacobian: N and its derivative, or None.
     """
 
     def __init__(self, form: ufl.Form, variables: Variables, work: Workspace) -> None:
-        parts = variables.separator.split_form(form)
-        self.linear = separated(parts, Role.LINEAR, variables, work)
-        self.load = separated(parts, Role.LOAD, variables, work)
-        self.nonlinear = self.jacobian = None
-        if nonlinear := parts.get(Key(Role.NONLINEAR, None)):
-            self.nonlinear = compiled(nonlinear)
-            self.jacobian = compiled(ufl.derivative(nonlinear, variables.u))
+        outline, separator = Outline(form, work.space.mesh.ufl_domain()), variables.separator
+        roles = tuple((each is variables.u, separator.uses(each)) for each in outline.terminals)
+        plan = remembered(outline, roles, lambda: _planned(outline, variables))
+        self.linear = SeparatedForm(plan.linear, outline, variables)
+        self.load = SeparatedForm(plan.load, outline, variables)
+        self.nonlinear, self.jacobian = (
+            None if kernels is None else kernels.bound(outline)
+            for kernels in (plan.nonlinear, plan.jacobian)
+        )
 
     @property
     def steady(self) -> bool:

@@ -112,12 +112,15 @@ def _against_the_flow(weak: WeakForm) -> Iterator[Doubt]:
     """A condition at the wrong end of the flow needs a layer, which the cells may not resolve."""
     if not isinstance(weak.advection, GivenFlow):  # waves need not run with any other
         return
+    opposed = [weak.mesh.comm.allreduce(_may_oppose(weak, part)) for part in weak.parts]
+    if not any(opposed):
+        return
     speed = weak.advection.speed
     dim, size = weak.mesh.topology.dim, ufl.sqrt(ufl.dot(weak.velocity, weak.velocity))
     conductance = terms.normal_diffusivity(weak.kappa, weak.mesh) / normal_width(weak.mesh)
     noise = -_ROUNDING * size / abs(ufl.JacobianDeterminant(weak.mesh)) ** (1 / dim), weak.dx
     for number, part in enumerate(weak.parts):
-        if not weak.mesh.comm.allreduce(_may_oppose(weak, part)):
+        if not opposed[number]:
             continue
         if isinstance(part.condition, FluxCondition):
             # The energy that crosses the boundary, for each u², if diffusion is left out.

@@ -23,7 +23,7 @@ from dgfrac.space.data.unresolved import (
     located,
     times_to_look,
 )
-from dgfrac.symbolic.literals import Expr, Number, Time
+from dgfrac.symbolic.literals import Expr, Number, Time, holds_x
 from dgfrac.symbolic.separation import Separator, Uses
 from dgfrac.symbolic.space_functions import SpaceFunction
 
@@ -147,12 +147,6 @@ class Datum:
         missed = max(max(d.net, d.gross / 10) if d.settled else np.inf for d in defects)
         share = missed / amount if missed < amount else 1.0
         return located(self.name, self._mesh, cells, errors, places, share, total_kept=total_kept)
-
-
-def holds_x(expression: Expr) -> bool:
-    """Only a formula in x can be finer than the mesh."""
-    terminals = traverse_unique_terminals(expression)
-    return any(isinstance(each, classes.SpatialCoordinate) for each in terminals)
 
 
 def _is_far_off(defect: Defect, amount: float) -> bool:

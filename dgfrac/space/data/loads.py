@@ -10,12 +10,12 @@ from dgfrac.model.coefficients import Coefficient
 from dgfrac.model.point import Point, points_and_rest
 from dgfrac.model.table import Table
 from dgfrac.space.binding import Binder, about
-from dgfrac.space.data.corrections import Datum, holds_x
+from dgfrac.space.data.corrections import Datum
 from dgfrac.space.data.defects import Quadrature
 from dgfrac.space.data.points import dirac
 from dgfrac.space.data.translator import Use
 from dgfrac.space.data.unresolved import Unresolved, unresolved_numeric
-from dgfrac.symbolic.literals import Expr
+from dgfrac.symbolic.literals import Expr, holds_x
 from dgfrac.symbolic.separation import Separator
 
 

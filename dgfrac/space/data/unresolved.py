@@ -114,6 +114,8 @@ def located(
     """The report for data with these errors in these cells. Collective."""
     own: tuple[float, tuple[float, ...]] = (0.0, ())
     if len(cells):
-        own = errors.max(), tuple(places[errors.argmax(), : mesh.geometry.dim].tolist())
-    worst, place = max(mesh.comm.allgather(own))
-    return Unresolved(name, np.unique(cells[errors >= _MARKED * worst]), place, share, total_kept)
+        place = places[errors.argmax(), : mesh.geometry.dim]
+        place[abs(place) < 1e-12 * abs(mesh.geometry.x).max()] = 0.0  # rounding, on an axis
+        own = errors.max(), tuple(place.tolist())
+    worst, where = max(mesh.comm.allgather(own))
+    return Unresolved(name, np.unique(cells[errors >= _MARKED * worst]), where, share, total_kept)

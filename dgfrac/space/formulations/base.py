@@ -14,6 +14,7 @@ from dgfrac.mesh.domain import Domain
 from dgfrac.model.derivatives import Derivative
 from dgfrac.space.assembly.constraints import Constraints
 from dgfrac.space.assembly.workspace import Workspace, set_owned
+from dgfrac.space.data.unresolved import Unresolved
 from dgfrac.space.formulations.field import Field
 from dgfrac.symbolic.literals import Time
 from dgfrac.symbolic.separation import Separator
@@ -120,6 +121,10 @@ class Formulation(ABC):
 
     def guards(self) -> Sequence[Guard]:
         """What to check at each step. u must be at t = 0."""
+        return []
+
+    def unresolved(self, end: float) -> list[Unresolved]:
+        """The data that is finer than the mesh, in a run up to `end`."""
         return []
 
     def explained(self, failure: StepFailure) -> StepFailure:

@@ -82,9 +82,7 @@ class CoupledFields(Formulation):
         form = self._joined(
             [(name, field.weak.constraint()) for name, field in self.fields.items()]
         )
-        return FacetConstraints(
-            self._gathered(work, rows), self.separator.split_form(form), self, work
-        )
+        return FacetConstraints(self._gathered(work, rows), form, self, work)
 
     def initial(self, work: Workspace) -> Array:
         # One field's storage may depend on the others, so all are projected first.

@@ -61,7 +61,7 @@ class SingleField(Formulation):
     def constraints(self, work: Workspace) -> Constraints | None:
         if (rows := self.strong_rows()) is None:
             return None
-        return FacetConstraints(rows, self.separator.split_form(self.weak.constraint()), self, work)
+        return FacetConstraints(rows, self.weak.constraint(), self, work)
 
     def strong_rows(self) -> Array | None:
         """1 for each owned unknown with a strong boundary value, or None if there are none."""

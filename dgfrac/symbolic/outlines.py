@@ -1,0 +1,114 @@
+"""The shape of a form, apart from which constants and functions it holds.
+
+A fit or a sweep states the same form again and again with new constants. What was worked out for
+one form serves every other of the same outline, with the terminals swapped place by place. Reading
+an outline takes a fraction of the time of UFL's signature.
+"""
+
+from collections.abc import Hashable
+from typing import Any
+
+import ufl
+from ufl import classes
+from ufl.algorithms.domain_analysis import canonicalize_metadata
+from ufl.corealg.traversal import unique_post_traversal
+
+from dgfrac.symbolic.literals import Expr
+
+_IN_A_SPACE = classes.Coefficient | classes.Argument
+
+
+class Outline:
+    """A form on one mesh. If it may be empty, `domain` must name that mesh.
+
+    Attributes:
+        key: Equal for two forms only if they differ in nothing but their `terminals`, their mesh
+            and its tags.
+        terminals: The constants, functions and arguments, in the order in which they are met.
+    """
+
+    def __init__(self, form: ufl.Form, domain: ufl.Mesh | None = None) -> None:
+        self.domain: Any = domain
+        self.form, self.terminals = form, list[Expr]()
+        self._tokens: list[Hashable] = []
+        self._seen: dict[int, int] = {}
+        self._places: dict[Expr, int] = {}
+        self._labels: dict[Any, int] = {}
+        for integral in form.integrals():
+            self.domain = integral.ufl_domain()
+            metadata = canonicalize_metadata(integral.metadata())
+            number = self._read(integral.integrand())
+            where = integral.integral_type(), integral.subdomain_id()
+            self._tokens.append((number, *where, self.domain.ufl_coordinate_element(), metadata))
+        self.key = tuple(self._tokens)
+
+    def place(self, terminal: Expr) -> int | None:
+        """Where a terminal stands in `terminals`, if it does."""
+        return self._places.get(terminal)
+
+    def _read(self, node: Expr) -> int:
+        """Add a token for each node that is new, and return the number of this one's."""
+        number = self._seen.get(id(node))
+        if number is None:
+            if node._ufl_is_terminal_:
+                token = self._terminal(node)
+            else:
+                token = (node._ufl_typecode_, *[self._read(each) for each in node.ufl_operands])
+            number = self._seen[id(node)] = len(self._tokens)
+            self._tokens.append(token)
+        return number
+
+    def _terminal(self, node: Expr) -> Hashable:
+        if isinstance(node, classes.MultiIndex):
+            return "indices", *map(self._index, node)
+        if isinstance(node, classes.Constant | _IN_A_SPACE):
+            place = self._places.setdefault(node, len(self._places))
+            if place == len(self.terminals):
+                self.terminals.append(node)
+            if isinstance(node, classes.Constant):
+                return type(node), place, node.ufl_shape
+            role = (node.number(), node.part()) if isinstance(node, classes.Argument) else ()
+            return type(node), place, node.ufl_element(), role
+        if isinstance(node, classes.GeometricQuantity):
+            return node._ufl_typecode_
+        if isinstance(node, classes.Zero):
+            labels = [self._label(count) for count in node.ufl_free_indices]
+            return "zero", node.ufl_shape, *labels, node.ufl_index_dimensions
+        if isinstance(node, classes.ScalarValue):
+            return type(node), node.value()
+        return ("label", self._label(node)) if isinstance(node, classes.Label) else repr(node)
+
+    def _index(self, index: Any) -> int:
+        if isinstance(index, classes.FixedIndex):
+            return int(index)
+        return -1 - self._label(index.count())
+
+    def _label(self, label: Any) -> int:
+        return self._labels.setdefault(label, len(self._labels))
+
+
+class Pattern:
+    """A scalar formula in the constants of one outline, to be written again in those of another."""
+
+    def __init__(self, expression: Expr, outline: Outline) -> None:
+        nodes = list(unique_post_traversal(ufl.as_ufl(expression)))
+        numbers = {node: number for number, node in enumerate(nodes)}
+        self._steps: list[tuple[Any, Any]] = []
+        for node in nodes:
+            if isinstance(node, classes.Constant):
+                self._steps.append((None, outline.place(node)))
+            elif node._ufl_is_terminal_:
+                self._steps.append((node, None))
+            else:
+                self._steps.append((type(node), [numbers[each] for each in node.ufl_operands]))
+
+    def within(self, outline: Outline) -> Expr:
+        nodes: list[Expr] = []
+        for kind, operands in self._steps:
+            if kind is None:
+                nodes.append(outline.terminals[operands])
+            elif operands is None:
+                nodes.append(kind)
+            else:
+                nodes.append(kind(*[nodes[number] for number in operands]))
+        return nodes[-1]

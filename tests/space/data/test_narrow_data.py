@@ -1,0 +1,156 @@
+"""Data that is finer than the mesh keeps its total, and is reported."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from ufl import conditional, exp, pi, sin
+
+import dgfrac
+from dgfrac import AccuracyWarning, Caputo, InputError, Neumann, Numeric, Problem, Table
+from dgfrac.space.data.defects import Quadrature
+from dgfrac.space.weak_form import WeakForm
+from tests.support.space_setups import DIMENSIONS, unit_domain
+
+
+def closed(**data):
+    return Problem(Caputo(1), **{"boundary": Neumann(0)} | data)
+
+
+def disc(radius, centre=0.5):
+    """Of mass 1 in the plane."""
+    return lambda x: conditional(
+        sum((x[i] - centre) ** 2 for i in range(len(x))) < radius**2, 1 / (pi * radius**2), 0
+    )
+
+
+def skin(x, exp=exp):
+    return exp(-((x[0] / 1e-4) ** 2)) * 2 / (1e-4 * np.sqrt(np.pi))
+
+
+def slot(x):
+    return conditional(abs(x[0]) < 0.001, 500, 0)
+
+
+def offset(x):
+    return x - ufl.as_vector([0.41] * len(x))
+
+
+def unresolved(domain, **data):
+    return WeakForm(closed(**data), domain, dgfrac.NIPG()).loads.unresolved(1.0)
+
+
+@pytest.mark.parametrize("radius", [0.02, 0.005])
+def test_a_small_disc_keeps_its_mass(radius):
+    words = r"initial is finer than the mesh near \(0\.[45]\d*, 0\.[45]\d*\).*Refine the mesh"
+    with pytest.warns(AccuracyWarning, match=words):
+        solution = dgfrac.solve(closed(initial=disc(radius)), unit_domain("triangle", 20), [0, 1])
+    assert solution.total() == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("source", "ends", "cells"),
+    [(skin, (0, 1), 20), (slot, (-5, 5), 40), (Numeric(lambda x: skin(x, np.exp)), (0, 1), 20)],
+)
+def test_a_source_that_every_quadrature_point_misses_keeps_its_power(source, ends, cells):
+    with pytest.warns(AccuracyWarning, match="source is finer than the mesh near x = "):
+        solution = dgfrac.solve(closed(source=source), dgfrac.interval(*ends, cells), [0, 0.5])
+    assert solution.total()[-1] == pytest.approx(0.5, rel=1e-8)
+
+
+@pytest.mark.serial
+def test_a_narrow_inlet_keeps_its_flux_and_follows_a_constant():
+    square = unit_domain("triangle", 4)
+    width = fem.Constant(square.mesh, 1e-3)
+    inlet = Neumann(lambda x, t: t * conditional(abs(x[1] - 0.9) < width / 2, 1e3, 0))
+    levels, totals = dgfrac.steps(closed(boundary={"left": inlet}), square, [0, 1, 2]), []
+    with pytest.warns(AccuracyWarning, match=r"q on 'left' is finer than the mesh near \(0, 0.9\)"):
+        next(levels)
+    for level in levels:
+        totals.append(level.total())
+        width.value = 3e-3
+    assert totals == pytest.approx([1, 1 + 2 * 3], rel=1e-7)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("cell", ["interval", "quadrilateral", "hexahedron"])
+@pytest.mark.parametrize(
+    "narrow",
+    [
+        lambda x: 300 + exp(-1e8 * ufl.dot(offset(x), offset(x))),
+        lambda x: 1 / (1 + ((x[0] - 0.41) / 1e-5) ** 2),
+        lambda x: ufl.tanh((x[0] - 0.41) / 1e-6) - ufl.tanh((x[0] - 0.4101) / 1e-6),
+        lambda x, t: sin(t) * ufl.max_value(0, 1e-4 - abs(x[0] - 0.41)),
+        lambda x: Table([0.4099, 0.41, 0.4101], [0, 1, 0])(x[0]),
+        lambda x, u: (1 - u) * conditional(abs(x[0] - 0.41) < 1e-4, 1, 0),
+        {"first": lambda x: conditional(abs(x[0] - 0.41) < 1e-4, 1, 0)},
+    ],
+)
+def test_narrow_data_is_located_however_it_is_spelt(cell, narrow):
+    (found,) = unresolved(unit_domain(cell, 4), source=narrow)
+    assert found.place[0] == pytest.approx(0.41, abs=1e-3)
+    assert len(found.cells) in (1, 4 ** (DIMENSIONS[cell] - 1))
+
+
+@pytest.mark.serial
+def test_a_moving_spot_is_reported_as_lost():
+    (found,) = unresolved(unit_domain("interval", 20), source=lambda x, t: skin([x[0] - t]))
+    assert "may be far off" in str(found)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("cell", ["interval", "triangle"])
+@pytest.mark.parametrize(
+    "resolved",
+    [
+        lambda x: sin(3 * pi * x[0]),
+        lambda x: conditional(x[0] < 0.5, 1, 0),
+        lambda x: conditional(x[0] < 0.33, 1, 0),
+        lambda x: ufl.sqrt(x[0]),
+        lambda x, t: exp(-100 * (x[0] - 3 * t) ** 2),
+        disc(0.2, 0.4),
+        Numeric(lambda x: np.where(x[0] < 0.33, 1.0, 0.0)),
+        Numeric(lambda x, t: 2.0),
+    ],
+)
+def test_resolved_data_draws_no_warning(cell, resolved):
+    assert unresolved(unit_domain(cell, 12), source=resolved) == []
+
+
+@pytest.mark.serial
+def test_a_sweep_over_the_strength_searches_once():
+    rod = dgfrac.interval(-5, 5, 40)
+    with mock.patch.object(
+        Quadrature, "defect", autospec=True, side_effect=Quadrature.defect
+    ) as spy:
+        for power in (2.0, 3.0, 4.0):
+            assert unresolved(rod, source=lambda x, power=power: power * slot(x))
+    assert spy.call_count == 1
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        (lambda x: ufl.bessel_J(0.5, x[0]), r"scipy.special.jv\(0.5"),
+        (lambda x: ufl.bessel_K(0, x[0]), "bessel_K of order 0"),
+        (lambda x: ufl.min_value(ufl.sqrt(x[0] - 2), 5), "initial is not finite"),
+        (lambda x: conditional(ufl.ln(x[0] - 2) < 0, 1, 2), "initial is not finite"),
+    ],
+)
+def test_what_c_would_silently_change_is_refused(data, words):
+    with pytest.raises(InputError, match=words):
+        dgfrac.solve(closed(initial=data), dgfrac.interval(0, 1, 8), [0, 1])
+
+
+@pytest.mark.serial
+def test_a_root_that_a_condition_guards_stays_allowed():
+    def guarded(x):
+        root = ufl.sqrt(x[0] - 0.5)
+        return conditional(ufl.And(x[0] > 0.5, root < 0.5), ufl.min_value(1 + root, 1), 0)
+
+    solution = dgfrac.solve(closed(initial=guarded), dgfrac.interval(0, 1, 8), [0, 1])
+    assert solution.total()[0] == pytest.approx(0.25)
