@@ -9,6 +9,7 @@ from dolfinx import fem, la
 from dgfrac.arrays import Array
 from dgfrac.space.assembly.compiling import compiled
 from dgfrac.space.boundary_parts import facet_counts
+from dgfrac.space.data.evaluation import basis_integrals
 from dgfrac.space.measures import total_form
 from dgfrac.space.weak_form import WeakForm
 
@@ -76,7 +77,7 @@ class Quantities:
 
     @cached_property
     def _volumes(self) -> Array:
-        return fem.assemble_vector(compiled(self.weak.w * self.weak.dx)).array[: self._size]
+        return basis_integrals(self.weak.space, self.weak.dx)
 
     @cached_property
     def _storage(self) -> fem.Form:

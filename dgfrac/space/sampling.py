@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh
 
 from dgfrac.arrays import Array, Indices
 from dgfrac.space.assembly.compiling import compiled_expression
+from dgfrac.space.data.evaluation import SteadyExpression
 from dgfrac.space.data.patches import facet_sides
 from dgfrac.symbolic.literals import Expr
 
@@ -36,7 +37,8 @@ class Samples:
             cell = basix.cell.sub_entity_type(cell, topology.dim - 1, 0)
         points = _points(cell, degree)
         self._batch = _POINTS_AT_ONCE // len(points)
-        self._evaluator = compiled_expression(
+        steady = SteadyExpression.of(expression, points) if facets is None else None
+        self._evaluator = steady or compiled_expression(
             expression, points, comm=mesh.comm, form_compiler_options=_EXACT_TABLES
         )
 

@@ -44,7 +44,7 @@ class SpaceFunction:
         ]
 
     @classmethod
-    def of(cls, expression: Expr, comm: MPI.Comm) -> Self | None:
+    def of(cls, expression: Expr, comm: MPI.Comm = MPI.COMM_SELF) -> Self | None:
         """None for what cannot be read, such as a normal or the gradient of a function."""
         try:
             return cls(expression, comm)

@@ -1,6 +1,6 @@
 """What a form's quadrature misses of some data: ∫ f w, less the sum that stands for it."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import basix
 import numpy as np
@@ -11,7 +11,7 @@ from dgfrac.arrays import Array, Indices
 from dgfrac.space.data.patches import Patches, Rule, gauss_rule, tabulated
 from dgfrac.space.data.subdivision import Boxes, Subdivision
 from dgfrac.symbolic.literals import Expr
-from dgfrac.symbolic.space_functions import SpaceFunction, Variable
+from dgfrac.symbolic.space_functions import SpaceFunction
 
 _EXTRA_POINTS = {1: 5, 2: 3, 3: 2}  # along each axis of a box, beyond the degree, by dimension
 _CHEAP_POINTS, _POINTS_AT_ONCE = 20_000, 200_000  # Few boxes get up to twice as many along an axis.
@@ -137,11 +137,6 @@ class Quadrature:
         patches = self.patches
         points = patches.in_cells(chosen, rule.points)
         x = patches.positions(chosen, points)
-
-        def value_of(variable: Variable) -> Any:
-            if isinstance(variable, int):
-                return x[..., variable]
-            return patches.values(variable, chosen, points)
-
+        value_of = patches.reader(chosen, points, x)
         weights = rule.weights * patches.measure(chosen, points) * self._weight(value_of)
         return np.broadcast_to(function(value_of), x.shape[:2]), weights, x, points

@@ -1,5 +1,6 @@
 """Cells and boundary facets as images of the unit cube, to integrate over in NumPy."""
 
+from collections.abc import Callable
 from functools import cache
 from itertools import product
 from typing import NamedTuple
@@ -90,8 +91,13 @@ class Patches:
         tangents = self._edges(chosen)[:, None] @ tangents
         return np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(2, 3)))
 
-    def values(self, function: fem.Function, chosen: Indices, points: Array) -> Array:
-        """A scalar function at points in the reference cell."""
+    def reader(
+        self, chosen: Indices, points: Array, x: Array
+    ) -> Callable[[int | fem.Function], Array]:
+        """What gives a coordinate or a scalar function at points whose `positions` are x."""
+        return lambda of: x[..., of] if isinstance(of, int) else self._values(of, chosen, points)
+
+    def _values(self, function: fem.Function, chosen: Indices, points: Array) -> Array:
         space = function.function_space
         nodal = function.x.array[space.dofmap.list[self.cells[chosen]]]
         if nodal.shape[1] == 1:  # Regions are told apart by ==, so no rounding may enter.

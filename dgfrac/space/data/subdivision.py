@@ -122,13 +122,10 @@ class Subdivision:
         corners = patches.from_cube(Rule(in_cube, np.ones(1))).points
         corners += _INSET * (corners.mean(axis=1, keepdims=True) - corners)
         points = patches.in_cells(patch, corners)
-        x = patches.positions(patch, points)
+        value_of = patches.reader(patch, points, patches.positions(patch, points))
 
         def interval_of(variable: Variable) -> Interval:
-            if isinstance(variable, int):
-                values = x[..., variable].T.copy()
-            else:
-                values = patches.values(variable, patch, points).T.copy()
+            values = value_of(variable).T.copy()  # NumPy reduces a short last axis slowly
             return values.min(axis=0), values.max(axis=0)
 
         low, high, rough = (
