@@ -28,6 +28,11 @@ class Fields:
         sizes[np.isnan(sizes)] = np.inf
         return self._work.reduce(sizes, MPI.MAX)
 
+    def totals(self, *arrays: Array) -> Array:
+        """[array, field]: the sum of the entries over all ranks."""
+        totals = np.array([[array[..., dofs].sum() for dofs in self._dofs] for array in arrays])
+        return self._work.reduce(totals, MPI.SUM)
+
     def spread(self, values: Array) -> Array:
         """Give each unknown the value of its field."""
         spread = np.zeros(self._work.size)

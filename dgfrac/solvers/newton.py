@@ -9,40 +9,35 @@ from petsc4py import PETSc
 from dgfrac.arrays import Array
 from dgfrac.errors import StepFailure
 from dgfrac.solvers.fields import Fields
+from dgfrac.solvers.iteration import Iteration, Method
 from dgfrac.solvers.linear_solver import LinearSolver
 from dgfrac.solvers.options import Options, reason_name
-from dgfrac.solvers.progress import Progress
 from dgfrac.solvers.shells import precondition_with, shell_matrix
 from dgfrac.solvers.stage_operator import StageOperator
 from dgfrac.solvers.stats import Stats
 from dgfrac.time.step import Equations
 
-# `Progress` ends the iteration, by the size of the updates, which has no units.
+# Only the size of the updates ends the iteration, since it has no units.
 _DEFAULTS = {
     "snes_stol": 0.0,
     "snes_rtol": 0.0,
     "snes_atol": 1e-300,
-    "snes_max_it": 25,
     "snes_divergence_tolerance": 1e30,
     "snes_linesearch_type": "none",
     "ksp_type": "preonly",
 }
-_WITH_OPTIONS = _DEFAULTS | {"snes_stol": 1e-8}
-_NEAR = 1e-5  # After so small an update, the Jacobian serves once more for the last.
-_MOST_FROZEN = 8  # iterations still to come, beyond which a Jacobian for each stage is cheaper
-_MOST_GROWTHS = 2  # of the update in a row, before an adaptive step is given up
-# How far each linear solve reduces its residual. The next update corrects what it leaves.
-_FROZEN_REDUCTION, _ADAPTIVE_REDUCTION, _FULL_REDUCTION = 0.03, 1e-2, 1e-5
+_STOPPING_OPTIONS = {"snes_stol", "snes_rtol", "snes_atol"}
+_USUAL_STOL = 1e-8  # beside the user's own tolerances; such an update leaves about its square
+# A front may advance by one cell in an iteration. An adaptive step can be shortened instead.
+_MOST_ITERATIONS = {Method.FULL: 25, Method.DAMPED: 400, Method.PETSC: 25}
+_MOST_ADAPTIVE_ITERATIONS = {Method.FULL: 15, Method.DAMPED: 40, Method.PETSC: 25}
 
 
 class Newton:
-    """A `NonlinearProblem` with one block for each stage.
+    """A `NonlinearProblem` with one block for each stage. Collective.
 
     Its forms are the nonlinear terms and their UFL derivative. The callbacks add what is already
     assembled, and hand each update to the `LinearSolver`, so no matrix couples the stages.
-
-    Several stages begin with one frozen Jacobian, and get their own if that converges slowly.
-    With options of the user's, every Jacobian is exact and PETSc's own tests end the iteration.
     """
 
     def __init__(
@@ -50,18 +45,20 @@ class Newton:
     ) -> None:
         self._operator, self._linear, self._stats = operator, linear, stats
         self._system = system = operator.system
-        self._fields, self._is_plain = Fields(system), bool(options.newton)
+        self._fields, self._given = Fields(system), options.newton
+        self._stops = _STOPPING_OPTIONS.isdisjoint(self._given)
+        self._needs_damping = False
         assert system.nonlinear is not None
         work, stages = system.work, operator.stages
         form, jacobian = system.nonlinear.nonlinear, system.nonlinear.jacobian
         self._unknowns = [system.formulation.u.copy() for _ in range(stages)]
         blocks = [[jacobian if i == j else None for j in range(stages)] for i in range(stages)]
-        settings = _WITH_OPTIONS | options.newton if self._is_plain else _DEFAULTS
+        defaults = _DEFAULTS if self._stops else _DEFAULTS | {"snes_stol": _USUAL_STOL}
         self._problem = NonlinearProblem(
             form if stages == 1 else [form] * stages,
             self._unknowns[0] if stages == 1 else self._unknowns,
             J=jacobian if stages == 1 else blocks,
-            petsc_options_prefix=options.register(settings),
+            petsc_options_prefix=options.register(defaults | self._given),
         )
         work.own(self._problem.A).destroy()
         for petsc_object in (self._problem.b, self._problem.x):
@@ -72,92 +69,85 @@ class Newton:
         matrix = shell_matrix(operator.multiply, work, stages)
         snes.setJacobian(self._linearize, matrix, matrix)
         snes.setFromOptions()
-        self._search = snes.getLineSearch().getType()
+        self._search = snes.getLineSearch()
+        self._given_search = self._search.getType()
 
     def solve(self, equations: Equations) -> Array:
-        """Try full steps from the extrapolated guess, then damped ones from the last level."""
-        self._equations = equations
-        try:
-            return self._iterate(equations.start + equations.guess(), damped=False)
-        except StepFailure:
-            self._linear.choice.start_over()
-            self._snes.getLineSearch().setType("bt")
+        """Return the increments, from the first of the attempts that converges."""
+        self._equations, failures = equations, []
+        for method, search, from_guess in self._attempts():
+            if failures:
+                self._linear.choice.start_over()
+            start = equations.guess() if from_guess else np.zeros(equations.memory.shape)
             try:
-                return self._iterate(
-                    np.broadcast_to(equations.start, equations.memory.shape), damped=True
-                )
-            finally:
-                self._snes.getLineSearch().setType(self._search)
+                increments = self._iterate(equations.start + start, method, search)
+            except StepFailure as failure:
+                failures.append(str(failure))
+            else:
+                self._needs_damping = self._iteration.was_damped
+                return increments
+        self._needs_damping = False
+        raise StepFailure(failures[0])
 
-    def _iterate(self, guess: Array, *, damped: bool) -> Array:
-        size = self._system.work.size
+    def _attempts(self) -> list[tuple[Method, str, bool]]:
+        """The method, PETSc's line search, and whether to begin at the guess or the last level.
+
+        A step after one that needed damping begins with that. Backtracking on the norm of the
+        residual comes last, for equations that have no energy to descend on.
+        """
+        first = Method.PETSC if self._steered else Method.FULL
+        full, damped = (first, self._given_search, True), (Method.DAMPED, "none", False)
+        attempts = [damped, full] if self._needs_damping else [full, damped]
+        if self._equations.accuracy is None:
+            attempts.append((Method.PETSC, "bt", False))
+        return attempts
+
+    @property
+    def _steered(self) -> bool:
+        """Whether the user's options do more than watch."""
+        watching = ("snes_monitor", "snes_view", "snes_converged_reason")
+        return any(not key.startswith(watching) for key in self._given)
+
+    def _iterate(self, guess: Array, method: Method, search: str) -> Array:
+        equations, snes = self._equations, self._snes
+        self._iteration = iteration = Iteration(
+            self._operator, self._linear, self._fields, equations, method, stops=self._stops
+        )
+        if "snes_max_it" not in self._given:
+            most = _MOST_ITERATIONS if equations.accuracy is None else _MOST_ADAPTIVE_ITERATIONS
+            snes.setTolerances(max_it=most[method])
+        self._search.setType(search)
         for unknown, values in zip(self._unknowns, guess, strict=True):
-            unknown.x.array[:size] = values
-        self._failure: StepFailure | None = None
-        self._progress, self._damped = Progress(self._equations), damped
-        self._frozen = self._operator.stages > 1 and not (damped or self._is_plain)
-        self._updates, self._reusable = 0, False
+            unknown.x.array[: len(values)] = values
+        self._failure: str | None = None
         with np.errstate(over="ignore", invalid="ignore"):  # Running away is reported below.
             self._problem.solve()
-        self._stats.newton_iterations += self._updates
+        self._stats.newton_iterations += iteration.updates
         if self._failure is not None:
             raise StepFailure(f"Newton's method failed, because {self._failure}")
-        if (reason := self._snes.getConvergedReason()) < 0:
+        if (reason := snes.getConvergedReason()) < 0:
             name = reason_name(PETSc.SNES.ConvergedReason, reason)
             raise StepFailure(f"Newton's method did not converge ({name})")
-        if not self._updates:  # The error estimate still needs this step's K.
-            self._linearize(self._snes, self._problem.x)
-        return self._stages(self._problem.x) - self._equations.start
+        values = self._stages(self._problem.x)
+        if not iteration.updates:  # The error estimate still needs this step's K.
+            iteration.linearize(values)
+        return values - equations.start
 
     def _stages(self, x: PETSc.Vec) -> Array:
         return x.array_r.reshape(self._equations.memory.shape).copy()
 
-    def _residual(self, _: Any, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        if self._progress.converged and not self._is_plain:
-            residual.zeroEntries()  # This ends the iteration, and saves assembling once more.
-            return
-        increments = self._stages(x) - self._equations.start
-        residual.array_w[:] = self._operator.defect(self._equations, increments).ravel()
+    def _residual(self, _: Any, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        residual = self._iteration.residual(self._stages(x)) if self._failure is None else np.nan
+        # A residual of zero ends the iteration, and saves assembling one more.
+        out.array_w[:] = 0.0 if residual is None else np.ravel(residual)
 
-    def _linearize(self, _: Any, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        self._values = self._stages(x)
-        # Later iterates may run away, to matrices that no costly solver should be spent on.
-        self._linear.choice.persistent = not self._updates and (
-            self._damped or self._equations.accuracy is None
-        )
-        if self._keeps_jacobian():
-            self._linear.measure_by(self._values)
-        else:
-            increments = self._values - self._equations.start
-            self._operator.update(self._equations, increments, frozen=self._frozen)
-            self._linear.follow(self._values)
-
-    def _keeps_jacobian(self) -> bool:
-        if self._frozen and self._updates:
-            self._frozen = self._progress.iterations_left() <= _MOST_FROZEN
-            return self._frozen
-        keeps = self._reusable and self._progress.relative < _NEAR
-        self._reusable = not keeps
-        return keeps
+    def _linearize(self, *_: Any) -> None:
+        self._iteration.linearize(self._stages(self._problem.x))
 
     def _update(self, residual: Array) -> Array:
-        adaptive, progress = self._equations.accuracy is not None, self._progress
-        reduction = _ADAPTIVE_REDUCTION if adaptive and not self._is_plain else _FULL_REDUCTION
-        if self._frozen:
-            reduction = _FROZEN_REDUCTION
-        self._updates += 1
         try:
-            update = self._linear.solve(
-                residual, self._linear.given_reduction or reduction, to_rounding=True
-            )
-            changes, sizes = self._fields.sizes(update, self._values - update)
-            progress.note(changes, sizes, frozen=self._frozen)
-            if changes.max() == np.inf:
-                raise StepFailure("its equations are not finite")
-            if adaptive and not self._damped and progress.growths > _MOST_GROWTHS:
-                raise StepFailure("its updates grow")
+            return self._iteration.update(self._stages(self._problem.x), residual)
         except StepFailure as failure:
             # Raising through PETSc would leave its vectors locked; NaN stops it cleanly.
-            self._failure, progress.converged = failure.with_traceback(None), False
+            self._failure = str(failure)
             return np.full(residual.shape, np.nan)
-        return update

@@ -81,11 +81,17 @@ class StageOperator:
             self._refresh_steady_masses()
 
     def update(
-        self, equations: Equations, increments: Array | None = None, *, frozen: bool = False
+        self,
+        equations: Equations,
+        increments: Array | None = None,
+        *,
+        frozen: bool = False,
+        lift: Array | float = 0.0,
     ) -> None:
         """Move K to a new step or, in a nonlinear problem, to new increments.
 
-        With `frozen`, the matrices of the middle stage serve all stages.
+        With `frozen`, the matrices of the middle stage serve all stages. J is taken at values
+        that are higher by `lift`.
         """
         self.couple(equations.couplings)
         if self.steady:
@@ -93,7 +99,7 @@ class StageOperator:
         self.revision, self._is_frozen = self.revision + 1, frozen
         if increments is None:
             increments = np.zeros(equations.memory.shape)
-        self._jacobians.fill(equations.times, equations.start + increments, frozen=frozen)
+        self._jacobians.fill(equations.times, equations.start + lift + increments, frozen=frozen)
         values = equations.start + equations.reach * increments
         for masses in self._masses:
             for matrix in masses.fill(equations.storage_times, values, frozen=frozen):

@@ -40,16 +40,6 @@ def test_data_that_can_add_nothing_is_reported(data, words):
         dgfrac.solve(Problem(Caputo(0.5), **data), dgfrac.interval(0, 1, 4), [0, 1])
 
 
-def test_a_fractional_power_of_u_gets_a_remedy_that_works():
-    def solved(reaction):
-        problem = Problem(Caputo(0.5), reaction=reaction, boundary={"left": dgfrac.Dirichlet(1)})
-        return dgfrac.solve(problem, dgfrac.interval(0, 1, 8), Graded(1, 10)).sample([1])[0, 0]
-
-    with pytest.raises(dgfrac.SolveError, match=r"reaction holds .* ufl.max_value\(u, 1e-9\)"):
-        solved(lambda u: 0.1 * u**0.7)
-    assert solved(lambda u: 0.2 * u) < solved(lambda u: 0.1 * ufl.max_value(u, 1e-9) ** 0.7) < 1
-
-
 def test_a_weight_may_be_zero_but_not_every_weight():
     assert (Caputo(1) + 0 * Caputo(0.5)).terms == Caputo(1).terms
     with pytest.raises(dgfrac.InputError, match="derivative is zero"):

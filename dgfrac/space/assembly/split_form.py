@@ -20,6 +20,7 @@ from dgfrac.space.assembly.operators import (
 from dgfrac.space.assembly.workspace import Workspace
 from dgfrac.symbolic.outlines import Outline
 from dgfrac.symbolic.separation import Key, Role, Separator
+from dgfrac.symbolic.slopes import jacobian_of, may_be_sharp
 
 
 class Variables(Clock, Protocol):
@@ -36,6 +37,7 @@ class _Plan(NamedTuple):
     load: Separation
     nonlinear: Kernels | None = None
     jacobian: Kernels | None = None
+    sharp: bool = False
 
 
 def _planned(outline: Outline, variables: Variables) -> _Plan:
@@ -44,8 +46,9 @@ def _planned(outline: Outline, variables: Variables) -> _Plan:
     nonlinear = parts.get(Key(Role.NONLINEAR, None))
     if nonlinear is None:
         return _Plan(linear, load)
-    jacobian = Kernels(ufl.derivative(nonlinear, u), outline, u)
-    return _Plan(linear, load, Kernels(nonlinear, outline), jacobian)
+    jacobian = Kernels(jacobian_of(nonlinear, u, variables.separator), outline, u)
+    sharp = may_be_sharp(nonlinear, variables.separator)
+    return _Plan(linear, load, Kernels(nonlinear, outline), jacobian, sharp)
 
 
 class CompiledParts:
@@ -53,6 +56,7 @@ class CompiledParts:
 
     Attributes:
         nonlinear, jacobian: N and its derivative, or None.
+        sharp: Whether N may have a kink, a root or another sudden change of slope.
     """
 
     def __init__(self, form: ufl.Form, variables: Variables, work: Workspace) -> None:
@@ -65,6 +69,7 @@ class CompiledParts:
             None if kernels is None else kernels.bound(outline)
             for kernels in (plan.nonlinear, plan.jacobian)
         )
+        self.sharp = plan.sharp
 
     @property
     def steady(self) -> bool:
@@ -97,6 +102,7 @@ class SplitForm:
     ) -> None:
         self._variables, self._work, self._rows = variables, work, rows
         self.nonlinear, self.jacobian, self.steady = parts.nonlinear, parts.jacobian, parts.steady
+        self.sharp = parts.sharp
         matrix, loads = (None, []) if extra is None else (extra[0], [extra[1]])
         self.operator = Operator(parts.linear, rows, matrix, pattern, work)
         self.load = Load([LoadPart(parts.load, rows), *loads], work)

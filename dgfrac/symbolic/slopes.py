@@ -1,0 +1,76 @@
+"""What Newton's method needs to know of a nonlinear form's slopes."""
+
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.corealg.multifunction import MultiFunction
+from ufl.corealg.traversal import unique_pre_traversal
+
+from dgfrac.symbolic.literals import Expr
+from dgfrac.symbolic.separation import Separator, Uses
+
+_TINY = 1e-100  # Its inverse and the square of that are still finite.
+
+_GENTLE_FUNCTIONS = classes.Exp | classes.Sin | classes.Cos | classes.Sinh | classes.Cosh
+_STEEP_IN_ANY_OPERAND = (
+    classes.Abs | classes.MinValue | classes.MaxValue | classes.Condition
+    | classes.MathFunction | classes.BesselFunction | classes.Atan2
+)  # fmt: skip
+
+
+def jacobian_of(form: ufl.Form, u: fem.Function, separator: Separator) -> ufl.Form:
+    """The derivative of a form, in which a root has the slope 0 at 0, and not an infinite one."""
+    if any(_is_root(node, separator) for node in _nodes(form)):
+        form = map_integrand_dags(_FlatAtZero(separator), form)
+    return ufl.derivative(form, u)
+
+
+def may_be_sharp(form: ufl.Form, separator: Separator) -> bool:
+    """Whether the slope may be far steeper at one value of u than at those next to it."""
+    for node in _nodes(form):
+        if isinstance(node, classes.Division):
+            sharp = _holds_u(separator, node.ufl_operands[1])
+        elif isinstance(node, classes.Power):
+            sharp = _holds_u(separator, node.ufl_operands[0]) and not _is_natural(
+                node.ufl_operands[1]
+            )
+        else:
+            steep = isinstance(node, _STEEP_IN_ANY_OPERAND)
+            sharp = steep and not isinstance(node, _GENTLE_FUNCTIONS) and _holds_u(separator, node)
+        if sharp:
+            return True
+    return False
+
+
+class _FlatAtZero(MultiFunction):
+    def __init__(self, separator: Separator) -> None:
+        super().__init__()
+        self._separator = separator
+
+    def expr(self, node: Expr, *operands: Expr) -> Expr:
+        if _is_root(node, self._separator):
+            base = operands[0]
+            operands = (ufl.conditional(ufl.lt(abs(base), _TINY), _TINY, base), *operands[1:])
+        return self.reuse_if_untouched(node, *operands)
+
+
+def _nodes(form: ufl.Form) -> list[Expr]:
+    return [node for each in form.integrals() for node in unique_pre_traversal(each.integrand())]
+
+
+def _is_root(node: Expr, separator: Separator) -> bool:
+    fractional = isinstance(node, classes.Power) and not _is_natural(node.ufl_operands[1])
+    return (fractional or isinstance(node, classes.Sqrt)) and _holds_u(
+        separator, node.ufl_operands[0]
+    )
+
+
+def _is_natural(exponent: Expr) -> bool:
+    if not isinstance(exponent, classes.RealValue):
+        return False
+    return float(exponent) >= 0 and float(exponent).is_integer()
+
+
+def _holds_u(separator: Separator, node: Expr) -> bool:
+    return Uses.UNKNOWN in separator.uses(node)
