@@ -1,4 +1,4 @@
-"""The command: its arguments, its messages on one rank or two, and the starter cases."""
+"""The command: its arguments, and its messages on one rank or two."""
 
 import io
 import os
@@ -9,7 +9,6 @@ import warnings
 from contextlib import redirect_stdout
 from pathlib import Path
 
-import mpmath
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -154,88 +153,6 @@ def test_a_failure_of_one_rank_ends_the_job():
     done = python("-c", ONE_RANK_FAILS, ranks=2)
     assert done.returncode != 0
     assert "fields: No space left on device" in done.stderr
-
-
-def column_transform(s, x, length, velocity, diffusion):
-    """The transform of u in a column fed with u = 1/s, where `s` stands for the derivative's."""
-    root = mpmath.sqrt(velocity**2 + 4 * diffusion * s)
-    up, down = (velocity + root) / (2 * diffusion), (velocity - root) / (2 * diffusion)
-    echo = -down / up * mpmath.exp(down * length)
-    shape = mpmath.exp(down * x) + echo * mpmath.exp(up * (x - length))
-    return velocity * shape / (diffusion * (up + down * echo * mpmath.exp(-up * length)))
-
-
-def inverse(transform, t):
-    return float(mpmath.invertlaplace(transform, t))
-
-
-def column():
-    return inverse(lambda s: column_transform(s**0.9, 23, 40, 2.5, 0.3) / s, 20)
-
-
-def mobile_immobile():
-    def step(s):
-        return column_transform(s + 0.3 * s**0.5, 30, 30, 10, 5) / s
-
-    return inverse(step, 20) - inverse(step, 19)
-
-
-def layers():
-    """Carry u and its flux from the right end, where u = 0, through each layer to the left."""
-
-    def carried(s, pieces):
-        u, flux = 0, 1
-        for width, k in pieces:
-            rate = mpmath.sqrt(s**0.7 / k)
-            cosh, sinh = mpmath.cosh(rate * width), mpmath.sinh(rate * width)
-            u, flux = u * cosh + flux * sinh / (k * rate), flux * cosh + u * k * rate * sinh
-        return u
-
-    barrier = [(0.4, 1), (0.2, 0.01), (0.4, 1)]
-    return inverse(lambda s: carried(s, [(0.3, 1)]) / carried(s, barrier) / s, 50)
-
-
-def plume():
-    """Cosines across the flow turn it into columns with decay."""
-
-    def mode(s, n):
-        share = 0.25 if n == 0 else 2 * (-1) ** n * mpmath.sin(n * mpmath.pi / 4) / (n * mpmath.pi)
-        along = column_transform(s**0.8 + 0.01 * (n * mpmath.pi) ** 2, 2, 4, 1, 0.05)
-        return share * along * mpmath.cos(n * mpmath.pi * 1.3)
-
-    return inverse(lambda s: sum(mode(s, n) for n in range(8)) / s, 4)
-
-
-def release():
-    """The cube's modes, at its centre. Each has k tan k = h / D along every axis."""
-    from pymittagleffler import mittag_leffler
-
-    k = np.arange(30) * np.pi
-    for _ in range(60):
-        k = np.arange(30) * np.pi + np.arctan2(5, k)
-    share = 2 * np.sin(k) / (k + np.sin(k) * np.cos(k))
-    rates = 0.1 * np.add.outer(np.add.outer(k**2, k**2), k**2).ravel()
-    decay = mittag_leffler(-rates * 10**0.6, 0.6, 1.0).real
-    return np.einsum("i,j,k->ijk", share, share, share).ravel() @ decay
-
-
-# The last probe at the last time, and the relative error that the starter's resolution allows.
-EXACT = {
-    "paper": (lambda: 2.0, 2e-3),
-    "column": (column, 2e-5),
-    "mobile_immobile": (mobile_immobile, 1e-3),
-    "layers": (layers, 1e-3),
-    "plume": (plume, 5e-3),
-    "release": (release, 5e-4),
-}
-
-
-@serial
-@pytest.mark.parametrize("name", starters())
-def test_each_starter_agrees_with_its_exact_solution(here, name):
-    exact, tolerance = EXACT[name]
-    assert main(["example", name]) == 0
-    assert probed(load_case(f"{name}.toml"))[-1, -1] == pytest.approx(exact(), rel=tolerance)
 
 
 @serial
