@@ -7,7 +7,7 @@ import time
 from importlib import import_module
 from pathlib import Path
 
-GROUPS = ("plain", "heat", "schemes", "peer", "fitting", "scaling")
+GROUPS = ("startup", "plain", "heat", "schemes", "peer", "fitting", "scaling")
 
 
 def hardware() -> str:

@@ -14,6 +14,7 @@ from mpi4py import MPI
 from dgfrac.cases.case import load_case
 from dgfrac.cases.faults import in_case_terms, respelt
 from dgfrac.cli.messages import EXPECTED, complain, status_of
+from dgfrac.cli.run import run
 
 _PATIENCE = 10.0  # seconds that a failed rank waits for the others to fail too
 
@@ -45,8 +46,6 @@ def _carried_out(arguments: Namespace) -> int:
         from dgfrac.cli.fit import command
 
         return command(arguments)
-    from dgfrac.cli.run import run
-
     case = load_case(arguments.case, arguments.overrides)
     case.domain()  # before anything is written, or replaced
     with in_case_terms(case):
@@ -56,6 +55,7 @@ def _carried_out(arguments: Namespace) -> int:
             force=arguments.force,
             resume=arguments.resume,
             checkpoint_every=arguments.checkpoint_every,
+            painter=arguments.painter,
         )
 
 

@@ -1,13 +1,14 @@
 """The command's arguments. DOLFINx is loaded only once there is something to solve."""
 
+import gc
 import io
 import os
 import signal
 import sys
 import threading
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import NoReturn
 
@@ -15,6 +16,7 @@ from dgfrac import __version__
 from dgfrac._startup import prepare_dolfinx
 from dgfrac.cli.example import example
 from dgfrac.cli.messages import EXPECTED, complain, launcher_rank
+from dgfrac.cli.painter import Painter
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -80,13 +82,26 @@ def _parsed(argv: Sequence[str] | None) -> Namespace:
 
 
 def _solving(arguments: Namespace) -> int:
+    with closing(Painter()) as arguments.painter:
+        if "mpi4py.MPI" in sys.modules:  # This process belongs to a program that called main.
+            return _loaded_dispatch()(arguments)
+        gc.disable()  # Imports make many objects and no garbage.
+        if arguments.command == "run" and launcher_rank() == 0 and os.cpu_count() != 1:
+            arguments.painter.fork()
+        dispatch = _loaded_dispatch()
+        gc.freeze()
+        gc.enable()
+        return dispatch(arguments)
+
+
+def _loaded_dispatch() -> Callable[[Namespace], int]:
     prepare_dolfinx()
     import petsc4py
 
     petsc4py.init(["dgfrac", "-no_signal_handler"])  # Its handler takes SIGTERM for a crash.
     from dgfrac.cli.dispatch import dispatch
 
-    return dispatch(arguments)
+    return dispatch
 
 
 class _Parser(ArgumentParser):

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dgfrac.cases.case import Case
+from dgfrac.cli.painter import Painter
 from dgfrac.cli.results import Results, versions
 from dgfrac.cli.run_files import CHECKPOINT, PATTERNS, SUMMARY, RunFiles
 from dgfrac.driver.checkpoints.checkpoint import Checkpoint, interval
@@ -23,7 +24,15 @@ from dgfrac.parallel import collectively
 _FIRST_REPORT, _LONGEST_SILENCE = 5.0, 300.0  # seconds
 
 
-def run(case: Case, out: Path, *, force: bool, resume: bool, checkpoint_every: str | None) -> int:
+def run(
+    case: Case,
+    out: Path,
+    *,
+    force: bool,
+    resume: bool,
+    checkpoint_every: str | None,
+    painter: Painter,
+) -> int:
     """Return the exit status, or raise what the command should report. Collective."""
     interval("--checkpoint-every", checkpoint_every)
     domain = case.domain()
@@ -43,21 +52,26 @@ def run(case: Case, out: Path, *, force: bool, resume: bool, checkpoint_every: s
             if resume and earlier and not again:
                 _say(results, f"The results in {out} belong to another case.")
             unfinished = has_checkpoint and earlier.get("status") != "finished"
-            results.claim(force=force or again, otherwise="--resume to go on, " * unfinished)
+            results.claim(
+                force=force or again, otherwise="--resume to go on, " if unfinished else ""
+            )
             if resume:
                 _say(results, f"{out} holds no checkpoint, so the run starts from t = 0.")
         checkpoint = Checkpoint(out / CHECKPOINT, every=checkpoint_every, resume=going_on)
         choices = case.space, case.scheme, case.output.times, case.petsc_options
         with Run(case.problem(), domain, case.times, *choices) as solver:
-            return _Job(case, results, solver, checkpoint).carry_out()
+            files = RunFiles(case, out, solver.end, painter)
+            return _Job(case, results, files, solver, checkpoint).carry_out()
 
 
 class _Job:
     """One process's share of a run: from the start or the checkpoint, to the end or a break."""
 
-    def __init__(self, case: Case, results: Results, solver: Run, checkpoint: Checkpoint) -> None:
+    def __init__(
+        self, case: Case, results: Results, files: RunFiles, solver: Run, checkpoint: Checkpoint
+    ) -> None:
         self._case, self._results, self._run, self._checkpoint = case, results, solver, checkpoint
-        self._files = RunFiles(case, results.folder, solver.end)
+        self._files = files
         self._checkpointer = Checkpointer(solver, checkpoint, "dgfrac run", self._files.settings)
         self._began, self._start = time.monotonic(), solver.time
         self._unknowns = solver.unknowns
@@ -81,7 +95,7 @@ class _Job:
             return 128 + stop
         self._summarize("finished")
         results.finish()
-        steps = f"{run.stats.steps:,} step" + "s" * (run.stats.steps > 1)
+        steps = "1 step" if run.stats.steps == 1 else f"{run.stats.steps:,} steps"
         seconds = time.monotonic() - self._began
         _say(results, f"Finished {steps} in {seconds:.1f} s. See {results.folder}.")
         return 0
@@ -108,7 +122,8 @@ class _Job:
                 for level in batch:
                     self._files.write(level, self._checkpointer.kept)
             with Signals() as late:  # Finishing is now quicker than saving.
-                self._files.draw(self._checkpointer.kept)
+                self._files.begin_drawing(self._checkpointer.kept)
+                self._files.end_drawing()
                 late.pending = 0
         except (InputError, SolveError, OSError) as error:  # which all ranks raise together
             self._record_failure(error)
@@ -120,10 +135,13 @@ class _Job:
             self._summarize("failed", str(error))
         if not isinstance(error, OSError):
             with suppress(OSError, InputError):
-                self._files.draw(self._checkpointer.kept)
+                self._files.begin_drawing(self._checkpointer.kept)
+                self._files.end_drawing()
         results = self._results
-        earlier = f" Earlier results are in {results.replaced}." * results.replaced.exists()
-        _say(results, f"The output so far is in {results.folder}.{earlier}")
+        message = f"The output so far is in {results.folder}."
+        if results.replaced.exists():
+            message += f" Earlier results are in {results.replaced}."
+        _say(results, message)
 
     def _reporting(self, batches: Iterable[list[Level]]) -> Iterator[list[Level]]:
         """Where there is no terminal for a bar, as under mpirun, print a line now and then."""

@@ -1,38 +1,39 @@
 """The tables, fields and pictures that `dgfrac run` writes."""
 
 import csv
+from collections.abc import Callable
+from functools import partial
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from dgfrac.arrays import Array
 from dgfrac.cases.case import Case
+from dgfrac.cli.painter import Drawing, Painter
 from dgfrac.driver.checkpoints.journal import SUFFIX
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
 from dgfrac.files.atomic import UNFINISHED
-from dgfrac.files.figures import PICTURES, write_once
+from dgfrac.files.drawing import plot_history, plot_samples, spread
 from dgfrac.output.fields import FieldWriter
-from dgfrac.output.plots import MOST_LEVELS, plot, plot_history, spread
+from dgfrac.output.plots import MOST_LEVELS, sampled
 from dgfrac.output.recorder import Recorder
+from dgfrac.parallel import collectively
 from dgfrac.time.step import SAME_TIME
 
 SUMMARY, CHECKPOINT = "summary.json", "checkpoint.npz"
 
-_AXIS_LABELS = {
-    "probes": "u",
-    "totals": "integral of u",
-    "stored": "stored amount",
-    "fluxes": "outward flux",
-}
-_MOST_CURVES = 10  # as many as there are colours
+_INTEGRALS = {"totals": "integral of u", "stored": "stored amount", "fluxes": "outward flux"}
+_QUANTITIES = {"probes": "u", **_INTEGRALS}
 
 PATTERNS = (
     SUMMARY,
     CHECKPOINT,
     CHECKPOINT + SUFFIX,
     *(name + UNFINISHED for name in (SUMMARY, CHECKPOINT)),
-    *(f"{table}.{kind}" for table in _AXIS_LABELS for kind in ("csv", "png")),
+    *(f"{table}.{kind}" for table in _QUANTITIES for kind in ("csv", "png")),
     "solution.png",
     "solution-*.png",
     "fields.pvd",
@@ -47,12 +48,13 @@ class RunFiles:
         settings: What has to stay the same for the files to be continued.
     """
 
-    def __init__(self, case: Case, folder: Path, end: float) -> None:
+    def __init__(self, case: Case, folder: Path, end: float, painter: Painter) -> None:
         output, domain = case.output, case.domain()
         self._folder, self._comm, self._title = folder, domain.comm, case.path.stem
-        self._plots, self._scales, self._labels = output.plots, output.scales, output.labels
+        self._output, self._painter = output, painter
+        self._pictures: list[str] = []
         self._fields = case.fields
-        self._tables = [name for name in _AXIS_LABELS if name != "stored" or case.has_storage]
+        self._tables = [name for name in _QUANTITIES if name != "stored" or case.has_storage]
         regions, boundaries = domain.region_names, domain.boundary_names
         self._writers: list[Recorder | FieldWriter] = [
             Recorder(folder / "probes.csv", probes=output.probes),
@@ -87,38 +89,45 @@ class RunFiles:
         if now > before:
             kept.append(level)
 
-    def draw(self, kept: list[Level]) -> None:
-        if not self._plots:
+    def begin_drawing(self, kept: list[Level]) -> None:
+        """Hand the pictures to the painter, which may draw them while this process goes on."""
+        if not self._output.plots:
             return
-        pictures = {
-            f"solution-{name}": [level.field(name) for level in kept] for name in self._fields
-        }
-        for name, levels in (pictures or {"solution": kept}).items():
-            if levels:
-                path = self._folder / f"{name}.png"
-                plot(levels, path, title=self._title, scales=self._scales, labels=self._labels)
-        for table in self._tables:
-            write_once(self._folder / f"{table}.png", PICTURES, self._draw_table, self._comm)
+        drawings: dict[str, Drawing] = {}
+        for field in (self._fields or [None]) if kept else ():
+            levels = [level.field(field) for level in kept] if field else kept
+            name = f"solution-{field}" if field else "solution"
+            drawings[name] = self._drawing(plot_samples, sampled(levels), name=field or "u")
+        with collectively(self._comm):
+            if self._comm.rank == 0:
+                for table in self._tables:
+                    if curves := _read_curves(self._folder / f"{table}.csv"):
+                        drawings[table] = self._drawing(
+                            plot_history, *curves, name=_QUANTITIES[table]
+                        )
+                self._painter.begin(list(drawings.values()))
+        self._pictures = list(drawings)
 
-    def _draw_table(self, picture: Path) -> None:
-        """Draw from the file, which also holds the rows from before a break."""
-        table = picture.with_suffix(".csv")
-        with table.open(encoding="utf-8", errors="replace", newline="") as file:
-            _, *labels = next(csv.reader(file))
-            columns = spread(range(1, len(labels) + 1), _MOST_CURVES)
-            if not columns or not (first := file.readline()):
-                return
-            rows = chain([first], file)
-            t, *curves = np.loadtxt(rows, delimiter=",", usecols=[0, *columns], ndmin=2).T
-        title = self._title
-        if len(columns) < len(labels):
-            title += f" ({len(columns)} of {len(labels)} columns)"
-        named = {labels[column - 1]: curve for column, curve in zip(columns, curves, strict=True)}
-        axis_labels = dict(self._labels)
-        if table.stem != "probes":  # The others are not in the units of u.
-            axis_labels.pop("u", None)
-        name = _AXIS_LABELS[table.stem]
-        figure = plot_history(
-            t, named, name=name, title=title, scales=self._scales, labels=axis_labels
-        )
-        figure.savefig(picture)
+    def end_drawing(self) -> None:
+        """Wait for the pictures, and write them."""
+        with collectively(self._comm):
+            if self._comm.rank == 0 and self._output.plots:
+                for name, content in zip(self._pictures, self._painter.pictures(), strict=True):
+                    (self._folder / f"{name}.png").write_bytes(content)
+
+    def _drawing(self, draw: Callable[..., Any], *data: Any, name: str) -> Drawing:
+        labels = dict(self._output.labels)
+        if name in _INTEGRALS.values():
+            labels.pop("u", None)
+        scales = self._output.scales
+        return partial(draw, *data, name=name, title=self._title, scales=scales, labels=labels)
+
+
+def _read_curves(table: Path) -> tuple[Array, dict[str, Array]] | None:
+    """The times and the columns of a file, which also holds the rows from before a break."""
+    with table.open(encoding="utf-8", errors="replace", newline="") as file:
+        _, *labels = next(csv.reader(file))
+        if not labels or not (first := file.readline()):
+            return None
+        times, *curves = np.loadtxt(chain([first], file), delimiter=",", ndmin=2).T
+    return times, dict(zip(labels, curves, strict=True))

@@ -153,9 +153,12 @@ FAULTS = [
 @serial
 @pytest.mark.parametrize(("tables", "key", "words"), FAULTS, ids=[k + w for _, k, w in FAULTS])
 def test_faults(tmp_path, tables, key, words):
-    with pytest.raises(InputError) as caught:
+    def solve():
         case = loaded(tmp_path, **tables)
         with in_case_terms(case):
             solved(case)
+
+    with pytest.raises(InputError) as caught:
+        solve()
     assert f"case.toml: {key}: " in str(caught.value)
     assert words in str(caught.value)

@@ -19,6 +19,7 @@ from dgfrac.cli import dispatch
 from dgfrac.cli.example import starters
 from dgfrac.cli.main import main
 from tests.support.case_files import case_text, probed, written
+from tests.support.killing import PATIENCE, started
 
 serial = pytest.mark.serial
 ROOT = MPI.COMM_WORLD.rank == 0
@@ -131,6 +132,40 @@ def test_mpirun_speaks_once(here, arguments, status, words):
     done = python("-m", "dgfrac", *arguments.split(), ranks=2)
     lines = (done.stdout + done.stderr).splitlines()
     assert (done.returncode, [words in line for line in lines]) == (status, [True])
+
+
+@serial
+@pytest.mark.parametrize("command", ["run", "fit"])
+def test_sigterm_gives_its_status_and_no_banner(here, command):
+    os.mkfifo("case.toml")
+    with started([command, str(here / "case.toml"), "--out", str(here / "out")], 1) as job:
+        with Path("case.toml").open("w"):  # which waits until the command has loaded, and reads
+            job.terminate()
+            said = job.communicate(timeout=PATIENCE)[0]
+        assert (job.returncode, said) == (143, "")
+
+
+PAINTS = """
+import sys
+from functools import partial
+from dgfrac.cli.painter import Painter
+
+painter = Painter()
+painter.fork()
+import numpy as np
+from dgfrac.files.drawing import plot_history
+
+painter.begin([partial(plot_history, np.arange(3.0), {sys.argv[1]: np.ones(3)})])
+print(painter.pictures()[0][1:4].decode(), "matplotlib" in sys.modules)
+painter.close()
+"""
+
+
+@serial
+@pytest.mark.parametrize(("label", "drawn_here"), [("u", False), ("\U0010fffd", True)])
+def test_a_second_process_draws_unless_it_meets_a_warning(label, drawn_here):
+    done = python("-c", PAINTS, label)
+    assert (done.stdout, "Glyph" in done.stderr) == (f"PNG {drawn_here}\n", drawn_here)
 
 
 ONE_RANK_FAILS = """

@@ -17,6 +17,7 @@ from dgfrac.cases.case import load_case
 from dgfrac.cli import results, run
 from dgfrac.cli.main import main
 from dgfrac.driver import progress
+from dgfrac.files import drawing
 from tests.support.checkpoint_fixtures import FOLDER, STOPS, signal_after
 from tests.support.result_files import (
     assert_same_results,
@@ -87,7 +88,7 @@ def test_pictures_show_the_levels_from_before_a_break_too(command, out):
     options = ["--set", "output.plots=true", "--set", r"output.probes={ '$\x$' = 1 }"]
     with signal_after(0.5):
         assert command(*options)[0] == 143
-    with mock.patch("dgfrac.cli.run_files.plot", wraps=dgfrac.output.plot) as plot:
+    with mock.patch("dgfrac.cli.run_files.plot_samples", wraps=drawing.plot_samples) as plot:
         assert command(*options, "--resume")[0] == 0
     assert [level.t for level in plot.call_args.args[0]] == [0, 0.15, 0.3, 0.45, 0.55, 0.7, 0.85, 1]
     for name in ("solution", "probes", "totals", "fluxes"):
@@ -231,6 +232,6 @@ def test_json_is_strict(tmp_path):
 
 
 def test_a_signal_after_the_last_step_lets_the_run_finish(command, out, monkeypatch):
-    monkeypatch.setattr(run.RunFiles, "draw", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(run.RunFiles, "end_drawing", lambda *_: signal.raise_signal(signal.SIGINT))
     assert command()[0] == 0
     assert summary(out)["status"] == "finished"
