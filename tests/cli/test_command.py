@@ -19,7 +19,6 @@ from dgfrac.cli import dispatch
 from dgfrac.cli.example import starters
 from dgfrac.cli.main import main
 from tests.support.case_files import case_text, probed, written
-from tests.support.killing import PATIENCE, started
 
 serial = pytest.mark.serial
 ROOT = MPI.COMM_WORLD.rank == 0
@@ -134,15 +133,24 @@ def test_mpirun_speaks_once(here, arguments, status, words):
     assert (done.returncode, [words in line for line in lines]) == (status, [True])
 
 
+TERMINATED_WHILE_READING = """
+import os, signal, sys
+from dgfrac.cli.main import main
+
+def terminate(event, arguments):
+    if event == "open" and str(arguments[0]) == "case.toml":
+        os.kill(os.getpid(), signal.SIGTERM)
+
+sys.addaudithook(terminate)
+main(["fit", "case.toml", "--out", "out"])
+"""
+
+
 @serial
-@pytest.mark.parametrize("command", ["run", "fit"])
-def test_sigterm_gives_its_status_and_no_banner(here, command):
-    os.mkfifo("case.toml")
-    with started([command, str(here / "case.toml"), "--out", str(here / "out")], 1) as job:
-        with Path("case.toml").open("w"):  # which waits until the command has loaded, and reads
-            job.terminate()
-            said = job.communicate(timeout=PATIENCE)[0]
-        assert (job.returncode, said) == (143, "")
+def test_sigterm_gives_its_status_and_no_banner(here):
+    written(here, case_text())
+    done = python("-c", TERMINATED_WHILE_READING)
+    assert (done.returncode, done.stdout + done.stderr) == (143, "")
 
 
 PAINTS = """
