@@ -19,6 +19,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 _ZOOMS = 8  # each by a factor of 8
 _HALVINGS = 128  # enough to bring any bracket but one that starts at 0 down to rounding
 _STEEP = 2e-6  # as a fraction of t
+_SPIKE_HEIGHT, _SPIKE_LENGTH = 0.3, 0.1  # as fractions of a table's greatest value, and of the run
 
 # Each of these switches where its first operand crosses its second, or zero; a table at its knots.
 _SWITCHES = (
@@ -30,7 +31,8 @@ _SWITCHES = (
 def events(expressions: Iterable[Expr], end: float, *, for_switches: bool = False) -> Events:
     """The events before `end` in the parts of the expressions that depend on t alone.
 
-    With `for_switches`, smooth data is not searched for peaks.
+    With `for_switches`, smooth data is not searched for peaks, and a table's spikes count as
+    switches.
     """
     nodes = dict.fromkeys(node for each in expressions for node in unique_post_traversal(each))
     smooth, switching = _functions_of_time(nodes)
@@ -49,6 +51,8 @@ def events(expressions: Iterable[Expr], end: float, *, for_switches: bool = Fals
         # A ramp so steep that step control takes its ends for one time is a jump too.
         steep = np.diff(times) < _STEEP * times[1:]
         jumps = np.isin(times, [times[1:][steep], times[:-1][steep]]) | node.jumps
+        if for_switches:
+            jumps |= _ends_of_spikes(TimeFunctions([node])(times)[0], times, end)
         switches += times[jumps].tolist()
         peaks = np.union1d(peaks, times[~jumps])
     return Events(switches, peaks.tolist())
@@ -153,6 +157,15 @@ def _times_at_knots(table: Lookup, grid: Array) -> Array:
     rising = rows[gap + 1] > rows[gap]
     times = _bisected(lambda t: (argument(t)[0] < knot) == rising, grid[gap], grid[gap + 1])
     return np.unique(times[times > _EARLY[0] * grid[1]])
+
+
+def _ends_of_spikes(values: Array, times: Array, end: float) -> Array:
+    """Which rows begin or end a short and high pulse, which given steps could lose altogether."""
+    rises = np.diff(values)
+    steep = np.flatnonzero(abs(rises) > _SPIKE_HEIGHT * abs(values).max(initial=0))
+    up, down = steep[:-1], steep[1:]
+    spikes = (rises[up] * rises[down] < 0) & (times[down + 1] - times[up] < _SPIKE_LENGTH * end)
+    return np.isin(np.arange(len(times)), [up[spikes], down[spikes] + 1])
 
 
 def _bisected(not_yet: Callable[[Array], Array], before: Array, after: Array) -> Array:

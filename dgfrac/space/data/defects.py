@@ -51,17 +51,26 @@ class Defect(NamedTuple):
 
 
 class Quadrature:
-    """A form's rule and weight, in the cells or on some facets, for a space's test functions."""
+    """A form's rule, in the cells or on some facets, for the test functions of a space.
+
+    Args:
+        weight: The weight of a symmetry.
+        in_forms: The weight as the forms have it, which may be a polynomial with its moments.
+    """
 
     def __init__(
-        self, space: fem.FunctionSpace, degree: int, weight: Expr, facets: Indices | None = None
+        self,
+        space: fem.FunctionSpace,
+        degree: int,
+        weight: Expr,
+        in_forms: Expr,
+        facets: Indices | None = None,
     ) -> None:
-        self.space = space
-        self.patches, self._element = Patches(space.mesh, facets), space.element.basix_element
-        self._degree = degree
-        self._weight = SpaceFunction(ufl.as_ufl(weight))
+        self.space, self.patches = space, Patches(space.mesh, facets)
+        self._element, self._degree = space.element.basix_element, degree
+        self._weight, self._in_forms = (SpaceFunction(ufl.as_ufl(w)) for w in (weight, in_forms))
         where = None if facets is None else facets.tobytes()
-        self.key = self._element.degree, self._degree, self._weight.key, where
+        self.key = self._element.degree, degree, self._weight.key, where
 
     @np.errstate(all="ignore")
     def defect(self, function: SpaceFunction) -> Defect | None:
@@ -100,7 +109,7 @@ class Quadrature:
         for first in range(0, len(boxes.patch), batch):
             some = boxes.where(np.arange(first, min(first + batch, len(boxes.patch))))
             rule = self.patches.from_cube(some.rule(along))
-            values, weights, x, points = self._sampled(function, some.patch, rule)
+            values, weights, x, points = self._sampled(function, self._weight, some.patch, rule)
             loads = (values * weights)[:, None] @ tabulated(self._element, points)
             np.add.at(moments, rows[some.patch], loads[:, 0])
             sizes = abs(values - background) * weights
@@ -115,7 +124,7 @@ class Quadrature:
         chosen = np.flatnonzero(rows >= 0)  # A corner cell's other facets belong to its mass too.
         points, weights = basix.make_quadrature(self.patches.shape, self._degree)
         rule = Rule(points[None], weights[None])
-        values, weights, _, points = self._sampled(function, chosen, rule)
+        values, weights, _, points = self._sampled(function, self._in_forms, chosen, rule)
         basis = tabulated(self._element, points)
         weighted = basis.swapaxes(1, 2) * weights[:, None]
         masses, defects = np.zeros((*moments.shape, moments.shape[1])), moments.copy()
@@ -127,16 +136,16 @@ class Quadrature:
     def _smooth_amount(self, cut: Subdivision) -> float:
         smooth = cut.whole.where(~cut.whole.rough)
         rule = self.patches.from_cube(gauss_rule(self.patches.dim, 1))
-        _, weights, _, _ = self._sampled(self._weight, smooth.patch, rule)
+        _, weights, _, _ = self._sampled(self._weight, self._weight, smooth.patch, rule)
         return float(abs((smooth.low + smooth.high) / 2 - cut.background) @ weights[:, 0])
 
     def _sampled(
-        self, function: SpaceFunction, chosen: Indices, rule: Rule
+        self, function: SpaceFunction, weight: SpaceFunction, chosen: Indices, rule: Rule
     ) -> tuple[Array, Array, Array, Array]:
         """The values, weights, coordinates and reference coordinates at a rule's points."""
         patches = self.patches
         points = patches.in_cells(chosen, rule.points)
         x = patches.positions(chosen, points)
         value_of = patches.reader(chosen, points, x)
-        weights = rule.weights * patches.measure(chosen, points) * self._weight(value_of)
+        weights = rule.weights * patches.measure(chosen, points) * weight(value_of)
         return np.broadcast_to(function(value_of), x.shape[:2]), weights, x, points

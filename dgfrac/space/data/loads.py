@@ -15,6 +15,7 @@ from dgfrac.space.data.defects import Quadrature
 from dgfrac.space.data.points import dirac
 from dgfrac.space.data.translator import Use
 from dgfrac.space.data.unresolved import Unresolved, unresolved_numeric
+from dgfrac.space.measures import WeightedMeasure
 from dgfrac.symbolic.literals import Expr, holds_x
 from dgfrac.symbolic.separation import Separator
 
@@ -26,7 +27,7 @@ class Loads:
         dx: The measure of the forms in cells.
     """
 
-    def __init__(self, binder: Binder, separator: Separator, dx: ufl.Measure) -> None:
+    def __init__(self, binder: Binder, separator: Separator, dx: WeightedMeasure) -> None:
         self._binder, self._separator, self._dx = binder, separator, dx
         self._space = binder.unknown.function_space
         self._data: list[Datum] = []
@@ -100,9 +101,10 @@ class Loads:
     ) -> Expr:
         if not holds_x(expression):
             return expression
-        weight = getattr(self._dx, "weight", 1) if facets is None else self._binder.domain.weight
+        weight = self._binder.domain.weight
+        in_forms = self._dx.weight if facets is None else weight
         degree = self._dx.metadata()["quadrature_degree"]
-        quadrature = Quadrature(self._space, degree, weight, facets)
+        quadrature = Quadrature(self._space, degree, weight, in_forms, facets)
         datum = Datum(name, expression, quadrature, self._separator, steady=steady, correct=correct)
         self._data.append(datum)
         return datum.ufl

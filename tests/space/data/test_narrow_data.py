@@ -1,5 +1,6 @@
 """Data that is finer than the mesh keeps its total, and is reported."""
 
+import math
 from unittest import mock
 
 import numpy as np
@@ -59,6 +60,16 @@ def test_a_source_that_every_quadrature_point_misses_keeps_its_power(source, end
     with pytest.warns(AccuracyWarning, match="source is finer than the mesh near x = "):
         solution = dgfrac.solve(closed(source=source), dgfrac.interval(*ends, cells), [0, 0.5])
     assert solution.total()[-1] == pytest.approx(0.5, rel=1e-8)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("n", [1.5, 3])
+def test_a_small_core_keeps_its_mass_under_a_symmetry(n):
+    volume = np.pi ** (n / 2) / math.gamma(n / 2 + 1) * 1e-3**n
+    problem = closed(initial=lambda x: conditional(x[0] < 1e-3, 1 / volume, 0))
+    with pytest.warns(AccuracyWarning, match="initial is finer than the mesh"):
+        solution = dgfrac.solve(problem, dgfrac.interval(0, 1, 10, symmetry=n), [0, 1])
+    assert solution.total() == pytest.approx(1, rel=1e-4)
 
 
 @pytest.mark.serial

@@ -49,6 +49,13 @@ def test_a_spike_between_two_rows_of_a_long_run_is_not_lost(rod):
 
 
 @pytest.mark.serial
+def test_given_steps_that_would_lose_a_spike_are_reported(rod):
+    table = Table([0.33, 0.34, 0.35], [0, 100, 0])
+    with pytest.warns(dgfrac.AccuracyWarning, match="switch at t = 0.33, inside the step"):
+        dgfrac.solve(fed_by(table, 1), rod, np.linspace(0, 1, 11))
+
+
+@pytest.mark.serial
 def test_rows_are_found_through_any_function_of_time(rod):
     t = Time(rod.mesh, 0.0)
     switches, _ = events([Table([0.25, 0.5], [1, 2], between="step")(ufl.sin(t))], 3)
