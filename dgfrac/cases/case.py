@@ -15,7 +15,6 @@ from dgfrac.cases.entry import Entry
 from dgfrac.cases.equation import Model
 from dgfrac.cases.geometry import read_geometry
 from dgfrac.cases.keys import TABLES, VERSION
-from dgfrac.cases.memory import bytes_needed, require_memory
 from dgfrac.cases.overrides import override
 from dgfrac.cases.parameters import Parameters
 from dgfrac.cases.parts import Parts
@@ -25,6 +24,7 @@ from dgfrac.cases.tables import read_tables
 from dgfrac.errors import InputError, InputWarning, warn
 from dgfrac.files.text import FilePath, decode, read_bytes
 from dgfrac.mesh.domain import Domain
+from dgfrac.mesh.memory import bytes_needed, require_memory
 from dgfrac.mesh.probes import Probes
 from dgfrac.model.problem import Problem
 from dgfrac.parallel import collectively

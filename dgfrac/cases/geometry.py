@@ -12,9 +12,9 @@ from mpi4py import MPI
 
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.keys import SHAPES
-from dgfrac.cases.memory import require_memory
 from dgfrac.cases.parameters import Parameters
 from dgfrac.mesh.domain import Domain
+from dgfrac.mesh.memory import require_memory
 from dgfrac.mesh.readers.read import read_mesh
 from dgfrac.mesh.shapes import box, interval, rectangle
 from dgfrac.mesh.symmetry import Symmetry

@@ -1,87 +1,149 @@
-"""`solve`, and the generator `steps` under it."""
+"""`solve`, and the generator `steps`."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from contextlib import ExitStack, closing, nullcontext
+from typing import Any
 
-import numpy as np
 from dolfinx.mesh import Mesh
 
+from dgfrac.driver.accuracy.comparison import later_levels, require_own_method, space_errors
+from dgfrac.driver.accuracy.record import checkpoint_settings
+from dgfrac.driver.accuracy.rounds import refine
 from dgfrac.driver.checkpoints.checkpoint import Checkpoint
 from dgfrac.driver.checkpoints.checkpointer import Checkpointer
 from dgfrac.driver.level import Level
-from dgfrac.driver.run import Run
 from dgfrac.driver.schedule import SaveAt
 from dgfrac.driver.solution import Solution
-from dgfrac.errors import InputError, SolveError
+from dgfrac.driver.task import Task
 from dgfrac.mesh.domain import Domain
+from dgfrac.model.coupled import Coupled
 from dgfrac.model.problem import Problem
+from dgfrac.model.variational import Variational
+from dgfrac.refinement.refined import Refined
+from dgfrac.space.carrying import follow_sources
+from dgfrac.space.data.unresolved import silently
 from dgfrac.space.methods import InteriorPenalty
 from dgfrac.time.levels import Times
 from dgfrac.time.stepper import Scheme
 
-if TYPE_CHECKING:
-    from dgfrac.model.coupled import Coupled
-    from dgfrac.model.variational import Variational
-
 
 def solve(
-    problem: "Problem | Coupled | Variational",
+    problem: Problem | Coupled | Variational,
     domain: Domain | Mesh,
     times: Times,
     *,
-    space: InteriorPenalty | None = None,
+    space: InteriorPenalty | Refined | None = None,
     scheme: Scheme | None = None,
     save_at: SaveAt = None,
+    check_space: bool = False,
     petsc_options: Mapping[str, Any] | None = None,
     checkpoint: Checkpoint | None = None,
     progress: bool = True,
 ) -> Solution:
-    """Solve a problem on a domain. Collective.
+    """Solve a problem on a domain from t = 0, and keep u at the saved times. Collective.
+
+    Every kind of problem is stepped as the system::
+
+        Σⱼ Dⱼ Sⱼ(t, u) + R(t, u) = 0,
+
+    in which each Dⱼ is a derivative with memory, and Sⱼ is the stored amount that it acts on.
 
     Args:
         problem: The equation and its data.
         domain: A domain, or a DOLFINx mesh with ghost cells.
-        times: `Graded`, `Adaptive`, or an increasing sequence of levels from 0.
-        space: The method in space: by default `NIPG(1)`. A `Variational` problem takes none.
+        times: `Adaptive` for a tolerance in time, `Graded`, or increasing levels from 0.
+        space: The method in space, by default `NIPG(1)`, or `Refined` for a tolerance in space.
+            A `Variational` problem takes none.
         scheme: The scheme in time: by default `L1` on given levels and `Radau` with `Adaptive`.
         save_at: None for the final level, "all" for every level from 0, or the times to keep.
+        check_space: Whether to estimate `Solution.space_error`, by solving again with a higher
+            degree. `Refined` always does.
         petsc_options: Options for PETSc's KSP, PC and SNES, without a prefix.
         checkpoint: Where to save the run as it goes, and to go on from.
         progress: Whether a long run shows a bar on a terminal.
 
     Raises:
         InputError: Something given cannot be used.
-        SolveError: A step failed. Its `solution` holds what had been saved.
+        SolveError: A step failed, and the error's `solution` holds what had been saved. Or
+            `Refined` cannot meet its tolerance, and it holds the best run.
+
+    Example:
+        >>> import dgfrac
+        >>> cooling = dgfrac.Problem(dgfrac.Caputo(0.5), initial=1)
+        >>> rod, times = dgfrac.interval(0, 1, 10), dgfrac.Adaptive(1, 1e-6)
+        >>> solution = dgfrac.solve(cooling, rod, times, check_space=True)
+        >>> print(f"total {solution.total()[0]:.3f}, error in space {solution.space_error:.0%}")
+        total 0.046, error in space 1%
     """
-    with Run(problem, domain, times, space, scheme, save_at, petsc_options) as run:
-        checkpointer = None if checkpoint is None else Checkpointer(run, checkpoint, "solve")
-        saved = checkpointer.kept if checkpointer else []
-        try:
-            for level in (checkpointer or run).levels(progress=progress):
-                saved.append(level)
-        except (SolveError, InputError) as error:
-            error.solution = Solution(saved, run.present(), np.array(run.grid), run.stats)
-            raise
-        return Solution(saved, run.present(), np.array(run.grid), run.stats)
+    task = Task(problem, times, scheme, save_at, petsc_options, progress)
+    if isinstance(space, Refined):
+        return _solve_refined(task, domain, space, checkpoint)
+    if check_space:
+        require_own_method(problem, "check_space")
+    solution = task.solve(domain, space, checkpoint)
+    if check_space:
+        solution.space_errors = space_errors(task, later_levels(solution))
+    return solution
 
 
 def steps(
-    problem: "Problem | Coupled | Variational",
+    problem: Problem | Coupled | Variational,
     domain: Domain | Mesh,
     times: Times,
     *,
-    space: InteriorPenalty | None = None,
+    space: InteriorPenalty | Refined | None = None,
     scheme: Scheme | None = None,
     save_at: SaveAt = "all",
     petsc_options: Mapping[str, Any] | None = None,
     checkpoint: Checkpoint | None = None,
     progress: bool = True,
 ) -> Iterator[Level]:
-    """Yield each level from t = 0 on, or those at `save_at`, and keep none. Collective.
+    """Solve as `solve` does, but yield each saved `Level` as it is reached, and keep none.
 
-    The arguments are those of `solve`. A `fem.Constant` or `fem.Function` in a coefficient may be
-    changed between levels. A run that goes on from a checkpoint yields only the later levels.
+    A `fem.Constant` or `fem.Function` in a coefficient may be changed between levels. Collective.
+
+    Args:
+        problem: The equation and its data.
+        domain: A domain, or a DOLFINx mesh with ghost cells.
+        times: `Adaptive` for a tolerance in time, `Graded`, or increasing levels from 0.
+        space: The method in space, by default `NIPG(1)`. `Refined` finds its mesh before the
+            first level is yielded, for the data as it is then.
+        scheme: The scheme in time: by default `L1` on given levels and `Radau` with `Adaptive`.
+        save_at: "all" for every level from 0, None for the final level, or the times to yield.
+        petsc_options: Options for PETSc's KSP, PC and SNES, without a prefix.
+        checkpoint: Where to save the run as it goes. A run that goes on from it yields only the
+            later levels.
+        progress: Whether a long run shows a bar on a terminal.
+
+    Example:
+        >>> import dgfrac
+        >>> cooling = dgfrac.Problem(dgfrac.Caputo(0.5), initial=1)
+        >>> rod, times = dgfrac.interval(0, 1, 10), dgfrac.Adaptive(1, 1e-6)
+        >>> for level in dgfrac.steps(cooling, rod, times, save_at=[0.1, 1]):
+        ...     print(f"t = {level.t}: {level.total():.2f}")
+        t = 0.1: 0.14
+        t = 1.0: 0.05
     """
-    with Run(problem, domain, times, space, scheme, save_at, petsc_options, pausing=True) as run:
-        checkpointer = None if checkpoint is None else Checkpointer(run, checkpoint, "steps")
-        yield from (checkpointer or run).levels(progress=progress)
+    task, settings = Task(problem, times, scheme, save_at, petsc_options, progress), None
+    if isinstance(space, Refined):
+        domain = refine(task, domain, space, checkpoint).domain
+        space, settings = space.method, checkpoint_settings(space)
+    with ExitStack() as stack:
+        with silently() if settings else nullcontext():
+            run = stack.enter_context(task.run(domain, space, pausing=True))
+        stepper = run if checkpoint is None else Checkpointer(run, checkpoint, "steps", settings)
+        for level in stack.enter_context(closing(stepper.levels(progress=progress))):
+            yield level
+            follow_sources(run.formulation.inputs)
+
+
+def _solve_refined(
+    task: Task, domain: Domain | Mesh, space: Refined, checkpoint: Checkpoint | None
+) -> Solution:
+    found = refine(task, domain, space, checkpoint, wants_solution=checkpoint is None)
+    if found.solution is not None and checkpoint is None:
+        return found.solution
+    with silently():  # The estimate has allowed for data that is finer than the mesh.
+        solution = task.solve(found.domain, space.method, checkpoint, checkpoint_settings(space))
+    solution.space_errors = found.errors
+    return solution

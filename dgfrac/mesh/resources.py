@@ -23,9 +23,14 @@ _LARGE_MESH = 10_000  # nodes; making such a mesh takes about as long as a colle
 
 @dataclass
 class _Attachment:
-    """What all users of one mesh share. It is kept on the mesh, and refers back to it."""
+    """What all users of one mesh share. It is kept on the mesh, and refers back to it.
+
+    Attributes:
+        coarser: The user's meshes that it was refined from.
+    """
 
     mesh: Mesh
+    coarser: tuple[Mesh, ...] = ()
     spaces: dict[Any, fem.FunctionSpace] = field(default_factory=dict)
 
 

@@ -14,7 +14,7 @@ from mpi4py import MPI
 from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from dgfrac.mesh.resources import new_function
+from dgfrac.mesh.resources import attach, new_function
 from dgfrac.space.data.defects import Defect, Quadrature
 from dgfrac.space.data.unresolved import (
     REPORTED_GROSS,
@@ -118,7 +118,8 @@ class Datum:
             return
         self._defects.append(defect)
         off = defect.net / _CORRECTED_NET, defect.gross / _CORRECTED_GROSS
-        if max(off) > (_ROUNDING if _always.get() else 1) * defect.amount:
+        always = _always.get() or attach(self._mesh).coarser
+        if max(off) > (_ROUNDING if always else 1) * defect.amount:
             correction = new_function(self._quadrature.space, "correction", Correction)
             _fill(correction, defect)
             self._corrections.append((profile, correction))

@@ -27,6 +27,7 @@ from dgfrac.model.coefficients import (
 from dgfrac.model.numeric import Numeric
 from dgfrac.model.point import Point
 from dgfrac.parallel import collectively
+from dgfrac.space.carrying import Carrier
 from dgfrac.space.data.numerics import SampledNumeric
 from dgfrac.space.data.readings import readings
 from dgfrac.symbolic.literals import Expr, Number, Time, lift_literals
@@ -73,6 +74,7 @@ class Translator:
         self.unknowns = list(dict.fromkeys(function_of(s) for n, s in symbols.items() if n != "t"))
         self.inputs: list[fem.Constant | fem.Function] = []
         self.sampled: list[SampledNumeric] = []
+        self._carrier = Carrier(domain.mesh)
         self._own: set[Expr] = set(self.unknowns)
 
     def __call__(self, name: str, value: Coefficient, variables: Collection[str], use: Use) -> Expr:
@@ -131,6 +133,7 @@ class Translator:
         if value.ufl_free_indices:
             raise InputError(f"{name} has a free index. Sum over it, or close it by ufl.as_tensor.")
         refuse_unsupported(name, value)
+        value = self._carrier.carry(value)
         for terminal in traverse_unique_terminals(value):
             self._admit(name, terminal)
         return with_nan_kept(lift_literals(value, self._mesh), self._mesh, self.unknowns)

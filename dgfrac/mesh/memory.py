@@ -1,4 +1,4 @@
-"""Refusing a case that cannot fit in memory, before the system kills it without a word."""
+"""Refusing a run that cannot fit in memory, before the system kills it without a word."""
 
 import math
 import resource
@@ -29,16 +29,20 @@ def bytes_needed(shape: str, cells: int, degree: int, *, extra_vectors: int = 0)
     return cells * (_BYTES_PER_CELL + matrices + 8 * size * (_VECTORS + extra_vectors))
 
 
-def require_memory(needed: int, comm: MPI.Comm, what: str, remedy: str) -> None:
-    """Refuse to go on unless the ranks' machines have `needed` bytes between them. Collective."""
+def available_bytes(comm: MPI.Comm) -> float:
+    """The memory that the ranks' machines have left between them. Collective."""
     machines: dict[str, list[tuple[float, float]]] = {}
     for name, *limits in comm.allgather((MPI.Get_processor_name(), _shared_limit(), _own_limit())):
         machines.setdefault(name, []).append((limits[0], limits[1]))
-    room = sum(
+    return sum(
         min(max(shared for shared, _ in ranks), sum(own for _, own in ranks))
         for ranks in machines.values()
     )
-    if needed > room:
+
+
+def require_memory(needed: int, comm: MPI.Comm, what: str, remedy: str) -> None:
+    """Refuse to go on unless `needed` bytes can be had. Collective."""
+    if needed > (room := available_bytes(comm)):
         raise InputError(
             f"{what} would need at least {needed / 1e9:.3g} GB of memory, and "
             f"{room / 1e9:.3g} GB can be had. {remedy}"

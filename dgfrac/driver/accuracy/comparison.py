@@ -1,0 +1,123 @@
+"""Estimating the error in space by solving again with a higher degree."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from dgfrac.driver.level import Level
+from dgfrac.driver.solution import Solution
+from dgfrac.driver.task import Task
+from dgfrac.errors import InputError, SolveError, warn
+from dgfrac.model.variational import Variational
+from dgfrac.refinement.estimate import Estimate, Estimator, richer_method
+from dgfrac.refinement.marking import worst_error
+from dgfrac.space.data.corrections import exactly
+from dgfrac.space.data.unresolved import silently
+
+type Estimates = dict[str, Estimate]
+"""By the name of the field."""
+
+_LOOSEST, _TIGHTEST = 1e-3, 1e-11  # tolerances in time
+_MARGIN = (
+    10  # The two runs take different steps, so their errors in time have to be this far below.
+)
+_LEAST_MARGIN = 3
+_EXPECTED_ERROR = 1e-3  # of a mesh that nothing is known about
+_NEGLIGIBLE = 1e-2  # of the user's tolerance in time
+
+
+def require_own_method(problem: Any, argument: str) -> None:
+    """Refuse a problem whose method in space is the user's, and so has no richer one."""
+    if isinstance(problem, Variational):
+        raise InputError(
+            "Refined and check_space serve Problem and Coupled, but not Variational, whose form "
+            "is tied to its own mesh and elements. Build it again on a finer mesh, and compare.",
+            subject=argument,
+        )
+
+
+def space_errors(task: Task, levels: Sequence[Level]) -> dict[str, float]:
+    """Each field's relative error in L², over those levels of the task that lie after t = 0.
+
+    If the richer run fails, there is a warning and no entry. Collective.
+    """
+    start = max(task.time_tolerance, time_tolerance_for(_EXPECTED_ERROR))
+    try:
+        estimates = compare(task, levels, start, _NEGLIGIBLE * task.time_tolerance)
+    except (SolveError, InputError) as error:
+        warn(f"The error in space is unknown, because the run of higher degree failed. {error}")
+        return {}
+    return reported(estimates)
+
+
+def reported(estimates: Estimates) -> dict[str, float]:
+    return {name: max(each.error, each.missed) for name, each in estimates.items()}
+
+
+def later_levels(solution: Solution) -> list[Level]:
+    """The saved levels after t = 0, or else the last one."""
+    return [level for level in solution if level.t > 0] or [solution.last]
+
+
+def time_tolerance_for(space_error: float, estimates: Estimates | None = None) -> float:
+    """The tolerance in time at which an error in space of this size stands out."""
+    fading = max(each.fading for each in estimates.values()) if estimates else 1.0
+    return min(max(space_error / fading / _MARGIN, _TIGHTEST), _LOOSEST)
+
+
+def compare(
+    task: Task, levels: Sequence[Level], time_tolerance: float, enough: float, at: ArrayLike = ()
+) -> Estimates:
+    """Compare levels of the task with a richer run. Collective.
+
+    Args:
+        time_tolerance: For the richer run. Both runs are made again with a tighter one if errors
+            in time may account for the difference.
+        enough: A difference below this needs no closer look.
+        at: The points at which to estimate the error too.
+    """
+    task = replace(task, save_at=[level.t for level in levels])
+    weak = levels[0].origin.leaves()[0].quantities.weak
+    richer = task.with_time_tolerance(time_tolerance)
+    with warnings.catch_warnings(action="ignore"), silently():
+        estimates = _estimates(richer, levels, at)
+        while True:
+            error = worst_error(list(estimates.values()), weak.domain.comm)
+            wanted = time_tolerance_for(error, estimates)
+            too_loose = wanted * _MARGIN / _LEAST_MARGIN
+            if error <= enough or max(task.time_tolerance, richer.time_tolerance) <= too_loose:
+                return estimates
+            if task.time_tolerance > wanted:
+                task = task.with_time_tolerance(wanted)
+                levels = list(task.solve(weak.domain, weak.method))
+            richer = task.with_time_tolerance(wanted)
+            estimates = _estimates(richer, levels, at)
+
+
+def _estimates(task: Task, levels: Sequence[Level], at: ArrayLike) -> Estimates:
+    poor = levels[0].origin.leaves()
+    domain, method = poor[0].domain, poor[0].quantities.weak.method
+    with exactly(), task.run(domain, richer_method(method, domain.mesh.topology.dim)) as run:
+        rich = run.origin.leaves()
+        estimators = [Estimator(each.quantities.weak, method.degree, at) for each in rich]
+        fields = list(zip(estimators, poor, rich, strict=True))
+        waiting = list(reversed(levels))
+        with closing(run.batches(progress=task.progress)) as batches:
+            for batch in batches:
+                present = run.present()
+                for estimator, _, origin in fields:
+                    estimator.add_step(present.t, present.seen_by(origin).values)
+                for level in batch:
+                    other = waiting.pop()
+                    with level.in_forms():
+                        for estimator, own, origin in fields:
+                            values = other.seen_by(own).values, level.seen_by(origin).values
+                            estimator.add_saved(level.t, *values)
+                if not waiting:
+                    break
+        unresolved = run.formulation.unresolved(levels[-1].t)
+        return {own.field.name: estimator.estimate(unresolved) for estimator, own, _ in fields}

@@ -1,0 +1,123 @@
+"""The rounds of `Refined`, kept beside a checkpoint so that its mesh can be made again.
+
+The file has the checkpoint's name with ".mesh" added. It is a NumPy archive of a JSON `header`, and
+of the `pieces` of each round as `arr_0`, `arr_1` and so on.
+"""
+
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dgfrac.arrays import Array
+from dgfrac.driver.checkpoints.checkpoint import Checkpoint
+from dgfrac.errors import InputError
+from dgfrac.files.atomic import replacing, require_writable
+from dgfrac.mesh.domain import Domain
+from dgfrac.parallel import collectively
+from dgfrac.refinement.limits import cell_count
+from dgfrac.refinement.meshes import refined
+from dgfrac.refinement.refined import Refined
+
+SUFFIX = ".mesh"
+
+
+def checkpoint_settings(space: Refined) -> dict[str, Any]:
+    """What a checkpoint has to match beside the method, as JSON would give it back."""
+    return {
+        "tolerance in space": space.tolerance,
+        "points of Refined": np.asarray(space.at).tolist(),
+    }
+
+
+class Record:
+    """The rounds so far. Without a checkpoint nothing is read or written. Collective.
+
+    Attributes:
+        errors: The estimates on the last mesh, if the checkpoint holds a run on it.
+    """
+
+    def __init__(self, checkpoint: Checkpoint | None, first: Domain, space: Refined) -> None:
+        if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
+            raise InputError(
+                f"checkpoint must be Checkpoint(path), not {checkpoint!r}.", subject="checkpoint"
+            )
+        self._first, self._comm = first, first.comm
+        self._settings = checkpoint_settings(space) | {
+            "mesh": f"{cell_count(first)} {first.mesh.topology.cell_name()} cells",
+            "method": type(space.method).__name__,
+            "degree": space.method.degree,
+        }
+        self._path: Path | None = None
+        self._rounds: list[Array] = []  # on rank 0
+        self.errors: dict[str, float] = {}
+        if checkpoint is not None:
+            self._path = Path(f"{checkpoint.path}{SUFFIX}").absolute()
+            with collectively(self._comm):
+                if self._comm.rank == 0:
+                    require_writable(self._path.parent, "Choose another place for the checkpoint.")
+                    if checkpoint.resume:
+                        self._read(self._path, Path(checkpoint.path))
+            self.errors = self._comm.bcast(self.errors)
+
+    def replayed(self) -> Domain:
+        """The domain after the recorded rounds."""
+        domain = self._first
+        for number in range(self._comm.bcast(len(self._rounds))):
+            pieces = self._rounds[number] if self._comm.rank == 0 else None
+            with collectively(self._comm):
+                if pieces is not None and len(pieces) != cell_count(domain):
+                    raise InputError(_different(self._path, "mesh"), subject="checkpoint")
+            domain = refined(self._first, domain, pieces)
+        return domain
+
+    def add(self, domain: Domain, pieces: Array) -> Domain:
+        """Record the round that has led to this domain, and return it."""
+        self._rounds.append(pieces)
+        self._write({})
+        return domain
+
+    def finish(self, errors: dict[str, float]) -> None:
+        self._write(errors)
+
+    def _write(self, errors: dict[str, float]) -> None:
+        if self._path is None:
+            return
+        header = json.dumps({"settings": self._settings, "errors": errors})
+        with collectively(self._comm):
+            if self._comm.rank == 0:
+                self._path.parent.mkdir(parents=True, exist_ok=True)
+                with replacing(self._path) as file:
+                    np.savez_compressed(file, *self._rounds, header=header)
+
+    def _read(self, path: Path, checkpoint: Path) -> None:
+        """Where no run is saved yet, a record is a mere head start, and is dropped if unfit."""
+        has_run = checkpoint.is_file()
+        try:
+            with path.open("rb") as file, np.load(file) as arrays:
+                header = json.loads(arrays["header"].item())
+                rounds = [arrays[f"arr_{number}"] for number in range(len(arrays) - 1)]
+            settings, errors = header["settings"], header["errors"]
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            if has_run:
+                raise InputError(
+                    f"The checkpoint {checkpoint} was not written with Refined, or its mesh in "
+                    f"{path.name} is lost or damaged. Start anew in another place.",
+                    subject="checkpoint",
+                ) from error
+            return
+        different = [name for name, value in self._settings.items() if settings.get(name) != value]
+        if different and has_run:
+            raise InputError(_different(checkpoint, different[0]), subject="checkpoint")
+        if not different:
+            self._rounds, self.errors = rounds, errors if has_run else {}
+
+
+def _different(path: Path | None, setting: str) -> str:
+    return (
+        f"The checkpoint {path} belongs to a different problem: it differs in the {setting}. "
+        "Undo the change, or start anew in another place."
+    )

@@ -1,0 +1,182 @@
+"""The error in space of one field, from a solution of higher degree on the same mesh.
+
+The difference of the two says how large the error is, but not where it was made, since errors
+travel. That is told by the tail: the part of the richer solution that the lower degree cannot hold.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import basix
+import numpy as np
+from dolfinx import fem
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from dgfrac.arrays import Array
+from dgfrac.mesh.domain import Domain
+from dgfrac.mesh.ordering import cell_nodes
+from dgfrac.mesh.probes import Probes, locate
+from dgfrac.refinement.thin_layers import ThinLayers
+from dgfrac.space.data.unresolved import Unresolved
+from dgfrac.space.measures import radial_power
+from dgfrac.space.methods import SIPG, InteriorPenalty
+from dgfrac.space.weak_form import WeakForm
+
+_VANISHED = 1e-8  # of the run's largest size: a solution below it is lost in the errors of time
+_LOCAL = 3  # An error at a point of up to this many times the tail there was made there.
+
+
+def richer_method(method: InteriorPenalty, dim: int) -> InteriorPenalty:
+    """The method to compare with. It is symmetric, since NIPG gains no order at even degrees.
+
+    In an interval, data that is symmetric about a cell's middle leaves every other degree unused.
+    """
+    return SIPG(method.degree + (2 if dim == 1 else 1))
+
+
+class Estimate(NamedTuple):
+    """Errors at the saved times, relative to the largest norm or value at those times.
+
+    Attributes:
+        error: The largest error in L².
+        missed: The largest share of some data that even the richer run's quadrature misses.
+        shares: For each owned cell, its share of error².
+        tails: For each owned cell, the largest value of the tail.
+        local: For each owned cell, its error at the points in it, or that of its missed data.
+        far_from_points: The largest error at a point that comes from other cells.
+        fading: The largest value in the whole run, over that at the saved times.
+    """
+
+    error: float
+    missed: float
+    shares: Array
+    tails: Array
+    local: Array
+    far_from_points: float
+    fading: float
+
+
+class Estimator:
+    """Follows the richer run of the field in `weak`, and compares it with one of `degree`.
+
+    Collective. Values are those of the scalar DG spaces, with the ghosts.
+    """
+
+    def __init__(self, weak: WeakForm, degree: int, at: ArrayLike) -> None:
+        domain, self._comm = weak.domain, weak.domain.comm
+        points, weights = _reference_rule(domain, 2 * weak.method.degree + 1)
+        self._weights = weights * _densities(domain, points)
+        spaces = domain.dg_space(degree), weak.space
+        self._poor, self._rich = (_CellValues(space, points) for space in spaces)
+        self._to_tail = _tail_basis(self._poor.basis, self._rich.basis, weights)
+        self._layers = ThinLayers(weak)
+        self._probes = [Probes(space, at) for space in spaces]
+        self._rows, self._cells, _ = locate(domain.mesh, self._probes[0].points)
+        self._on_the_way, self._squares, self._tails = np.zeros((3, len(self._weights)))
+        self._at_points = np.zeros(len(self._probes[0].points))
+        self._error, self._reached = 0.0, 0.0
+        self._saved_sizes, self._sizes = np.zeros(2), np.zeros(2)
+
+    def add_step(self, t: float, rich: Array) -> None:
+        """Count the errors that are made on the way to later times.
+
+        They are weighted by t, since diffusion forgets the early ones, and rough initial data
+        would otherwise outweigh all else.
+        """
+        tail = self._rich.nodal(rich) @ self._to_tail
+        self._on_the_way += (t**2 - self._reached**2) * self._integrals(tail**2)
+        self._sizes = np.maximum(self._sizes, self._norm_and_peak(rich))
+        self._reached = t
+
+    def add_saved(self, t: float, poor: Array, rich: Array) -> None:
+        """Compare the two at a saved time, at which the forms of the richer run have to be."""
+        tail, layers = self._rich.nodal(rich) @ self._to_tail, self._layers.squares(t)
+        difference = self._integrals((self._rich(rich) - self._poor(poor)) ** 2)
+        error = math.sqrt(self._comm.allreduce(float((difference + layers).sum())))
+        self._error = max(self._error, error)
+        squares = self._integrals(tail**2) + layers + self._on_the_way / self._reached**2
+        np.maximum(self._squares, squares, out=self._squares)
+        np.maximum(self._tails, abs(tail).max(axis=1), out=self._tails)
+        self._saved_sizes = np.maximum(self._saved_sizes, self._norm_and_peak(rich))
+        at_points = abs(self._probes[0](poor) - self._probes[1](rich))
+        np.maximum(self._at_points, at_points, out=self._at_points)
+
+    def estimate(self, unresolved: Sequence[Unresolved]) -> Estimate:
+        sizes = np.maximum(self._saved_sizes, _VANISHED * self._sizes)
+        norm, peak = np.where(sizes > 0, sizes, 1.0).tolist()
+        error, tails, at_points = self._error / norm, self._tails / peak, self._at_points / peak
+        total = self._comm.allreduce(float(self._squares.sum()))
+        shares = self._squares / total if total > 0 else self._squares
+        local, far = self._split(at_points, tails)
+        missed = [each for each in unresolved if not each.total_kept]
+        for each in missed:
+            local[each.cells] = np.maximum(local[each.cells], each.share)
+        share = max((each.share for each in missed), default=0.0)
+        fading = max(float(self._sizes[1]) / peak, 1.0)
+        return Estimate(error, share, shares, tails, local, far, fading)
+
+    def _split(self, at_points: Array, tails: Array) -> tuple[Array, float]:
+        """The error that each cell makes at its points, and the largest that comes from afar."""
+        around = np.zeros_like(at_points)
+        np.maximum.at(around, self._rows, tails[self._cells])
+        self._comm.Allreduce(MPI.IN_PLACE, around, MPI.MAX)
+        is_local, near = at_points <= _LOCAL * around, np.zeros_like(tails)
+        made_here = np.maximum((at_points * is_local)[self._rows], tails[self._cells])
+        np.maximum.at(near, self._cells, made_here)
+        return near, float(at_points[~is_local].max(initial=0.0))
+
+    def _integrals(self, values: Array) -> Array:
+        return np.einsum("cq,cq->c", values, self._weights)
+
+    def _norm_and_peak(self, rich: Array) -> Array:
+        values = self._rich(rich)
+        own = self._integrals(values**2).sum(), abs(values).max(initial=0.0)
+        squares, peaks = np.array(self._comm.allgather(own)).T
+        return np.array([math.sqrt(squares.sum()), peaks.max()])
+
+
+class _CellValues:
+    """Evaluates the functions of a scalar DG space at the same points of each owned cell."""
+
+    def __init__(self, space: fem.FunctionSpace, points: Array) -> None:
+        topology = space.mesh.topology
+        self._dofs = space.dofmap.list[: topology.index_map(topology.dim).size_local]
+        self.basis = space.element.basix_element.tabulate(0, points)[0, :, :, 0].T
+
+    def nodal(self, values: Array) -> Array:
+        return values[self._dofs]
+
+    def __call__(self, values: Array) -> Array:
+        return self.nodal(values) @ self.basis
+
+
+def _reference_rule(domain: Domain, degree: int) -> tuple[Array, Array]:
+    """Gauss points, and the corners with no weight, since the largest values lie there."""
+    cell = domain.mesh.basix_cell()
+    points, weights = basix.make_quadrature(cell, degree, basix.QuadratureType.gauss_jacobi)
+    corners = basix.geometry(cell)
+    return np.vstack([points, corners]), np.append(weights, np.zeros(len(corners)))
+
+
+def _densities(domain: Domain, points: Array) -> Array:
+    """[cell, point]: the volume for a unit of reference volume, up to a common factor."""
+    nodes = cell_nodes(domain.mesh)
+    element = domain.mesh.ufl_domain().ufl_coordinate_element().basix_element
+    shapes = element.tabulate(1, points)[..., 0]
+    is_affine = domain.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+    slopes = shapes[1:, :1] if is_affine else shapes[1:]
+    jacobians = np.einsum("dqn,cnx->cqxd", slopes, nodes - nodes[:, :1])
+    densities = abs(np.linalg.det(jacobians))
+    if power := radial_power(domain):
+        radii = nodes[:, :, 0] @ shapes[0].T
+        densities = densities * np.power(radii, power, out=np.zeros_like(radii), where=radii > 0)
+    return densities
+
+
+def _tail_basis(poor: Array, rich: Array, weights: Array) -> Array:
+    """Each rich basis function less its L² projection onto the poor ones, at the points."""
+    roots = np.sqrt(weights)
+    projections = np.linalg.lstsq((poor * roots).T, (rich * roots).T)[0]
+    return rich - projections.T @ poor

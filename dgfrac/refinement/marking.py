@@ -1,0 +1,110 @@
+"""How finely to cut each cell, so that the error falls to a tolerance with the fewest cells.
+
+With order p in d dimensions, n pieces divide a cell's error by n^(p/d). The fewest pieces in all
+then leave the same error in each new cell.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from dgfrac.arrays import Array
+from dgfrac.mesh.domain import Domain
+from dgfrac.mesh.ordering import CellOrder
+from dgfrac.refinement.estimate import Estimate
+from dgfrac.refinement.meshes import refines_locally
+from dgfrac.refinement.refined import Refined
+from dgfrac.space.methods import SIPG
+
+# These were chosen by trial on the cases of benchmarks/refinement.py and of the tests.
+_AIM = 0.6  # of the tolerance, so that the last round seldom falls just short
+_LEAST_GAIN = 2.0  # A round at least halves the error.
+_GROWTH = {1: 12.0, 2: 6.0, 3: 6.0}  # of the mesh in a round, if the solution is smooth
+_MOST_PIECES = {1: 16, 2: 32, 3: 32}
+_OVERSHOOT = 4.0  # tolerances, for the largest value of the tail on an interval
+_BISECTIONS = 40
+
+
+class Marking(NamedTuple):
+    """The next mesh.
+
+    Attributes:
+        pieces: On rank 0, into how many to cut each cell, in the `CellOrder`.
+        error: The error that is expected on that mesh.
+        cells: About how many cells it has.
+        final_cells: About how many it would take to meet the tolerance.
+    """
+
+    pieces: Any
+    error: float
+    cells: float
+    final_cells: float
+
+
+def worst_error(estimates: Sequence[Estimate], comm: MPI.Comm) -> float:
+    """The largest of the errors that `Refined` has to keep within its tolerance. Collective."""
+    near = max(float(each.local.max(initial=0.0)) for each in estimates)
+    return max(comm.allreduce(near, MPI.MAX), *map(_spread_error, estimates))
+
+
+def overshoots(estimates: Sequence[Estimate], domain: Domain, tolerance: float) -> bool:
+    """Whether a sharp front on an interval leaves wiggles, which weigh little in L². Collective."""
+    tallest = max(float(each.tails.max(initial=0.0)) for each in estimates)
+    is_tall = domain.comm.allreduce(tallest, MPI.MAX) > _OVERSHOOT * tolerance
+    return bool(is_tall and domain.mesh.topology.dim == 1)
+
+
+def mark(estimates: Sequence[Estimate], domain: Domain, space: Refined) -> Marking:
+    """Plan a round that takes the errors of all fields towards the tolerance. Collective."""
+    dim, method, tolerance = domain.mesh.topology.dim, space.method, space.tolerance
+    loses_an_order = not isinstance(method, SIPG) and method.degree % 2 == 0
+    rate = (method.degree + (not loses_an_order)) / dim
+    error = max(map(_spread_error, estimates))
+    gain = max(error / (_AIM * tolerance), _LEAST_GAIN) if error > tolerance else 1.0
+    rounds = max(math.ceil(math.log(gain) / (rate * math.log(_GROWTH[dim]))), 1)
+
+    squares = np.max([each.shares * _spread_error(each) ** 2 for each in estimates], axis=0)
+    excess = np.max([each.local for each in estimates], axis=0) / tolerance
+    if dim == 1:
+        tails = np.max([each.tails for each in estimates], axis=0)
+        excess = np.maximum(excess, tails / (_OVERSHOOT * tolerance))
+    order, counts, pieces = CellOrder(domain.mesh), None, None
+    squares, excess = order.gather(squares), order.gather(excess)
+    if domain.comm.rank == 0:
+        for_points = np.where(excess > 1, np.ceil((excess / _AIM) ** (1 / rate)), 1.0)
+        local = refines_locally(domain)
+        pieces = _pieces(squares, gain ** (1 / rounds), rate, dim, local=local)
+        pieces = np.maximum(pieces, for_points).clip(max=_MOST_PIECES[dim])
+        if not local:
+            pieces[:] = pieces.max()
+        counts = pieces.sum(), _pieces(squares, gain, rate, dim, local=local).sum()
+    return Marking(pieces, error / gain ** (1 / rounds), *domain.comm.bcast(counts))
+
+
+def _spread_error(estimate: Estimate) -> float:
+    """The error that all cells have a share in."""
+    return max(estimate.error, estimate.far_from_points)
+
+
+def _pieces(squares: Array, gain: float, rate: float, dim: int, *, local: bool) -> Array:
+    """The fewest pieces that divide the error by `gain`, where a cell's falls as pieces^(−rate)."""
+    if gain == 1:
+        return np.ones_like(squares)
+    if not local or not squares.any():
+        return np.full_like(squares, max(gain ** (1 / rate), 2.0))
+    squares = squares / squares.sum()
+    proportions = (squares / squares.max()) ** (1 / (2 * rate + 1))
+
+    def for_the_worst(exponent: float) -> Array:
+        wanted = np.maximum(2**exponent * proportions, 1.0)
+        return np.rint(wanted) if dim == 1 else 2 ** np.rint(np.log2(wanted))
+
+    low, high = 0.0, math.log2(4 * (gain * math.sqrt(len(squares))) ** (1 / rate))
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        is_enough = squares @ for_the_worst(middle) ** (-2 * rate) <= gain**-2
+        low, high = (low, middle) if is_enough else (middle, high)
+    return for_the_worst(high)

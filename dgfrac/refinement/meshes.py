@@ -1,0 +1,165 @@
+"""Making a finer mesh, which is the same on any number of ranks.
+
+Rank 0 refines a copy of the whole mesh, whose numbering follows from the geometry alone.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import basix
+import dolfinx.mesh
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from dgfrac.arrays import Array
+from dgfrac.errors import InputError
+from dgfrac.mesh.domain import Domain
+from dgfrac.mesh.grids import ghosted_mesh, is_grid
+from dgfrac.mesh.ordering import CellOrder, Heights, cell_nodes
+from dgfrac.mesh.refining import carried
+from dgfrac.mesh.resources import attach
+from dgfrac.parallel import collectively
+from dgfrac.space.facets import is_simplex
+
+type Numbers = NDArray[np.int64]
+
+_ENOUGH = 1.3  # A cell that is this near its wanted volume is left whole.
+
+
+def refines_locally(domain: Domain) -> bool:
+    mesh = domain.mesh
+    return mesh.topology.dim == 1 or (is_simplex(mesh) and not domain.periodic)
+
+
+def refined(first: Domain, present: Domain, pieces: Any) -> Domain:
+    """Cut the cells of `present`, which is `first` or was made from it. Collective.
+
+    Args:
+        pieces: On rank 0, into about how many to cut each cell, in the `CellOrder`. Where the
+            mesh cannot be refined locally, the largest holds for all.
+    """
+    mesh, comm = present.mesh, present.comm
+    if is_grid(mesh) and mesh.topology.dim == 1:
+        (ticks,) = mesh.grid.ticks
+        ends = _cut_intervals(np.column_stack([ticks[:-1], ticks[1:]]), comm.bcast(pieces))
+        finer = replace(mesh.grid, ticks=(np.unique(ends),)).mesh(comm)
+    elif is_grid(mesh) and not refines_locally(present):
+        # Any division of the first grid is nested in it, so the steps need not be doublings.
+        most = comm.bcast(None if pieces is None else float(pieces.max()))
+        factor = mesh.grid.counts[0] // first.mesh.grid.counts[0]
+        factor = max(round(factor * most ** (1 / mesh.topology.dim)), factor + 1)
+        finer = first.mesh.grid.divided(factor).mesh(comm)
+    else:
+        finer = _cut_on_rank_zero(present, pieces)
+    attach(finer).coarser = (*attach(first.mesh).coarser, first.mesh)
+    return carried(first, finer)
+
+
+def _cut_on_rank_zero(domain: Domain, pieces: Any) -> Mesh:
+    mesh, order = domain.mesh, CellOrder(domain.mesh)
+    shape, dim = mesh.topology.cell_name(), mesh.topology.dim
+    element = mesh.ufl_domain().ufl_coordinate_element()
+    degree = element.degree if dim > 1 else 1
+    if domain.periodic or (degree > 1 and not is_simplex(mesh)):
+        kind = (
+            "a periodic shape whose nodes were moved"
+            if domain.periodic
+            else f"curved {shape} cells"
+        )
+        raise InputError(
+            f"Refined cannot refine {kind}. Make a finer mesh, and ask for check_space=True.",
+            subject="domain",
+        )
+    own, corners = cell_nodes(mesh), mesh.ufl_cell().num_vertices
+    numbers = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0][: len(own), :corners]]
+    nodes, numbers = order.gather(own), order.gather(numbers)
+    points, cells = np.empty((0, dim)), np.empty((0, 0), dtype=np.int64)
+    with collectively(mesh.comm):
+        if mesh.comm.rank == 0:
+            points, cells = _numbered_by_height(nodes[:, :corners], numbers, order.heights)
+            if dim == 1:
+                ends = _cut_intervals(np.sort(points[cells, 0]), pieces)
+                points, cells = np.unique(ends, return_inverse=True)
+                points, cells = points[:, None], cells.reshape(-1, 2)
+            elif is_simplex(mesh):
+                points, cells, parents = _bisected(shape, points, np.sort(cells), pieces)
+                if degree > 1:
+                    points, cells = _curved(shape, points, cells, nodes[parents], element)
+            else:
+                whole = dolfinx.mesh.uniform_refine(_serial(shape, points, cells))
+                points, cells = _arrays(whole)
+    width = mesh.comm.bcast(cells.shape[1])
+    return ghosted_mesh(mesh.comm, shape, points, cells.reshape(-1, width), degree)
+
+
+def _numbered_by_height(
+    corners: Array, numbers: Numbers, heights: Heights
+) -> tuple[Array, Numbers]:
+    """Points and cells. The two lips of a slit stay apart, as their old `numbers` tell."""
+    _, first, cells = np.unique(numbers, return_index=True, return_inverse=True)
+    points = corners.reshape(-1, corners.shape[2])[first]
+    order = np.argsort(heights(points), kind="stable")
+    return points[order], np.argsort(order)[cells].reshape(numbers.shape)
+
+
+def _cut_intervals(ends: Array, pieces: Array) -> Array:
+    """The two ends of each of the equal pieces of these intervals."""
+    counts = np.rint(pieces).astype(np.int64)
+    parents = np.repeat(np.arange(len(counts)), counts)
+    places = np.arange(len(parents)) - (counts.cumsum() - counts)[parents]
+    fractions = np.column_stack([places, places + 1]) / counts[parents, None]
+    return ends[parents, :1] * (1 - fractions) + ends[parents, 1:] * fractions
+
+
+def _bisected(
+    shape: str, points: Array, cells: Numbers, pieces: Array
+) -> tuple[Array, Numbers, Numbers]:
+    """Halve longest edges until each cell is in its `pieces`. Also give each new cell's parent."""
+    mesh = _serial(shape, points, cells)
+    parents = mesh.topology.original_cell_index.copy()
+    wanted = pieces[parents]
+    while (wanted > _ENOUGH).any():
+        edges = _longest_edges(mesh, np.flatnonzero(wanted > _ENOUGH))
+        mesh, halved, _ = dolfinx.mesh.refine(mesh, edges, partitioner=None)
+        halved = halved[mesh.topology.original_cell_index]
+        parents, wanted = parents[halved], (wanted / np.bincount(halved))[halved]
+    return *_arrays(mesh), parents
+
+
+def _longest_edges(mesh: Mesh, cells: Numbers) -> NDArray[np.int32]:
+    topology = mesh.topology
+    topology.create_entities(1)
+    topology.create_connectivity(topology.dim, 1)
+    edges = topology.connectivity(topology.dim, 1).array.reshape(-1, mesh.ufl_cell().num_edges)
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    ends = corners[:, basix.topology(mesh.basix_cell())[1]]
+    lengths = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
+    return np.unique(edges[cells, lengths.argmax(axis=1)])
+
+
+def _curved(
+    shape: str, points: Array, cells: Numbers, parents: Array, element: Any
+) -> tuple[Array, Numbers]:
+    """Bend straight cells as their parents, with the nodes [cell, node, axis], are bent."""
+    straight = _serial(shape, points, cells)
+    space = fem.functionspace(straight, ("Lagrange", element.degree))
+    cells, dim = space.dofmap.list, straight.topology.dim
+    points = space.tabulate_dof_coordinates()[:, :dim]
+    parents = parents[straight.topology.original_cell_index]
+    sides = parents[:, 1 : dim + 1] - parents[:, :1]
+    reference = (points[cells] - parents[:, :1]) @ np.linalg.inv(sides)
+    shapes = element.basix_element.tabulate(0, reference.reshape(-1, dim))[0, :, :, 0]
+    points[cells] = shapes.reshape(*cells.shape, -1) @ parents
+    return np.ascontiguousarray(points), cells.astype(np.int64)
+
+
+def _serial(shape: str, points: Array, cells: Numbers) -> Mesh:
+    return ghosted_mesh(MPI.COMM_SELF, shape, points, cells)
+
+
+def _arrays(mesh: Mesh) -> tuple[Array, Numbers]:
+    geometry = mesh.geometry
+    return geometry.x[:, : geometry.dim].copy(), geometry.dofmaps[0].astype(np.int64)

@@ -1,0 +1,76 @@
+"""Layers on facets that are too thin for any degree to see.
+
+Discontinuous elements answer such a layer with a jump, so two degrees agree, and both are wrong.
+A layer J exp(−x/δ) that is left out has the squared L² norm J²δ/2 for each unit of area. Its width
+follows from κ/δ² = |v·n|/δ + rate, where the rate is that of the derivative at time t and of the
+reaction.
+"""
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from dgfrac.arrays import Array
+from dgfrac.mesh.resources import new_function
+from dgfrac.model.boundary import FluxCondition
+from dgfrac.model.derivatives import Derivative
+from dgfrac.space.assembly.compiling import compiled
+from dgfrac.space.facets import normal_width, seen_from_inside
+from dgfrac.space.measures import total_form
+from dgfrac.space.states import slope
+from dgfrac.space.terms import normal_diffusivity
+from dgfrac.space.weak_form import WeakForm
+from dgfrac.symbolic.literals import Expr, Number
+
+
+class ThinLayers:
+    """Measures what the jumps of one field leave out. Collective."""
+
+    def __init__(self, weak: WeakForm) -> None:
+        self._weak, space = weak, weak.domain.dg_space(0)
+        self._rates = [(each, share, Number(weak.mesh, 1.0)) for each, share in weak.storage.shares]
+        self._sums = new_function(space).x
+        self._owned = space.dofmap.list[: space.dofmap.index_map.size_local, 0]
+        self._form = compiled(self._missing(ufl.TestFunction(space))) if weak.diffuses else None
+
+    def squares(self, t: float) -> Array:
+        """For each owned cell, the squared norm that is missing from the forms' present u."""
+        for derivative, _, rate in self._rates:
+            rate.value = _rate_at(derivative, t)
+        values = self._sums.array
+        values.fill(0.0)
+        if self._form is not None:
+            fem.assemble_vector(values, self._form)
+            self._sums.scatter_reverse(la.InsertMode.add)
+        # A slope that is infinite, such as an isotherm's at 0, leaves no room for a layer.
+        return np.nan_to_num(values[self._owned], posinf=0.0).clip(min=0.0)
+
+    def _missing(self, w: Expr) -> ufl.Form:
+        weak, per_jump = self._weak, self._width() / 2 * w
+        each_side = weak.membranes.joined() * (weak.sides.jump(weak.u) / 2) ** 2
+        integrands = [(each_side * (per_jump("+") + per_jump("-")), weak.dS)]
+        for number, part in enumerate(weak.parts):
+            if not isinstance(part.condition, FluxCondition):
+                integrands.append(((weak.u - part.value) ** 2 * per_jump, weak.ds(number)))
+        return total_form(integrands)
+
+    def _width(self) -> Expr:
+        """δ, but no more than the width from which the elements would resolve the layer."""
+        weak, mesh, u = self._weak, self._weak.mesh, self._weak.u
+        kappa = normal_diffusivity(weak.kappa, mesh)
+        flux = ufl.dot(seen_from_inside(weak.advective_flux, mesh), ufl.FacetNormal(mesh))
+        speed = abs(slope(flux, u)) if weak.advects else 0
+        rate = slope(weak.storage.density, u) * sum(share * rate for _, share, rate in self._rates)
+        rate += ufl.max_value(slope(weak.reaction - weak.source, u), 0)
+        slowness = speed + ufl.sqrt(speed**2 + 4 * abs(kappa * rate))
+        resolved = normal_width(mesh) / (weak.method.degree + 1) ** 2
+        width = ufl.conditional(
+            ufl.lt(2 * kappa, resolved * slowness), 2 * kappa / slowness, resolved
+        )
+        return ufl.conditional(ufl.gt(kappa, 0), width, 0)
+
+
+def _rate_at(derivative: Derivative, t: float) -> float:
+    """The derivative's Laplace symbol at s = 1/t, such as t^(−α)."""
+    terms = derivative.terms_at(t)
+    return sum(weight / t * (1 / t + decay) ** (order - 1) for weight, order, decay in terms)
