@@ -1,10 +1,13 @@
 """Measuring how fast the equations amplify a small change of u."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from mpi4py import MPI
 
 from dgfrac.arrays import Array
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
+from dgfrac.space.assembly.workspace import owned_part
 
 _PROBE = 1e-4  # small enough to be linear, and large enough not to drown in rounding
 
@@ -13,31 +16,51 @@ class GrowthProbe:
     """The `GrowthRates` of a system, by differences. Collective."""
 
     def __init__(self, system: SemiDiscrete) -> None:
-        self._system, self._work = system, system.work
+        self._system, self._work, formulation = system, system.work, system.formulation
+        leaves = list(formulation.whole.leaves())
+        self._fields = np.zeros((len(leaves), self._work.size))
+        for mask, field in zip(self._fields, leaves, strict=True):
+            mask[owned_part(field.dofs, formulation.space)] = 1.0
+        self._fields *= 1 - system.constrained
 
-    def along(self, t: float, value: Array, direction: Array) -> float:
-        change = _PROBE * direction * (1 - self._system.constrained)
-        gain, inertia = (self._work.dot(change, each) for each in self._probed(t, value, change))
-        return gain / inertia if inertia else 0.0
+    def along(self, t: float, value: Array, direction: Array, shifts: Sequence[float]) -> float:
+        """The fastest growth among the combinations of the direction's fields.
 
-    def in_cells(self, t: float, value: Array, size: float) -> float:
+        One Rayleigh quotient for all fields would take a field that feeds another for growth.
+        """
+        changes = _PROBE * direction * self._fields
+        products = np.array(self._probed(t, value, changes, shifts)) @ changes.T
+        gain, inertia = self._work.reduce(products, MPI.SUM)
+        if not np.isfinite(products).all():
+            return 0.0
+        moved = (gain.diagonal() != 0) | (inertia.diagonal() != 0)
+        gain, inertia = gain[moved][:, moved], inertia[moved][:, moved]
+        if len(gain) > 1 and (inertia.diagonal() > 0).all():
+            return float(np.linalg.eigvals(gain / inertia.diagonal()).real.max())
+        return float(gain.sum() / inertia.sum()) if inertia.sum() > 0 else 0.0
+
+    def in_cells(self, t: float, value: Array, size: float, shifts: Sequence[float]) -> float:
         system = self._system
         # In a linear problem errors grow no faster than the solution.
         if system.nonlinear is None or not size or not system.formulation.discontinuous:
             return 0.0
-        change = np.full(len(value), _PROBE * size)
+        change = np.full((1, len(value)), _PROBE * size)
         nodes = system.formulation.space.dofmap.dof_layout.num_dofs * self._work.block_size
         gain, inertia, fixed = (
             each.reshape(-1, nodes).sum(axis=1)
-            for each in (*self._probed(t, value, change), system.constrained)
+            for each in (*self._probed(t, value, change, shifts), system.constrained)
         )
         free = (fixed == 0) & (inertia > 0)
         rate = np.fmax(gain[free] / inertia[free], 0.0).max(initial=0.0)
         return self._work.reduce(np.array([rate]), MPI.MAX).item()
 
-    def _probed(self, t: float, value: Array, change: Array) -> tuple[Array, Array]:
-        """What a small change of `value` adds to −R, and to the storage."""
-        times, values = np.array([t, t]), np.array([value + change, value])
-        moved, kept = self._system.residual(times, values)
-        after, before = np.add.reduce(self._system.stored(times, values))
-        return kept - moved, after - before
+    def _probed(
+        self, t: float, value: Array, changes: Array, shifts: Sequence[float]
+    ) -> tuple[Array, Array]:
+        """What each small change of `value` adds to −R, and to Σⱼ shifts[j] · Sⱼ."""
+        times, values = np.full(len(changes) + 1, t), np.vstack([value, value + changes])
+        residuals = self._system.residual(times, values)
+        inertia = np.zeros(changes.shape)
+        for shift, amounts in zip(shifts, self._system.stored(times, values), strict=True):
+            inertia += shift * (amounts[1:] - amounts[0])
+        return residuals[0] - residuals[1:], inertia

@@ -25,7 +25,7 @@ def events_and_passages(weak: WeakForm, end: float) -> Events:
     point = [Number(weak.mesh, x) for x in bounding_box(weak.mesh).mean(axis=0)]
     middle = {ufl.SpatialCoordinate(weak.mesh): ufl.as_vector(point)}
     passages = events([ufl.replace(each, middle) for each in moving], end)
-    return Events(known.switches, [*known.peaks, *passages.peaks, *passages.switches])
+    return known._replace(peaks=[*known.peaks, *passages.peaks, *passages.switches])
 
 
 def _moves(weak: WeakForm, expression: Expr) -> bool:

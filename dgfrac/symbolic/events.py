@@ -41,6 +41,7 @@ def events(expressions: Iterable[Expr], end: float, *, for_switches: bool = Fals
     if not switching and (for_switches or all(isinstance(node, Time) for node in smooth)):
         return Events(switches, ())
     grid, peaks = _peaks(smooth, end)
+    kinks: list[float] = []
     for node in switching:
         # Inner peaks and kinks come first, and reveal pulses narrower than the grid.
         finer = np.union1d(grid, [*peaks, *switches])
@@ -55,7 +56,8 @@ def events(expressions: Iterable[Expr], end: float, *, for_switches: bool = Fals
             jumps |= _ends_of_spikes(TimeFunctions([node])(times)[0], times, end)
         switches += times[jumps].tolist()
         peaks = np.union1d(peaks, times[~jumps])
-    return Events(switches, peaks.tolist())
+        kinks += times[~jumps].tolist()
+    return Events(switches, peaks.tolist(), kinks)
 
 
 def _functions_of_time(nodes: Iterable[Expr]) -> tuple[list[Expr], list[Expr]]:

@@ -7,17 +7,20 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.model.derivatives import Derivative
 from dgfrac.time.kernel import Kernel
+from dgfrac.time.step import NUDGE
 from dgfrac.time.stepper import HistoryChoice, Scheme, Stepper, check_history
 
 _NEIGHBOURLY = 2.0
-"""A step borrows curvature only from a neighbour at least 1/this as wide, or it would overshoot."""
+"""A step's quadratic uses a neighbour only if that is at least 1/this as wide, or it overshoots."""
 
 
 @dataclass(frozen=True)
 class Alikhanov(Scheme):
-    """u is quadratic on past steps, and the equation holds inside each step. Order min(2, rα).
+    """The L2-1σ scheme: u is quadratic on past steps, and the equation holds inside each step.
 
-    Stiff modes are damped only weakly, and change sign from step to step.
+    It holds at tₙ + στ, with σ = 1 − α/2 for one Caputo term. On levels with the grading r, the
+    order is min(2, rα). At α = 1 it is the implicit midpoint rule. Stiff modes are damped only
+    weakly, and change sign from step to step. It takes derivatives of orders up to 1.
 
     Args:
         history: As for `L1`.
@@ -33,7 +36,7 @@ class Alikhanov(Scheme):
         return 2.0
 
     def stepper(self, derivative: Derivative, end: float, initial: Array) -> Stepper:
-        kernel = Kernel(derivative.terms, end, degree=2)
+        kernel = Kernel(derivative.all_terms, end, degree=2)
         return _OffsetStepper(kernel, np.ones(1), initial, compress=self.history != "direct")
 
 
@@ -49,8 +52,10 @@ class _OffsetStepper(Stepper):
     def stage_offsets(self, widths: Array) -> Array:
         # For one untempered term σ = 1 − α/2 at once; for others the iteration contracts fast.
         sigma = np.ones_like(widths)
+        begins = self.history.time + np.cumsum(widths) - widths
         for _ in range(50):
-            mean, first = self.kernel.moments(sigma * widths).T
+            times = (begins + sigma * widths) * (1 - NUDGE)
+            mean, first = self.kernel.moments(sigma * widths, times).T
             previous, sigma = sigma, mean / (mean + first)
             if abs(sigma - previous).max() < 1e-14:
                 break
@@ -90,7 +95,7 @@ class _OffsetStepper(Stepper):
 
     def _couple(self, stage_offsets: Array) -> Array:
         self._sigmas = sigma = stage_offsets[:, 0] / self._widths
-        mean, first = self.kernel.moments(stage_offsets[:, 0]).T
+        mean, first = self._moments[:, 0].T
         weights = sigma * ((sigma - 1) * mean + sigma * first)
         self._curvature_weights = np.where(abs(weights) > 1e-12 * mean, weights, 0.0).tolist()
         return mean[:, None, None]

@@ -2,39 +2,76 @@
 
 t^(−α)/Γ(1 − α) = (sin πα/π) ∫ s^(α−1) exp(−st) ds. The trapezoid rule after the substitution
 s = exp(x − exp(−x))/T (McLean) is accurate for all lags up to T, and a short lag only calls for
-more of the same fixed rates. Terms with one tempering share their rates, so a sum is no dearer.
+more of the same fixed rates. The rates do not depend on α. So terms with one tempering share
+them, and an order that varies in time changes only the weights.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from dgfrac.arrays import Array
-from dgfrac.model.derivatives import Term
+from dgfrac.model.derivatives import Term, VaryingTerm
 from dgfrac.time import legendre
 
 _SPACING = 0.34  # of the trapezoid rule, for a relative error near 1e-12
 _DIED_OUT = 32.0  # rate × lag beyond which an exponential is dropped
+_STANDING_STILL = 1e-14  # rate × end below which an exponential is a constant
 _LARGEST_RATE = 1e295
+_LOWEST_ORDER = 1e-12  # that the rule provides for, where the order is not known beforehand
 SHORTEST_LAG = 1e-280
 
 
 class Exponentials:
-    """Σ weights · exp(−rates · t), with the rates in increasing order."""
+    """Σ weights · exp(−rates · t), with the rates in increasing order.
 
-    def __init__(self, terms: Sequence[Term], end: float) -> None:
-        fractional = [term for term in terms if 0 < term.order < 1]
-        groups = [
-            _trapezoid_rule([t for t in fractional if t.tempering == tempering], end)
-            for tempering in {term.tempering for term in fractional}
-        ]
-        plain = np.reshape([(t.tempering, t.weight) for t in terms if t.order == 0], (-1, 2))
-        table = np.concatenate([plain.T, *groups], axis=1)
-        self.rates, self.weights = table[:, np.argsort(table[0], kind="stable")]
+    Attributes:
+        weights: Those of the terms of constant order. `weights_at` adds the others.
+    """
+
+    def __init__(self, terms: Sequence[Term | VaryingTerm], end: float) -> None:
+        constant = [term for term in terms if isinstance(term, Term)]
+        varying = [term for term in terms if isinstance(term, VaryingTerm)]
+        fractional = [term for term in constant if 0 < term.order < 1]
+        lowest = min([term.order for term in fractional] + [_LOWEST_ORDER if varying else 1.0])
+        temperings = sorted({term.tempering for term in [*fractional, *varying]})
+        rules = {tempering: _TrapezoidRule(tempering, lowest, end) for tempering in temperings}
+
+        # A term of order 0 is one exponential already.
+        rates = [np.array([term.tempering for term in constant if term.order == 0])]
+        weights = [np.array([term.weight for term in constant if term.order == 0])]
+        first_of_rule = {}
+        for tempering, rule in rules.items():
+            group = [term for term in fractional if term.tempering == tempering]
+            factors, orders, _ = np.reshape(group, (-1, 3)).T
+            first_of_rule[tempering] = sum(map(len, rates))
+            rates.append(rule.rates)
+            weights.append(factors @ rule.weights(orders, len(rule.rates)))
+        increasing = np.argsort(np.concatenate(rates), kind="stable")
+        self.rates = np.concatenate(rates)[increasing]
+        self.weights = np.concatenate(weights)[increasing]
+
+        self._varying = []
+        for term in varying:
+            rule, first = rules[term.tempering], first_of_rule[term.tempering]
+            places = np.argsort(increasing)[first : first + len(rule.rates)]
+            self._varying.append((term, rule, places))
 
     def alive(self, lag: float) -> int:
         """How many exponentials still matter after `lag`."""
         return int(self.rates.searchsorted(_DIED_OUT / max(lag, SHORTEST_LAG)))
+
+    def weights_at(self, times: Array, count: int) -> Array:
+        """The first `count` weights: one row for each time, or one for all."""
+        if not self._varying:
+            return self.weights[:count]
+        weights = np.tile(self.weights[:count], (len(times), 1))
+        for term, rule, places in self._varying:
+            orders = np.array([term.at(t).order for t in times.tolist()])
+            alive = places[places < count]
+            weights[:, alive] += term.weight * rule.weights(orders, len(alive))
+        return weights
 
     def decay(self, lags: Array, count: int) -> Array:
         """exp(−rate · lag) for the first `count` rates, along a new last axis."""
@@ -46,20 +83,27 @@ class Exponentials:
         return legendre.decaying_moments(widths[:, None] * self.rates[:count], degree)
 
 
-def _trapezoid_rule(terms: Sequence[Term], end: float) -> Array:
-    """Rates and weights for terms that share one tempering."""
-    factors, orders, (tempering, *_) = np.array(terms).T
-    longest = min(end, _DIED_OUT / tempering) if tempering else end
-    # Small orders put weight on very small rates, hence the logarithms.
-    first = np.floor(-np.log(2 * _DIED_OUT / orders.min()) / _SPACING)
-    last = np.ceil((np.log(_LARGEST_RATE) + np.log(longest)) / _SPACING)
-    x = _SPACING * np.arange(first, last)
-    log_rates = x - np.exp(-x) - np.log(longest)
-    factors = factors * np.sin(np.pi * np.minimum(orders, 1 - orders)) / np.pi
-    powers = np.exp(np.maximum(np.outer(log_rates, orders), -700.0))
-    with np.errstate(over="ignore"):
-        weights = _SPACING * (1 + np.exp(-x)) * (powers @ factors)
-    # Rates too slow to tell from zero before the end act as one.
-    slow = int(log_rates.searchsorted(np.log(1e-14 / longest)))
-    rates = np.concatenate([[0.0], np.exp(log_rates[slow:])]) + tempering
-    return np.array([rates, np.concatenate([[weights[:slow].sum()], weights[slow:]])])
+class _TrapezoidRule:
+    """The rates for one tempering, and their weights for any order from `lowest` up."""
+
+    def __init__(self, tempering: float, lowest: float, end: float) -> None:
+        longest = min(end, _DIED_OUT / tempering) if tempering else end
+        # Small orders put weight on very small rates, hence the logarithms.
+        first = math.floor(-math.log(2 * _DIED_OUT / lowest) / _SPACING)
+        last = math.ceil((math.log(_LARGEST_RATE) + math.log(longest)) / _SPACING)
+        x = _SPACING * np.arange(first, last)
+        stretch = np.exp(-np.minimum(x, 100.0))
+        self._log_rates = x - stretch - math.log(longest)
+        self._spacings = _SPACING * (1 + stretch)
+        # Rates too slow to tell from zero before the end act as one.
+        self._slow = int(self._log_rates.searchsorted(math.log(_STANDING_STILL / longest)))
+        self.rates = np.append(0.0, np.exp(self._log_rates[self._slow :])) + tempering
+
+    def weights(self, orders: Array, count: int) -> Array:
+        """[order, rate], for the first `count` rates."""
+        slow, used = self._slow, slice(self._slow + max(count - 1, 0))
+        sines = np.sin(np.pi * np.minimum(orders, 1 - orders)) / np.pi
+        powers = np.exp(np.maximum(orders[:, None] * self._log_rates[used], -700.0))
+        weights = sines[:, None] * powers * self._spacings[used]
+        weights[:, slow - 1] = weights[:, :slow].sum(axis=1)
+        return weights[:, slow - 1 : slow - 1 + count]

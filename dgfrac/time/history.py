@@ -49,8 +49,9 @@ class History:
     def _rows(self) -> int:
         return (len(self._levels) - 1) * self._kernel.degree
 
-    def plan(self, levels: Array, offsets: Array) -> None:
-        """Prepare the steps between `levels`, to be evaluated at `offsets[k]` into step k."""
+    def plan(self, levels: Array, offsets: Array, times: Array) -> None:
+        """Prepare the steps between `levels`, for `times[k]`, at `offsets[k]` into step k."""
+        times = times.ravel()
         steps, points = offsets.shape
         self._make_room(steps)
         known = np.concatenate([self._levels, levels[1:-1]])
@@ -58,11 +59,12 @@ class History:
         # Steps yet to come get a harmless lag: `value` never reads their weights.
         gaps[gaps < 0] = levels[-1]
         lags = (gaps[:, None, :] + offsets[:, :, None]).reshape(steps * points, -1)
-        near = self._kernel.past_weights(lags, known[1:] - known[:-1])
+        near = self._kernel.past_weights(lags, known[1:] - known[:-1], times)
         self._near = near.reshape(steps, points, -1)
         exponentials, count = self._kernel.exponentials, len(self._modes)
         ages = ((levels[:-1, None] - self._modes_time) + offsets).ravel()
-        far = (exponentials.decay(ages, count) * exponentials.weights[:count]) @ self._modes
+        weights = exponentials.decay(ages, count) * exponentials.weights_at(times, count)
+        far = weights @ self._modes
         self._far = far.reshape(steps, points, far.shape[1])
 
     def value(self, step: int) -> Array:

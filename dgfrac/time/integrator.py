@@ -1,16 +1,20 @@
 """Stepping u and all its storage terms together."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from dgfrac.arrays import Array
 from dgfrac.model.derivatives import Derivative
+from dgfrac.time.algebraic import AlgebraicStart, rows_with_storage, unknowns_in_storage
+from dgfrac.time.second_order import SecondOrderStepper
 from dgfrac.time.states import State, nested, within
-from dgfrac.time.step import NUDGE, Equations, Step, System
+from dgfrac.time.step import NUDGE, SAME_TIME, Equations, Step, System
 from dgfrac.time.stepper import Scheme
 
 _TRUSTED_REACH = 1.5  # widths of the last step, beyond which its slope says little
+_DIFFERENCE_STEP = 2e-4  # of the run: five points balance truncation and rounding there
 
 
 class Integrator:
@@ -21,7 +25,10 @@ class Integrator:
 
     Attributes:
         value: u at `time`.
-        kernel: That of the highest order, under which errors fade most slowly.
+        lead: The stepper of the highest order, which is that of the term `lead_term`.
+        jumps: The times, in increasing order, at which algebraic unknowns may jump.
+        free_rows: 0 in the constrained rows and 1 elsewhere, or None if there are none.
+        algebraic_rows: 1 in the rows without storage, the constrained ones too, or None.
     """
 
     def __init__(
@@ -31,19 +38,40 @@ class Integrator:
         derivatives: Sequence[Derivative],
         end: float,
         initial: Array,
+        initial_rate: Array | None = None,
     ) -> None:
-        self.system, self.value, self.time = system, initial, 0.0
+        self.system, self.derivatives, self.value, self.time = system, derivatives, initial, 0.0
         amounts = system.stored(np.zeros(1), initial[None])
         self.steppers = [
             scheme.stepper(derivative, end, amount[0])
             for derivative, amount in zip(derivatives, amounts, strict=True)
         ]
-        orders = [max(term.order for term in each.terms) for each in derivatives]
-        self._lead = self.steppers[orders.index(max(orders))]
-        self.kernel, self.stages = self._lead.kernel, self._lead.stages
-        self.block = self._lead.history.block
-        self.any_constrained = bool(system.sizes(system.constrained).any())
+        orders = [derivative.highest_order for derivative in derivatives]
+        self.lead_term = orders.index(max(orders))
+        self.lead = lead = self.steppers[self.lead_term]
+        self.kernel, self.stages, self.block = lead.kernel, lead.stages, lead.history.block
+        self.second_order = max(orders) > 1
+        self.jumps = np.zeros(1)
         self._last_rise = np.zeros_like(initial)
+
+        algebraic = system.algebraic * (1 - system.constrained)
+        marked = system.sizes(system.constrained, algebraic).any(axis=1)
+        any_constrained, self.any_algebraic = marked.tolist()
+        self.free_rows = 1 - system.constrained if any_constrained else None
+        self.algebraic_rows = system.constrained if any_constrained else None
+        self._algebraic = AlgebraicStart(algebraic, lead.nodes) if self.any_algebraic else None
+        self._initial = initial
+        if self.any_algebraic:
+            held = np.maximum.reduce(self._rows_with_storage)
+            self.algebraic_rows = 1 - held * (1 - system.constrained)
+        if self.second_order:
+            self._start_rates(orders, end, initial_rate)
+
+    def unknowns_in_storage(self) -> Array:
+        """[term, unknown]: 1 if the term may hold the unknown."""
+        if len(self.steppers) == 1:
+            return 1 - self.system.algebraic[None]
+        return unknowns_in_storage(self.system, self._initial, self._rows_with_storage)
 
     def watch(self, fractions: Array) -> None:
         """Make `watched_rate` give Σⱼ Dⱼ Sⱼ at these fractions of each step."""
@@ -53,62 +81,24 @@ class Integrator:
     def plan(self, levels: Array) -> None:
         """Prepare the steps between `levels`, which begin at the present time."""
         widths = levels[1:] - levels[:-1]
-        # Where the terms differ, the latest stages damp the stiff modes best.
-        offsets = np.maximum.reduce([each.stage_offsets(widths) for each in self.steppers])
+        offsets = self.steppers[0].stage_offsets(widths)
+        for stepper in self.steppers[1:]:
+            # Where the terms differ, the latest stages damp the stiff modes best.
+            offsets = np.maximum(offsets, stepper.stage_offsets(widths))
+        if self.any_algebraic and self.stages == 1:
+            self._after_jump = self._follow_a_jump(levels)
+            # Rows that are met only inside the step would ring on after the jump.
+            offsets = np.where(self._after_jump[:, None], widths[:, None], offsets)
         for stepper in self.steppers:
             stepper.plan(levels, offsets)
         just_before = levels[1:, None] * (1 - NUDGE)
         self._times = np.minimum(levels[:-1, None] + offsets, just_before)
-        self._storage_times = self._times if self._lead.ends_on_stage else just_before
+        self._storage_times = self._times if self.lead.ends_on_stage else just_before
         self._reaches = (widths / offsets[:, -1]).tolist()
         self._ends, self._index = levels[1:].tolist(), 0
 
-    def attempt(self) -> Step:
-        """Solve the next planned step, or raise `StepFailure`."""
-        system, start, equations = self.system, self.value, self._equations()
-        increments = settled = system.solve(equations)
-        gains = kept = system.gains(equations, increments)
-        if self.any_constrained and not self._lead.ends_on_stage:
-            # Met only at the stage, a jump in a boundary value would ring on at the levels.
-            final = start + equations.reach * increments[0]
-            correction = system.onto_constraints(equations.storage_times[0], final)
-            settled = increments + correction / equations.reach
-            kept = system.gains(equations, settled)
-        slopes = self._lead.slopes(settled, self._last_rise)
-        stored_slopes = [
-            stepper.slopes(gain, stepper.history.last_rise)
-            for stepper, gain in zip(self.steppers, kept, strict=True)
-        ]
-        end, final = self._ends[self._index], start + slopes[0]
-        return Step(
-            self.time, end, start, slopes, final, equations, increments, gains, stored_slopes
-        )
-
-    def watched_rate(self, step: Step) -> Array:
-        pairs = zip(self.steppers, step.stored_slopes, strict=True)
-        return np.add.reduce([stepper.watched_derivative(slopes) for stepper, slopes in pairs])
-
-    def accept(self, step: Step) -> None:
-        for stepper, slopes in zip(self.steppers, step.stored_slopes, strict=True):
-            stepper.accept(step.end, slopes)
-        self.time, self.value, self._last_rise = step.end, step.final, step.slopes[0]
-        self._index += 1
-
-    def state(self) -> State:
-        """All that the run remembers. A `field_` entry has one column for each unknown."""
-        state = {"field_value": self.value[None], "field_last_rise": self._last_rise[None]}
-        for number, stepper in enumerate(self.steppers):
-            state |= nested(f"term{number}", stepper.state())
-        return state
-
-    def restore(self, state: State) -> None:
-        self.value = np.array(state["field_value"][0])
-        self._last_rise = np.array(state["field_last_rise"][0])
-        for number, stepper in enumerate(self.steppers):
-            stepper.restore(within(f"term{number}", state))
-        self.time = self._lead.history.time
-
-    def _equations(self) -> Equations:
+    def equations(self, accuracy: Array | None = None, tolerance: float = 0.0) -> Equations:
+        """Those of the next planned step, to be solved so accurately."""
         couplings, amounts, memory = [], [], None
         for stepper in self.steppers:
             coupling, past = stepper.coupling_and_memory()
@@ -126,11 +116,153 @@ class Integrator:
             self._storage_times[k],
             self._reaches[k],
             self._extrapolate,
+            accuracy,
+            tolerance,
         )
+
+    def attempt(self, equations: Equations) -> Step:
+        """Solve the next planned step, or raise `StepFailure`."""
+        system, start, end = self.system, self.value, self._ends[self._index]
+        increments = settled = system.solve(equations)
+        gains = kept = system.gains(equations, increments)
+        if self.free_rows is not None and not self.lead.ends_on_stage:
+            # Met only at the stage, a jump in a boundary value would ring on at the levels.
+            final = start + equations.reach * increments[0]
+            correction = system.onto_constraints(equations.storage_times[0], final)
+            settled = increments + correction / equations.reach
+            kept = system.gains(equations, settled)
+        if self._algebraic is not None:
+            shift = self._algebraic_shift(self._algebraic, settled, end)
+            start, settled = start + shift, settled - shift
+        slopes = self.lead.slopes(settled, self._last_rise)
+        residuals = None
+        if self.second_order:
+            residuals = system.residual(equations.times, equations.start + increments)
+        stored_slopes = self._stored_slopes(kept, residuals)
+        final = start + slopes[0]
+        return Step(
+            self.time,
+            end,
+            start,
+            slopes,
+            final,
+            equations,
+            increments,
+            gains,
+            stored_slopes,
+            residuals,
+        )
+
+    def watched_rate(self, step: Step) -> Array:
+        total = self.steppers[0].watched_derivative(step.stored_slopes[0])
+        for stepper, slopes in zip(self.steppers[1:], step.stored_slopes[1:], strict=True):
+            total += stepper.watched_derivative(slopes)
+        return total
+
+    def forcing_by(self, step: Step, change: Array) -> Array:
+        """The right sides whose `response` is the course of a small change of u over the step."""
+        system, equations = self.system, step.equations
+        if system.proportional:
+            amounts = [each[0] for each in system.stored(equations.times[-1:], change[None])]
+        else:
+            values = np.array([step.final + change, step.final])
+            pairs = system.stored(equations.storage_times[[-1, -1]], values)
+            amounts = [moved - plain for moved, plain in pairs]
+        shifts = np.array([coupling.sum(axis=1) for coupling in equations.couplings])
+        forcing = shifts.T @ np.array(amounts)
+        return forcing if self.free_rows is None else forcing * self.free_rows
+
+    def accept(self, step: Step) -> None:
+        for stepper, slopes in zip(self.steppers, step.stored_slopes, strict=True):
+            stepper.accept(step.end, slopes)
+        if self._algebraic is not None:
+            self._algebraic.lag = (step.end - step.begin) * (1 - 1 / step.equations.reach)
+        self.time, self.value, self._last_rise = step.end, step.final, step.slopes[0]
+        self._index += 1
+
+    def note_jump(self) -> None:
+        """The data has been changed at the present time."""
+        self.jumps = np.union1d(self.jumps, [self.time])
+
+    def state(self) -> State:
+        """All that the run remembers. A `field_` entry has one column for each unknown."""
+        state = {"field_value": self.value[None], "field_last_rise": self._last_rise[None]}
+        if self._algebraic is not None:
+            state["stage_lag"] = np.array(self._algebraic.lag)
+        for number, stepper in enumerate(self.steppers):
+            state |= nested(f"term{number}", stepper.state())
+        return state
+
+    def restore(self, state: State) -> None:
+        self.value = np.array(state["field_value"][0])
+        self._last_rise = np.array(state["field_last_rise"][0])
+        if self._algebraic is not None:
+            self._algebraic.lag = float(state["stage_lag"])
+        for number, stepper in enumerate(self.steppers):
+            stepper.restore(within(f"term{number}", state))
+        self.time = self.lead.history.time
+
+    @cached_property
+    def _rows_with_storage(self) -> list[Array]:
+        return rows_with_storage(self.system, self._initial)
+
+    def _start_rates(self, orders: list[float], end: float, initial_rate: Array | None) -> None:
+        """Give each term above order 1 its S′(0), and the rows in which it is the highest."""
+        rates = _stored_rates(self.system, self.value, initial_rate, end)
+        unclaimed, self._own_rows = 1 - self.system.constrained, {}
+        for term in np.argsort(orders)[::-1].tolist():
+            if isinstance(stepper := self.steppers[term], SecondOrderStepper):
+                stepper.start_at(rates[term])
+                self._own_rows[term] = self._rows_with_storage[term] * unclaimed
+                unclaimed = unclaimed - self._own_rows[term]
+
+    def _stored_slopes(self, gains: Sequence[Array], residuals: Array | None) -> list[Array]:
+        slopes, pairs = [], list(zip(self.steppers, gains, strict=True))
+        for term, (stepper, gain) in enumerate(pairs):
+            if isinstance(stepper, SecondOrderStepper):
+                assert residuals is not None
+                rates = [each.stage_derivative(its) for each, its in pairs if each is not stepper]
+                slopes.append(
+                    stepper.stored_slopes(gain, sum(rates, residuals), self._own_rows[term])
+                )
+            else:
+                slopes.append(stepper.slopes(gain, stepper.history.last_rise))
+        return slopes
+
+    def _follow_a_jump(self, levels: Array) -> Array:
+        """Whether each step, or the one before it, starts on a jump or holds one.
+
+        It takes two steps, since a jump in a constraint is an impulse in its multiplier.
+        """
+        before = np.append(levels[0] - self.lead.history.last_width, levels[:-2])
+        first, last = self.jumps.searchsorted(np.array([before, levels[1:]]) * (1 - SAME_TIME))
+        return last > first
+
+    def _algebraic_shift(self, algebraic: AlgebraicStart, increments: Array, end: float) -> Array:
+        if self.stages > 1:
+            return algebraic.shift_for_several_stages(increments)
+        if self._after_jump[self._index]:
+            return algebraic.shift_to_stage(increments[0])
+        offset = (end - self.time) / self._reaches[self._index]
+        last_slope = self._last_rise / self.lead.history.last_width
+        return algebraic.shift_for_one_stage(increments[0], offset, last_slope)
 
     def _extrapolate(self) -> Array:
         offsets = self._times[self._index] - self.time
-        width = max(self._lead.history.last_width, offsets[-1] / _TRUSTED_REACH)
+        width = max(self.lead.history.last_width, offsets[-1] / _TRUSTED_REACH)
         if not width:  # The step is too short to tell its stages from its start.
             return np.zeros((self.stages, len(self.value)))
         return np.outer(offsets / width, self._last_rise)
+
+
+def _stored_rates(system: System, initial: Array, rate: Array | None, end: float) -> list[Array]:
+    """The derivative of each Sⱼ(t, u(t)) at t = 0."""
+    if rate is None:
+        rate = np.zeros_like(initial)
+    if system.proportional:
+        return [amounts[0] for amounts in system.stored(np.zeros(1), rate[None])]
+    spacing = _DIFFERENCE_STEP * end
+    times = spacing * np.arange(5)
+    weights = np.array([48, -36, 16, -3]) / (12 * spacing)  # one-sided, of fourth order
+    amounts = system.stored(times, initial + np.outer(times, rate))
+    return [weights @ (each[1:] - each[0]) for each in amounts]

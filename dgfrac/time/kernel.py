@@ -1,6 +1,7 @@
 """The weights of a memory kernel k: its integrals against the polynomials of a step.
 
-On a step of width τ, u′ = Σ_m slope_m P_m / τ. A weight is the factor of one slope in D u.
+On a step of width τ, u′ = Σ_m slope_m P_m / τ. A weight is the factor of one slope in D u. The
+`times` at which D u is taken matter only if an order varies.
 """
 
 from collections.abc import Sequence
@@ -9,41 +10,64 @@ import numpy as np
 from scipy import special
 
 from dgfrac.arrays import Array
-from dgfrac.model.derivatives import Term
+from dgfrac.model.derivatives import Term, VaryingTerm
 from dgfrac.time import legendre
 from dgfrac.time.exponentials import Exponentials
 
 
 class Kernel:
-    """The sum of `terms`, for lags up to `end` and slopes P_0 … P_(degree − 1)."""
+    """The sum of `terms` of orders up to 1, for lags up to `end` and slopes P_0 … P_(degree−1)."""
 
-    def __init__(self, terms: Sequence[Term], end: float, degree: int) -> None:
+    def __init__(self, terms: Sequence[Term | VaryingTerm], end: float, degree: int) -> None:
         self.degree = degree
         self.exponentials = Exponentials(terms, end)
-        self._tempered = [_Tempered(t, degree) for t in terms if t.tempering and t.order < 1]
-        powers = [t for t in terms if not t.tempering or t.order == 1]
-        self._orders = np.array([t.order for t in powers])
-        a, m = self._orders[:, None], np.arange(degree)
-        factors = np.array([t.weight for t in powers])[:, None]
-        self._unit_moments = factors * special.poch(a, m) * special.rgamma(m + 2 - a)
+        self._varying = [term for term in terms if isinstance(term, VaryingTerm)]
+        constant = [term for term in terms if isinstance(term, Term)]
+        self._tempered = [_Tempered(term, degree) for term in constant if is_tempered(term)]
+        powers = [term for term in constant if not is_tempered(term)]
+        self._orders = np.array([term.order for term in powers])
+        factors = np.array([term.weight for term in powers])
+        self._unit_moments = factors[:, None] * _unit_moments(self._orders, degree)
 
-    def moments(self, widths: Array) -> Array:
+    def moments(self, widths: Array, times: Array) -> Array:
         """The weights of a step at its own end, along a new last axis."""
         moments = widths[..., None] ** -self._orders @ self._unit_moments
-        for term in self._tempered:
-            moments += term.moments(widths)
+        for tempered in self._tempered:
+            moments += tempered.moments(widths)
+        for term in self._varying:
+            varying = _varying_moments(term, widths.ravel(), times.ravel(), self.degree)
+            moments += varying.reshape(moments.shape)
         return moments
 
-    def mean(self, width: float) -> float:
-        """The mean of k from 0 to `width`, which is the shift of an L1 step that wide."""
-        return float(self.moments(np.array([width]))[0, 0])
-
-    def past_weights(self, lags: Array, widths: Array) -> Array:
-        """[i, j, m]: the weights of step j, at `lags[i, j]` > 0 after its end."""
+    def past_weights(self, lags: Array, widths: Array, times: Array) -> Array:
+        """[i, j, m]: the weights of step j at `times[i]`, which is `lags[i, j]` after its end."""
         exponentials = self.exponentials
         count = exponentials.alive(lags.min(initial=np.inf))
-        faded = exponentials.decay(lags.T, count) * exponentials.weights[:count]
+        if not count:
+            return np.zeros((*lags.shape, self.degree))
+        faded = exponentials.decay(lags.T, count) * exponentials.weights_at(times, count)
         return (faded @ exponentials.uptake(widths, count, self.degree)).swapaxes(0, 1)
+
+
+def is_tempered(term: Term) -> bool:
+    """Tempering does nothing to a term without memory."""
+    return term.tempering > 0 and term.order < 1
+
+
+def _unit_moments(orders: Array, degree: int) -> Array:
+    """[order, m]: the moments of t^(−α)/Γ(1 − α) on a step of width 1."""
+    a, m = orders[:, None], np.arange(degree)
+    return special.poch(a, m) * special.rgamma(m + 2 - a)
+
+
+def _varying_moments(term: VaryingTerm, widths: Array, times: Array, degree: int) -> Array:
+    frozen = [term.at(t) for t in times.tolist()]
+    orders = np.array([each.order for each in frozen])
+    moments = term.weight * (widths**-orders)[:, None] * _unit_moments(orders, degree)
+    for row, each in enumerate(frozen):
+        if is_tempered(each):
+            moments[row] = _Tempered(each, degree).moments(widths[row : row + 1])
+    return moments
 
 
 class _Tempered:

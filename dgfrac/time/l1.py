@@ -12,7 +12,7 @@ import numpy as np
 
 from dgfrac.arrays import Array
 from dgfrac.model.derivatives import Derivative, Term
-from dgfrac.time.kernel import Kernel
+from dgfrac.time.kernel import Kernel, is_tempered
 from dgfrac.time.stepper import HistoryChoice, Scheme, Stepper, check_history
 
 _MOST_CLOSED_FORMS = 2  # with more terms than this, the sum of exponentials is cheaper
@@ -60,11 +60,14 @@ class L1(Scheme):
         check_history(self.history)
 
     def order(self, derivative: Derivative) -> float:
-        return 2 - max(term.order for term in derivative.terms)
+        return 2 - derivative.highest_order
 
     def stepper(self, derivative: Derivative, end: float, initial: Array) -> Stepper:
-        terms = derivative.terms
-        kernel = _L1Kernel(terms, end) if _has_closed_form(terms) else Kernel(terms, end, degree=1)
+        kernel: Kernel
+        if _has_closed_form(derivative):
+            kernel = _L1Kernel(derivative.terms, end)
+        else:
+            kernel = Kernel(derivative.all_terms, end, degree=1)
         return Stepper(kernel, np.ones(1), initial, compress=self.history != "direct")
 
 
@@ -75,13 +78,14 @@ class _L1Kernel(Kernel):
         super().__init__(terms, end, degree=1)
         self._with_memory = [term for term in terms if term.order < 1]
 
-    def past_weights(self, lags: Array, widths: Array) -> Array:
+    def past_weights(self, lags: Array, widths: Array, times: Array) -> Array:
         weights = np.zeros(lags.shape)
         for term in self._with_memory:
             weights += term.weight * l1_weights(term.order, lags, widths)
         return weights[..., None]
 
 
-def _has_closed_form(terms: Sequence[Term]) -> bool:
-    tempered = any(term.tempering and term.order < 1 for term in terms)
-    return not tempered and len(terms) <= _MOST_CLOSED_FORMS
+def _has_closed_form(derivative: Derivative) -> bool:
+    if derivative.varies or len(derivative.terms) > _MOST_CLOSED_FORMS:
+        return False
+    return not any(is_tempered(term) for term in derivative.terms)

@@ -21,8 +21,18 @@ _MOST_ADAPTIVE_STEPS = 1e7
 class Graded:
     """The levels end · (n/steps)^grading for n = 0 … steps.
 
-    The default grading is the scheme's order over the derivative's highest order, which gives
-    the full order for solutions like t^α. It is capped so that the first step does not underflow.
+    Args:
+        end: The final time.
+        steps: The number of steps.
+        grading: The exponent r ≥ 1, where 1 is uniform. The default gives the scheme's full order
+            for solutions like t^α: that order over the highest α, or over 1 if α is higher. It is
+            capped so that the first step does not underflow.
+
+    Example:
+        >>> import dgfrac
+        >>> problem = dgfrac.Problem(dgfrac.Caputo(0.5), initial=1.0)
+        >>> dgfrac.solve(problem, dgfrac.interval(0, 1, 4), dgfrac.Graded(1, 4, 2)).grid.tolist()
+        [0.0, 0.0625, 0.25, 0.5625, 1.0]
     """
 
     end: float
@@ -33,7 +43,10 @@ class Graded:
         positive_number("end", self.end)
         positive_integer("steps", self.steps)
         if self.grading is not None and finite_number("grading", self.grading) < 1:
-            raise InputError(f"grading must be at least 1 (uniform steps), not {self.grading!r}.")
+            raise InputError(
+                f"grading must be at least 1 (uniform steps), not {self.grading!r}.",
+                subject="grading",
+            )
 
 
 @dataclass(frozen=True)
@@ -42,11 +55,18 @@ class Adaptive:
 
     Args:
         end: The final time.
-        tolerance: The error allowed at each saved time, relative to the solution's largest
+        tolerance: The error allowed at each saved time, relative to each field's largest
             value. It covers time, not space.
         breaks: Times where data jumps or kinks. Levels land on them.
         reduced: Whether a linear problem with a steady operator may be stepped in a small basis,
             where that is faster. The tolerance covers the error of the basis too.
+
+    Example:
+        >>> import dgfrac
+        >>> filling = dgfrac.Problem(dgfrac.Caputo(0.5), source=1.0, boundary=dgfrac.Neumann(0))
+        >>> solution = dgfrac.solve(filling, dgfrac.interval(0, 1, 4), dgfrac.Adaptive(1, 1e-8))
+        >>> print(f"{solution.total()[0]:.6f}")  # 1/Γ(3/2)
+        1.128379
     """
 
     end: float
@@ -60,7 +80,8 @@ class Adaptive:
         if not _TIGHTEST_TOLERANCE <= positive_number("tolerance", self.tolerance) < 1:
             raise InputError(
                 f"A tolerance of {self.tolerance!r} cannot be met or means nothing: it must be "
-                f"below 1 and, in double precision, at least {_TIGHTEST_TOLERANCE}."
+                f"below 1 and, in double precision, at least {_TIGHTEST_TOLERANCE}.",
+                subject="tolerance",
             )
         if not isinstance(self.reduced, bool | np.bool_):
             raise InputError(
@@ -69,7 +90,9 @@ class Adaptive:
         breaks = as_times("breaks", self.breaks)
         for time in breaks:
             if not 0 <= time <= self.end:
-                raise InputError(f"breaks must lie from 0 to end = {self.end}, not at {time}.")
+                raise InputError(
+                    f"breaks must lie from 0 to end = {self.end}, not at {time}.", subject="breaks"
+                )
         object.__setattr__(self, "breaks", tuple(np.unique(breaks).tolist()))
 
 
@@ -84,9 +107,13 @@ def as_times(name: str, given: object) -> Array:
         listed = isinstance(given, Iterable) and not isinstance(given, np.ndarray)
         times = np.array(list(given) if listed else given, dtype=float, ndmin=1)  # type: ignore[call-overload]
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be a sequence of numbers, not {given!r}.") from None
+        raise InputError(
+            f"{name} must be a sequence of numbers, not {given!r}.", subject=name
+        ) from None
     if times.ndim != 1 or not np.isfinite(times).all():
-        raise InputError(f"{name} must be a flat sequence of finite numbers, not {given!r}.")
+        raise InputError(
+            f"{name} must be a flat sequence of finite numbers, not {given!r}.", subject=name
+        )
     return times
 
 
@@ -97,7 +124,8 @@ def check_reach(times: Adaptive, derivative: Derivative, scheme: Scheme) -> None
         raise InputError(
             f"The tolerance {times.tolerance:g} cannot be met by {scheme}: at order {order:.3g} it "
             f"would take about {steps:.0e} steps. Use Radau with more stages, which is the default "
-            "for Adaptive, or loosen the tolerance."
+            "for Adaptive, or loosen the tolerance.",
+            subject="tolerance",
         )
 
 
@@ -109,26 +137,42 @@ def fixed_levels(times: Times, derivative: Derivative, scheme: Scheme) -> Array:
     if len(levels) < 2 or levels[0] != 0:
         raise InputError(
             "times must be Graded(end, steps), Adaptive(end, tolerance), or an increasing sequence "
-            f"of at least two levels that starts at 0, not {np.array2string(levels, threshold=6)}."
+            f"of at least two levels that starts at 0, not {np.array2string(levels, threshold=6)}.",
+            subject="times",
         )
-    for n in np.flatnonzero(np.diff(levels) < SHORTEST_LAG)[:1]:
+    too_close = np.diff(levels) < shortest_step(derivative.highest_order)
+    if too_close.any():
+        n = too_close.argmax()
         raise InputError(
-            f"times must be strictly increasing, but {levels[n + 1]} follows {levels[n]}."
+            f"times must be strictly increasing, but {levels[n + 1]} follows {levels[n]}.",
+            subject="times",
         )
     return levels
 
 
+def shortest_step(order: float) -> float:
+    """The least width τ for which τ^(−order) is far from overflow."""
+    return SHORTEST_LAG ** (1 / max(order, 1))
+
+
+def _optimal_grading(derivative: Derivative, scheme: Scheme) -> float:
+    orders = {term.order for term in derivative.terms_at(0.0)}
+    if orders <= {0, 1, 2} and max(orders) != 1:  # Waves and exchange have no layer at t = 0.
+        return 1.0
+    # Above order 1 the first step leaves an error in the rate, in proportion to its width.
+    return scheme.order(derivative) / min(max(orders), 1)
+
+
 def _graded_levels(times: Graded, derivative: Derivative, scheme: Scheme) -> Array:
     # Under this cap, more steps still shorten the first one.
-    steepest = _MOST_DECADES / (1 + math.log10(times.steps))
-    # Exchange alone has order 0, and its solutions are smooth.
-    highest = max(term.order for term in derivative.terms)
-    optimal = scheme.order(derivative) / highest if highest else 1.0
-    grading = times.grading or min(optimal, steepest)
+    highest = derivative.highest_order
+    steepest = _MOST_DECADES / max(highest, 1) / (1 + math.log10(times.steps))
+    grading = times.grading or min(_optimal_grading(derivative, scheme), steepest)
     levels = times.end * (np.arange(times.steps + 1) / times.steps) ** grading
-    if levels[1] < SHORTEST_LAG:
+    if levels[1] < shortest_step(highest):
         raise InputError(
             f"With grading {grading} and {times.steps} steps the first step underflows. Use a "
-            f"grading from 1 to {steepest:.0f}, or leave it out."
+            f"grading from 1 to {steepest:.0f}, or leave it out.",
+            subject="grading",
         )
     return levels

@@ -10,7 +10,7 @@ from dgfrac.arrays import Array
 from dgfrac.model.derivatives import Derivative
 from dgfrac.time.control.adaptive import AdaptiveControl
 from dgfrac.time.control.fixed import FixedControl
-from dgfrac.time.control.stops import Events, Stops
+from dgfrac.time.control.stops import Events, Stops, order_jumps
 from dgfrac.time.integrator import Integrator
 from dgfrac.time.levels import Adaptive
 from dgfrac.time.states import State, nested, within
@@ -77,13 +77,15 @@ class March:
     ) -> None:
         scheme, times = timetable.scheme, timetable.times
         self._saved, self.steps = timetable.saved, 0
-        self.integrator = Integrator(system, scheme, timetable.derivatives, timetable.end, initial)
+        derivatives, end, events = timetable.derivatives, timetable.end, timetable.events
+        self.integrator = Integrator(system, scheme, derivatives, end, initial, initial_rate)
         self.control: FixedControl | AdaptiveControl
         if isinstance(times, Adaptive):
-            stops = Stops(times, timetable.events, timetable.pauses)
+            events = events._replace(switches=[*events.switches, *order_jumps(derivatives, end)])
+            stops = Stops(times, events, timetable.pauses)
             self.control = AdaptiveControl(self.integrator, times, stops, timetable.saved)
         else:
-            self.control = FixedControl(self.integrator, times)
+            self.control = FixedControl(self.integrator, times, events.switches)
 
     @property
     def time(self) -> float:
@@ -95,6 +97,10 @@ class March:
         step = self.control.advance()
         self.steps += 1
         return Stride(step, self._due_in(step), self.control.rejected)
+
+    def restart(self) -> None:
+        """The data has been changed at the present time, so the solution may jump."""
+        self.control.restart()
 
     def state(self) -> State:
         """All that a checkpoint has to hold for the march to go on."""

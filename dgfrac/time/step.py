@@ -19,6 +19,12 @@ NUDGE = 8 * float(np.finfo(float).eps)
 """Data is read this fraction inside a step, so a switch on a level belongs to the next step."""
 
 
+def inside_steps(levels: Array, offsets: Array) -> Array:
+    """The times that are `offsets[k]` into step k, but never quite on a level."""
+    begins, ends = levels[:-1, None], levels[1:, None]
+    return np.minimum(np.maximum(begins + offsets, begins * (1 + NUDGE)), ends * (1 - NUDGE))
+
+
 class Equations(NamedTuple):
     """Σⱼ couplings[j] · gainⱼ + memory + R(times, start + Δ) = 0, for an increment Δ at each stage.
 
@@ -66,6 +72,8 @@ class Step(NamedTuple):
     gains: Sequence[Array]
     stored_slopes: Sequence[Array]
     """As `slopes`, for each Sⱼ."""
+    residuals: Array | None = None
+    """R at the stages, if it had to be computed."""
 
     def value(self, t: float) -> Array:
         """The scheme's interpolant."""
@@ -85,13 +93,17 @@ class Step(NamedTuple):
 
 
 class GrowthRates(Protocol):
-    """How fast the equations amplify a small change v of u, as the λ in D v = λv."""
+    """How fast the equations amplify a small change v of u.
 
-    def along(self, t: float, value: Array, direction: Array) -> float:
-        """λ for a change of `value` in this direction."""
+    Each gives the ratio of −J v to Σⱼ shifts[j] · Mⱼ v, where J and Mⱼ are the derivatives of R
+    and Sⱼ. If `shifts` are the symbols of the Dⱼ at 1/τ, then 1 means growth like exp(t/τ).
+    """
 
-    def in_cells(self, t: float, value: Array, size: float) -> float:
-        """The largest λ of any one cell, for a uniform change. 0 for a linear problem."""
+    def along(self, t: float, value: Array, direction: Array, shifts: Sequence[float]) -> float:
+        """The ratio for a change of `value` in this direction."""
+
+    def in_cells(self, t: float, value: Array, size: float, shifts: Sequence[float]) -> float:
+        """The largest ratio of any one cell, for a uniform change. 0 for a linear problem."""
 
 
 class System(Protocol):

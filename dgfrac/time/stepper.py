@@ -1,6 +1,7 @@
 """The derivative of one storage term, as a piecewise polynomial that is known at chosen points."""
 
 from abc import ABC, abstractmethod
+from functools import cache
 from typing import Literal
 
 import numpy as np
@@ -11,14 +12,20 @@ from dgfrac.model.derivatives import Derivative
 from dgfrac.time import legendre
 from dgfrac.time.history import History
 from dgfrac.time.kernel import Kernel
+from dgfrac.time.step import inside_steps
 
 type HistoryChoice = Literal["auto", "fast", "direct"]
 
 
 class Scheme(ABC):
-    """A time scheme. It holds no state, so one object serves any number of runs."""
+    """A time scheme. It holds no state, so one object serves any number of runs.
+
+    Attributes:
+        highest_order: The highest order of a derivative that it can take.
+    """
 
     stages: int
+    highest_order = 1
 
     @abstractmethod
     def order(self, derivative: Derivative) -> float:
@@ -52,35 +59,39 @@ class Stepper:
     def __init__(self, kernel: Kernel, nodes: Array, initial: Array, *, compress: bool) -> None:
         self.kernel, self.amount, self.stages = kernel, initial, len(nodes)
         self.history = History(kernel, len(initial), compress=compress)
-        self._nodes = nodes
-        self._to_slopes = np.linalg.inv(legendre.integrals(nodes, len(nodes)))
-        self._to_slopes[0] = nodes == 1  # exactly, so that the history sums to S
+        self.nodes, self._to_slopes = nodes, _increments_to_slopes(tuple(nodes.tolist()))
         self.watch(np.empty(0))
 
     def watch(self, fractions: Array) -> None:
         """Make `watched_derivative` give D S at these fractions of each step."""
-        self._fractions = np.concatenate([self._nodes, fractions])
-        restrictions = legendre.restrictions(self._fractions, self.kernel.degree)
-        self._restrictions = self._fractions[:, None, None] * restrictions
+        self._fractions = np.concatenate([self.nodes, fractions])
+        self._restrictions = _restrictions(tuple(self._fractions.tolist()), self.kernel.degree)
 
     def stage_offsets(self, widths: Array) -> Array:
         """[step, stage]: how far into each step this term would have its stages."""
-        return widths[:, None] * self._nodes
+        return widths[:, None] * self.nodes
 
     def plan(self, levels: Array, stage_offsets: Array) -> None:
         """Prepare the steps between `levels`, which begin at the present time."""
         self._widths = levels[1:] - levels[:-1]
         offsets = self._widths[:, None] * self._fractions
-        self._own_weights = (self._restrictions @ self.kernel.moments(offsets)[..., None])[..., 0]
         offsets[:, : self.stages] = stage_offsets
+        times = inside_steps(levels, offsets)
+        self._moments = self.kernel.moments(offsets, times)
+        self._own_weights = (self._restrictions @ self._moments[..., None])[..., 0]
         self._couplings = self._couple(stage_offsets)
-        self.history.plan(levels, offsets)
+        self.history.plan(levels, offsets, times)
         self._index = 0
 
     def coupling_and_memory(self) -> tuple[Array, Array]:
         """The two parts of D S at the stages of the next planned step."""
         self._memory = self.history.value(self._index)
         return self._couplings[self._index], self._memory[: self.stages]
+
+    def stage_derivative(self, gain: Array) -> Array:
+        """D S at the stages."""
+        coupling, memory = self._couplings[self._index], self._memory[: self.stages]
+        return coupling @ gain + memory
 
     def slopes(self, increments: Array, last_rise: Array) -> Array:
         """The slopes of the polynomial with these increments, after a step that rose so much."""
@@ -106,3 +117,17 @@ class Stepper:
     def _couple(self, stage_offsets: Array) -> Array:
         """The coupling of each planned step."""
         return self._own_weights[:, : self.stages] @ self._to_slopes
+
+
+@cache
+def _increments_to_slopes(nodes: tuple[float, ...]) -> Array:
+    matrix = np.linalg.inv(legendre.integrals(np.array(nodes), len(nodes)))
+    matrix[0] = np.array(nodes) == 1  # exactly, so that the history sums to S
+    return matrix
+
+
+@cache
+def _restrictions(fractions: tuple[float, ...], degree: int) -> Array:
+    """[fraction, m, k]: slope k of the step up to that fraction, if the whole step has P_m."""
+    points = np.array(fractions)
+    return points[:, None, None] * legendre.restrictions(points, degree)

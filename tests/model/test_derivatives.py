@@ -54,9 +54,9 @@ def test_each_scheme_keeps_its_order_for_each_derivative(name, scheme):
     assert scheme.order(derivative) - 0.1 < math.log2(coarse / fine) < best + 0.1
 
 
-@pytest.mark.parametrize("order", [-0.5, 0, 1.5, math.nan, "0.5", True])
+@pytest.mark.parametrize("order", [-0.5, 0, 2.5, math.nan, "0.5", True])
 def test_an_order_out_of_range_is_named_with_the_range(order):
-    with pytest.raises(InputError, match=rf"\(0, 1\].*not '?{order}"):
+    with pytest.raises(InputError, match=rf"\(0, 2\].*not '?{order}"):
         Caputo(order)
 
 

@@ -186,9 +186,9 @@ def test_twelve_decades_take_few_steps():
     assert solution.stats.steps <= 150
 
 
-def test_a_solution_that_stays_zero_takes_one_step():
+def test_a_solution_that_stays_zero_takes_two_steps():
     solution, values = solve_scalar(Caputo(0.5), Adaptive(1, 1e-9), reaction=lambda u: 2 * u)
-    assert solution.stats.steps == 1
+    assert solution.stats.steps == 2
     assert not values.any()
 
 

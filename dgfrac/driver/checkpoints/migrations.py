@@ -30,6 +30,21 @@ def state_from_version_1(state: State, integrator: Integrator) -> State:
     last_rise = last_step[:1] if len(slopes) else np.zeros_like(value)
     new = {"field_value": value, "field_last_rise": last_rise, **nested("term0", term)}
     if control:
-        budget = {name: control.pop(name) for name in ("sizes", "debts")}
-        control |= nested("budget0", budget)
+        control = _adaptive_control(control, time=float(old["levels"][-1]))
     return nested("integrator", new) | nested("control", control)
+
+
+def _adaptive_control(old: State, time: float) -> State:
+    """Version 1 knows no trend of the errors, and no count of stalls or of growth."""
+    width, origin, taken, _, rejected = old["control"].tolist()
+    seen, foreseen, foreseen_at, worst = old["sizes"].tolist()
+    state = {
+        "numbers": [0.0, 1.0],
+        "counts": [taken, rejected, True, False, False],
+        "widths": [width, 0.0],
+        "forecast": [origin, 1.0, time, np.nan],
+        "sizes": [[seen], [foreseen], [foreseen_at], [worst], [max(seen, foreseen)]],
+        "stalls": [time, 0, 0, 0, 0],
+        "foldings": [0.0, 0.0],
+    }
+    return {name: np.array(numbers, dtype=float) for name, numbers in state.items()}

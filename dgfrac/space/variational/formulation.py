@@ -78,7 +78,7 @@ class OwnForm(Formulation):
 
     def events(self, end: float) -> Events:
         read, tried = events(self._integrands(), end), self._updates.events()
-        return Events([*read.switches, *tried.switches], [*read.peaks, *tried.peaks])
+        return Events([*read.switches, *tried.switches], [*read.peaks, *tried.peaks], read.kinks)
 
     def switches(self, end: float) -> list[float]:
         read = events(self._integrands(), end, for_switches=True)

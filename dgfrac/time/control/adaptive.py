@@ -6,161 +6,236 @@ import numpy as np
 
 from dgfrac.arrays import Array
 from dgfrac.errors import SolveError, StepFailure
-from dgfrac.time.control.budget import Budget
+from dgfrac.time.choice import stages_for as stages_for
+from dgfrac.time.control.budget import Budget, Errors
 from dgfrac.time.control.estimator import Estimate, Estimator
-from dgfrac.time.control.instability import Growth
+from dgfrac.time.control.instability import Instability
+from dgfrac.time.control.scales import Scales
+from dgfrac.time.control.stalls import Stalls
 from dgfrac.time.control.stops import Stops
-from dgfrac.time.exponentials import SHORTEST_LAG
+from dgfrac.time.control.widths import Attempt, Widths
 from dgfrac.time.integrator import Integrator
-from dgfrac.time.levels import Adaptive
-from dgfrac.time.states import nested, within
-from dgfrac.time.step import Step
+from dgfrac.time.levels import Adaptive, shortest_step
+from dgfrac.time.states import State
+from dgfrac.time.step import SAME_TIME, Step
+from dgfrac.time.symbol import Symbol
 
-_AIM = 0.3  # of the allowed error, so that few steps are rejected
-_MOST_GROWTH = 30.0
+# From double precision.
 _SHORTEST_STEP = 1e-13  # as a fraction of t: the stages must still be distinct numbers
-_CRAWL, _PATIENCE = 1e-6, 200  # so many steps in a row, each this fraction of the way, is a stall
-
-
-def stages_for(tolerance: float) -> int:
-    """The Radau stage count that reaches a tolerance soonest."""
-    return min(max(round(1.5 - 0.75 * math.log10(tolerance)), 3), 9)
+_ROUNDING = 1e-14  # no step is asked for a relative error below this
+_NO_SIZE = 1e-300
+# Tuned.
+_STRETCH = 1.1  # a step grows by up to this factor to reach a stop
+_SOLVER_SHARE = 0.1  # of a step's allowed error, for Newton's method and the linear solver
+_LOOSEST_SOLVE = 1e-4  # beyond this, the solver's error would hide that of the step
+_FIRST_LOOK = 0.03  # the part of the run that a first trial spans, if a field starts from zero
+_PROMISE = 2.0  # the multiple of the tolerance beyond which a run gives up
 
 
 class AdaptiveControl:
-    """Tries steps, and keeps those whose estimated error is within budget.
+    """Tries steps, and keeps those whose estimated errors are within the budget.
 
-    Solutions behave like powers of the time since the last singularity (the origin: t = 0, a
-    break, or a kink that was found), so the control works on the ratio of a step to that time.
+    Attributes:
+        accurate: Whether the last level meets the tolerance.
+        rejected: The number of attempts that were not kept.
     """
 
     def __init__(
-        self,
-        integrator: Integrator,
-        times: Adaptive,
-        stops: Stops,
-        saved: Array | None,
+        self, integrator: Integrator, times: Adaptive, stops: Stops, saved: Array | None
     ) -> None:
-        self._integrator, self._times = integrator, times
-        self._stops, self._growth = stops, Growth(integrator)
-        self._estimate = Estimator(integrator)
-        fields = integrator.system.sizes(integrator.value).shape[1]
-        self._budgets = [
-            Budget(integrator.kernel, times.end, times.tolerance, saved) for _ in range(fields)
-        ]
-        self._order = integrator.kernel.degree + 1
-        self._singular = any(len(each.kernel.exponentials.rates) for each in integrator.steppers)
-        self._width, self._origin = math.inf, 0.0
-        self._taken = self._stalled = self.rejected = 0
-        self.accurate = True
+        self._integrator, self._times, self._stops = integrator, times, stops
+        system, end = integrator.system, float(times.end)
+        integrator.jumps = stops.jumps
+        self._symbols = symbols = [Symbol(derivative, end) for derivative in integrator.derivatives]
+        reacts = system.growth is not None
+        self._budget = Budget(symbols, end, times.tolerance, saved, reacts=reacts)
+        self._widths = Widths(self._budget, symbols, integrator)
+        self._estimator, self._stalls = Estimator(integrator), Stalls(end)
+        self._instability = Instability(integrator, symbols, end)
+        initial = integrator.value
+        if integrator.any_algebraic:
+            initial = initial * (1 - system.algebraic)
+        self._scales = Scales(system.sizes(initial)[0], integrator.stages)
+        self._shortest_first = 1e3 * shortest_step(max(symbol.highest for symbol in symbols))
+        self._amplification, self._noisy, self._looking_ahead = 1.0, False, False
+        self.accurate, self.rejected = True, 0
+        self._widths.start_at(0.0)
+        if integrator.any_algebraic:
+            self._budget.look_away(0.0)
+        if not self._scales.seen.all():
+            self._widths.proposed = max(self._widths.proposed, _FIRST_LOOK * end)
 
     def advance(self) -> Step:
         begin = self._integrator.time
-        stop = self._stops.after(begin)
-        shortest = max(_SHORTEST_STEP * begin, 1e3 * SHORTEST_LAG)
-        width, refused = max(self._width, shortest), list[tuple[float, float]]()
+        shortest = max(_SHORTEST_STEP * begin, self._shortest_first)
+        rejected: list[Attempt] = []
         while True:
-            end = stop if begin + 1.05 * width >= stop else begin + min(width, (stop - begin) / 2)
-            last_chance = width <= shortest
-            self._integrator.plan(np.array([begin, end]))
+            last_chance = self._widths.proposed <= shortest and not self._looking_ahead
+            end = self._place(begin, max(self._widths.proposed, shortest), rejected)
             try:
-                step = self._integrator.attempt()
-                estimates = self._estimate(step)
-                errors, ratio = self._weigh(step, estimates)
-                size = max(estimate.size for estimate in estimates)
-                if ratio <= 1:
-                    ratio = max(ratio, self._growth.outrun(step, size) ** self._order)
+                step, estimate, attempt = self._try(begin, end, struggling=len(rejected) > 1)
             except StepFailure as failure:
                 if last_chance:
                     raise self._gave_up(f"even the shortest step fails: {failure}") from None
-                ratio = math.inf
-            if ratio <= 1 or last_chance:
+                attempt = Attempt(begin, end)
+            looked_ahead, self._looking_ahead = self._looking_ahead, False
+            if attempt.excess <= 1 or last_chance:
                 break
             self.rejected += 1
-            refused.append((end - begin, ratio))
-            width = max(self._shrunk(refused, first=begin == self._origin), shortest)
-        self._charge(step, estimates, errors)
-        self._check_progress(step, forced=ratio > 1)
-        self._growth.note(step, size)
+            if not looked_ahead or attempt.width <= _STRETCH * self._widths.proposed:
+                rejected.append(attempt)
+                self._widths.after_rejection(rejected)
+        self._account_for(step, estimate, attempt, len(rejected))
         self._integrator.accept(step)
-        self._taken += 1
-        self._propose(step, ratio, refused)
+        self._prepare_next(attempt, rejected)
         return step
 
-    def state(self) -> dict[str, Array]:
-        control = [self._width, self._origin, self._taken, self._stalled, self.rejected]
-        state = {"control": np.array(control)}
-        for number, budget in enumerate(self._budgets):
-            state |= nested(f"budget{number}", budget.state())
+    def restart(self) -> None:
+        """The data has been changed at the present time."""
+        self._integrator.note_jump()
+        self._widths.start_at(self._integrator.time)
+        self._budget.look_away(self._integrator.time)
+
+    def state(self) -> State:
+        numbers = [self._budget.unwatched_until, self._amplification]
+        counts = [
+            self._budget.taken,
+            self.rejected,
+            self.accurate,
+            self._noisy,
+            self._looking_ahead,
+        ]
+        state = {"numbers": np.array(numbers), "counts": np.array(counts)}
+        for part in (self._widths, self._scales, self._stalls, self._instability):
+            state |= part.state()
         return state
 
-    def restore(self, state: dict[str, Array]) -> None:
-        self._width, self._origin, *counts = state["control"].tolist()
-        self._taken, self._stalled, self.rejected = map(int, counts)
-        for number, budget in enumerate(self._budgets):
-            budget.restore(within(f"budget{number}", state))
+    def restore(self, state: State) -> None:
+        self._budget.unwatched_until, self._amplification = state["numbers"].tolist()
+        self._budget.taken, self.rejected, *flags = map(int, state["counts"])
+        self.accurate, self._noisy, self._looking_ahead = map(bool, flags)
+        for part in (self._widths, self._scales, self._stalls, self._instability):
+            part.restore(state)
+        for symbol in self._symbols:
+            symbol.move_to(self._integrator.time)
 
-    def _weigh(self, step: Step, estimates: list[Estimate]) -> tuple[list[float], float]:
-        """The error of each field, and the largest ratio of an error to what is allowed."""
-        if not np.isfinite(estimates).all():
+    def _place(self, begin: float, width: float, rejected: list[Attempt]) -> float:
+        """The end of the next attempt."""
+        stop, saved = self._stops.after(begin), self._budget.next_saved(begin)
+        if begin == self._widths.origin:
+            # The polynomial of a first step is poor near the singularity.
+            stop = stop if saved * (1 + SAME_TIME) >= stop else saved
+            if self._integrator.any_algebraic and begin in self._integrator.jumps:
+                # Its last stage holds the impulse that a jump in a constraint causes.
+                width = min(width, (self._budget.due(begin, begin) - begin) / 2)
+        if self._looking_ahead:
+            return stop
+        furthest = begin + (1.0 if rejected else _STRETCH) * width
+        if furthest >= stop:
+            return stop
+        if abs(begin + width - saved) <= SAME_TIME * saved:
+            return saved
+        return begin + min(width, (stop - begin) / 2)
+
+    def _try(self, begin: float, end: float, *, struggling: bool) -> tuple[Step, Estimate, Attempt]:
+        """Solve a step and weigh its errors, or raise `StepFailure`."""
+        integrator, budget, scales = self._integrator, self._budget, self._scales
+        allowed = budget.allowed(begin, end)
+        share = _SOLVER_SHARE * allowed.lasting / self._amplification
+        tolerance = min(max(share, _ROUNDING), _LOOSEST_SOLVE)
+        integrator.plan(np.array([begin, end]))
+        equations = integrator.equations(tolerance * scales.known, tolerance)
+        step = integrator.attempt(equations)
+
+        outlook = budget.outlook(begin, end)
+        estimate = self._estimator(step, outlook)
+        if not math.isfinite(np.add.reduce(estimate, axis=None)):
             raise StepFailure("the equation is not finite between the stages")
-        errors, worst = [], 0.0
-        for budget, estimate in zip(self._budgets, estimates, strict=True):
-            budget.note_size(step, estimate, self._integrator.system)
-            error, ratio = budget.weigh(step, estimate, self._origin, self._taken)
-            errors.append(error)
-            worst = max(worst, ratio)
-        return errors, worst
+        if self._noisy or (struggling and len(estimate.size) > 1):
+            estimate = self._without_noise(step, estimate)
+        attempt = self._weigh(step, estimate, allowed, outlook.saved_inside)
+        if attempt.excess > 1:
+            foreseen = scales.foresight(step, estimate)
+            if foreseen is not None and not self._instability.drives(step):
+                scales.foresee(foreseen, end)
+        return step, estimate, attempt
 
-    def _charge(self, step: Step, estimates: list[Estimate], errors: list[float]) -> None:
-        self.accurate = True
-        for budget, estimate, error in zip(self._budgets, estimates, errors, strict=True):
-            self.accurate &= budget.charge(step, estimate, error)
-            if unmet := budget.unmet(step):
-                time, size = unmet
-                raise self._gave_up(f"the error at t = {time:.12g} would be about {size:.1e}")
+    def _weigh(self, step: Step, estimate: Estimate, allowed: Errors, inside: bool) -> Attempt:
+        sizes = np.maximum(np.maximum(self._scales.known, estimate.size), _NO_SIZE)
+        with np.errstate(over="ignore"):
+            within, final, lasting = (np.array(estimate[:3]) / sizes).max(axis=1).tolist()
+        excess = max(final / allowed.final, within / allowed.inside if inside else 0.0)
+        longest = math.inf
+        if max(excess, lasting / allowed.lasting) <= 1:
+            growth = self._instability.along(step, estimate, sizes)
+            self._amplification = min(growth.amplification, max(allowed.lasting / _ROUNDING, 1.0))
+            if growth.excess:
+                longest = 0.8 * (step.end - step.begin) / growth.excess
+                excess = max(excess, growth.excess)
+        errors = Errors(within, final, self._amplification * max(lasting - _ROUNDING, 0.0))
+        excess = max(excess, errors.lasting / allowed.lasting)
+        return Attempt(step.begin, step.end, errors, excess, longest)
 
-    def _shrunk(self, refused: list[tuple[float, float]], *, first: bool) -> float:
-        """The next width to try, after these pairs of width and error ratio."""
-        width, ratio = refused[-1]
-        if len(refused) == 1:
-            if first and self._singular:
-                return width * min(max(_AIM / ratio, 1e-4 if ratio < math.inf else 0.2), 0.5)
-            return width * max((_AIM / ratio) ** (1 / self._order), 0.2)
-        wider, worse = refused[-2]
-        boldest = max(min((width / wider) ** 2, 0.2), 1e-30)
-        if not ratio < worse < math.inf:
-            return width * boldest
-        # Next to a singularity the error falls far more slowly than the scheme's order says.
-        order = min(math.log(worse / ratio) / math.log(wider / width), self._order)
-        return width * max((_AIM / ratio) ** (1 / order), boldest)
+    def _without_noise(self, step: Step, estimate: Estimate) -> Estimate:
+        """A field that is zero but for rounding, as a pressure may be, can meet no tolerance."""
+        noise = self._estimator.noise(step)
+        sizes = np.maximum(self._scales.known, estimate.size)
+        self._noisy = bool((noise > _SOLVER_SHARE * self._times.tolerance * sizes).any())
+        inside, final, lasting = (np.maximum(error - noise, 0.0) for error in estimate[:3])
+        return estimate._replace(inside=inside, final=final, lasting=lasting)
 
-    def _propose(self, step: Step, ratio: float, refused: list[tuple[float, float]]) -> None:
-        width = step.end - step.begin
-        if self._stops.is_break(step.end):
-            self._width, self._origin = math.inf, step.end
-            return
-        if refused and width < 1e-3 * (step.begin - self._origin):
-            self._origin = step.begin
-        growth = (_AIM / max(ratio, 1e-30)) ** (1 / self._order)
-        if step.begin > self._origin:
-            growth *= (step.end - self._origin) / (step.begin - self._origin)
-        self._width = width * min(max(growth, 0.2), _MOST_GROWTH)
-        if refused and refused[-1][0] > 1.9 * width:
-            # The trouble lies before the end of the refused step: close in on it.
-            self._width = min(self._width, refused[-1][0] - width)
+    def _account_for(self, step: Step, estimate: Estimate, attempt: Attempt, retries: int) -> None:
+        """Record a step that is kept, or give up if it cannot be."""
+        budget, scales, tolerance = self._budget, self._scales, self._times.tolerance
+        forced, errors = attempt.excess > 1, attempt.errors
+        assert errors is not None
+        if forced:
+            budget.look_away(step.begin)
+        fading = budget.fading(step.begin, step.end)
+        if forced and errors.lasting * fading > _PROMISE * tolerance:
+            due = budget.due(step.begin, step.end)
+            raise self._missed(due, errors.lasting * fading)
+        scales.note(step, estimate, fading)
+        if (
+            step.end == self._times.end
+            and (scales.worst > _PROMISE * tolerance * scales.seen).any()
+        ):
+            raise self._missed(step.end, (scales.worst / np.maximum(scales.seen, _NO_SIZE)).max())
+        if step.end >= budget.unwatched_until or step.end == self._times.end:
+            self.accurate = True
+        elif self._integrator.any_algebraic or max(errors.final, errors.lasting) > tolerance:
+            self.accurate = False
+        origin = self._widths.origin
+        if cause := self._stalls.cause(step.begin, step.end, origin, retries, forced=forced):
+            raise self._gave_up(cause)
+        self._instability.watch(step, float(scales.seen.max()))
+        budget.taken += 1
 
-    def _check_progress(self, step: Step, *, forced: bool) -> None:
-        way = min(step.begin - self._origin, self._times.end - step.begin)
-        crawling = forced or step.end - step.begin < _CRAWL * way
-        self._stalled = self._stalled + 1 if crawling else 0
-        if self._stalled > _PATIENCE:
-            raise self._gave_up("the steps have become too short to reach the end")
+    def _prepare_next(self, step: Attempt, rejected: list[Attempt]) -> None:
+        for symbol in self._symbols:
+            symbol.move_to(step.end)
+        self._widths.after_acceptance(step, rejected)
+        if self._stops.is_singular(step.end) or step.excess > 1:
+            self._widths.start_at(step.end)
+        if self._stops.is_singular(step.end):
+            self._stalls.start_at(step.end)
+        if self._stops.is_jump(step.end):
+            self._budget.look_away(step.end)
+        self._looking_ahead = self._scales.should_look_ahead()
+
+    def _missed(self, time: float, error: float) -> SolveError:
+        return self._gave_up(f"the error at t = {time:.12g} would be about {error:.1e}")
 
     def _gave_up(self, reason: str) -> SolveError:
+        advice = "loosen the tolerance, use more Radau stages, or list jumps in data as breaks"
+        if self._integrator.system.growth is not None:
+            advice = (
+                "look for a coefficient that jumps with u, and smooth it: write "
+                f"k * u / (1e-4 + abs(u)) for a rate k that holds where u > 0. Otherwise {advice}"
+            )
         return SolveError(
             f"The tolerance {self._times.tolerance:g} cannot be met after t = "
             f"{self._integrator.time:.6g}: {reason}. The solution may blow up there. If it should "
-            "not, loosen the tolerance, use more Radau stages, or list jumps in data as breaks.",
+            f"not, {advice}.",
             self._integrator.time,
         )

@@ -1,123 +1,119 @@
 """How much error each step may make, so that the saved times meet the tolerance."""
 
-import numpy as np
+from bisect import bisect_right
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from dgfrac.arrays import Array
-from dgfrac.time.control.estimator import Estimate
-from dgfrac.time.kernel import Kernel
-from dgfrac.time.step import SAME_TIME, Step, System
+from dgfrac.time.step import SAME_TIME
+from dgfrac.time.symbol import Symbol
 
-_SAFETY = 2.0  # the samples miss the peak of the error, most of all next to a singularity
-_LOOSEST = 1e-2  # however far the next saved time is: beyond this, nonlinear steps go astray
-_FADING_USED = 0.85  # so that the earliest steps leave most of the credit to later ones
-_SHARE = 0.2  # of the credit that is left at the next saved time, for any one step
-_UNWATCHED = 1e-6  # when all levels are saved: this fraction of t after a break may go unreported
+# The n-th step may leave this share of the tolerance, times (1 + n/_TYPICAL_STEPS)^(−_DECLINE).
+# Theory asks only that the shares have a finite sum, so _DECLINE > 1. The values are tuned.
+_FIRST_SHARE, _TYPICAL_STEPS, _DECLINE = 0.1, 10, 1.2
+_EVEN_SHARE = 0.3  # tuned: of the tolerance, shared among the steps in proportion to their widths
+# Theory: a mode that the step does not resolve dies out faster than any power of the persistence.
+_UNRESOLVED_POWER = 4
+# Tuned: however far the next saved time is, a reaction may go astray beyond this error.
+_LOOSEST = 1e-2
+_UNWATCHED = 1e-6  # when all levels are saved: this fraction of t after a jump may go unreported
+
+
+class Errors(NamedTuple):
+    """The errors of an `Estimate`, or bounds on them, relative to the size of the solution."""
+
+    inside: float
+    final: float
+    lasting: float
+
+
+class Outlook(NamedTuple):
+    """What will become of the errors of a step."""
+
+    saved_inside: bool
+    """Whether a saved time lies between its levels."""
+    reported: bool
+    """Whether a saved time lies there or at its end."""
+    fadings: Sequence[float]
+    """For each storage term, what is left of an error when it is due, over the most that is."""
+    build_up: float
+    """The factor by which an error in the rate grows until the end of the run."""
 
 
 class Budget:
-    """Weighs the estimates of steps against `tolerance` times the size of one field.
+    """The errors that a step may make.
 
-    An error made in a step of width τ has faded by K(τ)/K(d) after a further time d, where K is
-    the integral of the kernel. So steps far from any saved time may exceed the tolerance. Their
-    errors are carried as debts, and a level is accurate only once these have faded.
+    An error fades under an order below 1, so a step far from the next saved time may exceed the
+    tolerance. This is how a run crosses the layer at t = 0 in few steps.
+
+    Attributes:
+        taken: The number of steps accepted so far.
+        unwatched_until: When all levels are saved, those before this time may go unreported.
     """
 
-    def __init__(self, kernel: Kernel, end: float, tolerance: float, saved: Array | None) -> None:
-        self._kernel, self._end, self._tolerance = kernel, end, tolerance
-        self._saved = None if saved is None else np.append(saved, end)
-        self._seen = 0.0  # the largest size on accepted steps
-        self._foreseen = 0.0  # a cautious guess from rejected steps, for runs that start from zero
-        self._foreseen_at = 0.0
-        self._worst = 0.0  # the largest error that any saved time has been charged
-        self._debts = np.empty((0, 2))  # the begin of a step, and its error times K(τ)
+    def __init__(
+        self,
+        symbols: Sequence[Symbol],
+        end: float,
+        tolerance: float,
+        saved: Array | None,
+        *,
+        reacts: bool,
+    ) -> None:
+        self._symbols, self._end, self.tolerance = symbols, end, tolerance
+        self._saved = None if saved is None else [*saved.tolist(), end]
+        self._loosest = max(_LOOSEST, tolerance) if reacts else float("inf")
+        self._second_order = any(symbol.highest > 1 for symbol in symbols)
+        self.taken, self.unwatched_until = 0, 0.0
 
-    def note_size(self, step: Step, estimate: Estimate, system: System) -> None:
-        """Learn from any trial, even one that is rejected, how large the data drives u."""
-        # A power of t is never missed by more than this; whole oscillations are.
-        if estimate.local > max(0.3, 2 / len(step.increments) ** 2) * estimate.final_size:
-            return
-        # A long trial that ends on a narrow pulse overrates it, and a shorter one knows better.
-        revised = step.end == self._foreseen_at
-        if revised or estimate.final_size > max(10 * self._seen, 4 * self._foreseen):
-            rate = 0.0
-            if system.growth is not None:
-                rate = system.growth.along(step.equations.times[-1], step.start, step.final)
-            # What grows by instability is no yardstick, because early errors grow with it.
-            if not 2 * rate > self._kernel.mean(step.end):
-                self._foreseen, self._foreseen_at = estimate.final_size / 4, step.end
-
-    def weigh(
-        self, step: Step, estimate: Estimate, origin: float, taken: int
-    ) -> tuple[float, float]:
-        """Return the step's error, and its ratio to what is allowed."""
-        width, horizon = step.end - step.begin, self._horizon(step, origin)
-        # Drifts add up over the run, or over as many steps like this one as the run may have.
-        crowd = min(self._end, 5 * (taken + 10) * width)
-        spans = np.array([width, crowd, max(horizon - step.begin, width)])
-        own, crowded, later = self._kernel.moments(spans)[:, 0].tolist()
-        error = max(_SAFETY * estimate.local, estimate.drift * own / crowded)
-        if step.begin > origin or horizon < step.end:
-            # Right after a break, strong values jump; that leaves no trace on later steps.
-            error = max(error, _SAFETY * estimate.boundary)
-        size = max(self._seen, self._foreseen, estimate.size)
-        if not error or not size:
-            return error, np.inf if error else 0.0
-        allowed, fading = self._tolerance * size, later * spans[2] / (own * width)
-        credit = _SHARE * (allowed - self._owed(max(horizon, step.end)))
-        relaxed = min(allowed * fading**_FADING_USED, credit * fading, _LOOSEST * size)
-        return error, error / max(allowed, relaxed)
-
-    def charge(self, step: Step, estimate: Estimate, error: float) -> bool:
-        """Account for an accepted step, and return whether its end meets the tolerance."""
-        self._seen = max(self._seen, estimate.size)
-        allowed = self._tolerance * max(self._seen, self._foreseen)
-        if error > allowed:
-            width = step.end - step.begin
-            debt = [step.begin, error * width * self._kernel.mean(width)]
-            self._debts = np.vstack([self._debts, debt])
-        else:
-            self._worst = max(self._worst, error)
-        owed = self._owed(step.end)
-        if owed < 1e-3 * allowed:
-            self._debts = self._debts[:0]
-        return owed <= allowed
-
-    def unmet(self, step: Step) -> tuple[float, float] | None:
-        """A time in the step that has to meet the tolerance but does not, and its error."""
-        due = self._next_saved(step.begin)
-        if due > step.end:
-            return None
-        owed = self._owed(due)
-        if (
-            step.end == self._end
-            and max(owed, self._worst) > _SAFETY * self._tolerance * self._seen
-        ):
-            return due, max(owed, self._worst) / self._seen if self._seen else np.inf
-        size = max(self._seen, self._foreseen)
-        return (due, owed / size) if owed > _SAFETY * self._tolerance * size else None
-
-    def state(self) -> dict[str, Array]:
-        sizes = [self._seen, self._foreseen, self._foreseen_at, self._worst]
-        return {"sizes": np.array(sizes), "debts": self._debts}
-
-    def restore(self, state: dict[str, Array]) -> None:
-        self._seen, self._foreseen, self._foreseen_at, self._worst = state["sizes"].tolist()
-        self._debts = state["debts"]
-
-    def _owed(self, time: float) -> float:
-        if not len(self._debts):
-            return 0.0
-        ages = time - self._debts[:, 0]
-        return float(self._debts[:, 1] @ (1 / (ages * self._kernel.moments(ages)[:, 0])))
-
-    def _next_saved(self, time: float) -> float:
+    def next_saved(self, time: float) -> float:
+        """The first time after this one that is known to be saved."""
         if self._saved is None:
             return self._end
-        later = self._saved[self._saved > time * (1 + SAME_TIME)]
-        return float(later[0]) if len(later) else self._end
+        later = bisect_right(self._saved, time * (1 + SAME_TIME))
+        return self._saved[later] if later < len(self._saved) else self._end
 
-    def _horizon(self, step: Step, origin: float) -> float:
-        """The first time from which the step's error has to be within the tolerance."""
+    def due(self, begin: float, end: float) -> float:
+        """The first time from which the error of this step has to be within the tolerance."""
         if self._saved is None:
-            return max(step.end, origin * (1 + _UNWATCHED))
-        return self._next_saved(step.begin)
+            return min(max(end, self.unwatched_until), self._end)
+        return self.next_saved(begin)
+
+    def look_away(self, jump: float) -> None:
+        """Let the levels just after a jump go unreported, if they miss the tolerance."""
+        self.unwatched_until = jump + _UNWATCHED * (jump or self._end)
+
+    def allowed(self, begin: float, end: float) -> Errors:
+        """The largest errors that the step may make. That inside counts only for saved times."""
+        width, fading = end - begin, self.fading(begin, end)
+        share = _FIRST_SHARE * (1 + self.taken / _TYPICAL_STEPS) ** -_DECLINE
+        # Theory: if all steps within a span have the same defect, the error at the span's end is
+        # that of one step of its length. This allows more where errors fade, or steps are many.
+        span = min(width / share, self._end / _EVEN_SHARE)
+        evenly = width / span / min(self._persistence(width, span), 1.0)
+        lasting = self.tolerance * max(share / fading, evenly)
+        final = self.tolerance / max(fading, 1e-30) ** _UNRESOLVED_POWER
+        return Errors(self.tolerance, min(final, self._loosest), min(lasting, self._loosest))
+
+    def fading(self, begin: float, end: float) -> float:
+        """The part of the step's lasting error that is left when it is due."""
+        age = self.due(begin, end) - begin
+        return min(self._persistence(end - begin, age), 1.0) if age > end - begin else 1.0
+
+    def outlook(self, begin: float, end: float) -> Outlook:
+        width, due = end - begin, self.due(begin, end)
+        fadings = [1.0]
+        if len(self._symbols) > 1:
+            age = max(due - begin, width)
+            fadings = [min(symbol.persistence(width, age), 1.0) for symbol in self._symbols]
+            least = max(self.tolerance / self._loosest, 1e-300)
+            fadings = [max(each / max(fadings), least) for each in fadings]
+        return Outlook(
+            saved_inside=due * (1 + SAME_TIME) < end,
+            reported=due <= end * (1 + SAME_TIME),
+            fadings=fadings,
+            build_up=self._persistence(width, self._end - begin) if self._second_order else 0.0,
+        )
+
+    def _persistence(self, width: float, age: float) -> float:
+        return max([symbol.persistence(width, age) for symbol in self._symbols])

@@ -1,75 +1,166 @@
-"""The error of a step, from how far its polynomial misses the equation between the stages."""
+"""The error of a step, from how far its polynomial misses the equation between the stages.
+
+With the defect d = Σⱼ Dⱼ Sⱼ + R of the polynomial, the error solves Σⱼ Dⱼ Mⱼ e + J e = −d. The
+step's own linearised equations solve that, and damp stiff modes as the true equation does.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from dgfrac.arrays import Array
-from dgfrac.time import legendre
+from dgfrac.time.control.budget import Outlook
+from dgfrac.time.control.sampling import sampling
 from dgfrac.time.integrator import Integrator
+from dgfrac.time.second_order import SecondOrderStepper
 from dgfrac.time.step import NUDGE, Step
 
-_JUST_AFTER = 1e-9  # the fraction of a step that stands for its start; data may be singular at 0
+# Theory: the projection keeps one of the defect's two leading Legendre terms, which are equal.
+_PEAK = 2.0
+# Tuned: the error that lasts is a near cancellation, and a rough solve sees no less than this.
+_LEAST_LASTING = 0.01
+_NOISE_PROBE = 1e-8  # a relative change of u that is linear, and far above rounding
+_NOISE_MARGIN = 30.0  # roundings, for the many that go into one defect
 
 
 class Estimate(NamedTuple):
-    """Maximum norms that describe one field on one step."""
+    """Maximum norms on one step, with one entry for each field."""
 
-    local: float
-    """The error inside the step."""
-    drift: float
-    """The error from the mean defect, which adds up from step to step."""
-    boundary: float
-    """How far the polynomial misses strong boundary values."""
-    size: float
-    """The solution, at its largest in the step."""
-    final_size: float
+    inside: Array
+    """The error between the levels."""
+    final: Array
+    """The error at the step's end. Stiff modes count as they do inside."""
+    lasting: Array
+    """The error that later steps inherit."""
+    size: Array
+    """The solution, at its largest stage."""
+    rise: Array
+    """The change of the solution over the step."""
+    sound_size: Array
+    """As `size`, but without algebraic unknowns that may still hold the impulse of a jump."""
 
 
 class Estimator:
-    """Samples the defect Σⱼ Dⱼ Sⱼ + R at Gauss points, which lie between the Radau points."""
+    """Samples the defect of a step, and turns it into an `Estimate`."""
 
     def __init__(self, integrator: Integrator) -> None:
-        self._integrator = integrator
-        points, self._weights = legendre.gauss(max(integrator.stages, 2))
-        integrator.watch(points)
-        self._fractions = np.concatenate([[_JUST_AFTER], points, [1.0]])
-        self._interpolation = legendre.integrals(self._fractions, integrator.kernel.degree)
-        basis = legendre.values(self._fractions, len(points) + 1)
-        self._to_start = np.linalg.solve(basis[1:].T, basis[0])
+        self._integrator, self._system = integrator, integrator.system
+        self._tables = sampling(tuple(integrator.lead.nodes.tolist()), integrator.kernel.degree)
+        integrator.watch(self._tables.points)
+        self._holders = None
+        if integrator.any_algebraic or len(integrator.steppers) > 1:
+            self._holders = integrator.unknowns_in_storage()
 
-    def __call__(self, step: Step) -> list[Estimate]:
-        """One estimate for each field."""
-        system, stages = self._integrator.system, self._integrator.stages
-        times = step.begin + (step.end - step.begin) * self._fractions
-        times = np.minimum(np.maximum(times, step.begin * (1 + NUDGE)), step.end * (1 - NUDGE))
-        values = step.start + self._interpolation @ step.slopes
-        residuals = system.residual(times, values)
-        defects = self._integrator.watched_rate(step) + residuals[1:-1]
-        # A switch before the first point or after the last shows only in R at the two ends.
-        unseen = residuals[0] - self._to_start @ residuals[1:]
-        missed = residuals[:0]
-        if self._integrator.any_constrained:
-            missed = residuals[1:-1] * system.constrained
-            defects *= 1 - system.constrained
-            unseen *= 1 - system.constrained
-        mean = np.tile(self._weights @ defects, (stages, 1))
-        defects[0] += np.copysign(unseen, defects[0]) / 2
+    def __call__(self, step: Step, outlook: Outlook) -> Estimate:
+        inside = outlook.saved_inside
+        system, tables, stages = self._system, self._tables, self._integrator.stages
+        times = step.begin + (step.end - step.begin) * tables.fractions
+        times[0] = max(times[0], step.begin * (1 + NUDGE))
+        values = step.start + tables.interpolation @ step.slopes
+        defects = self._defects(step, times, values, inside)
+        sides = tables.projection @ defects
+        if self._integrator.second_order:
+            self._add_rate_defects(step, sides)
         if not system.proportional:
-            defects += self._storage_defects(step, times[1:-1], values[1:-1])
-        local = [system.response(defects[i : i + stages]) for i in range(0, len(defects), stages)]
-        drift = system.response(mean)
-        norms = system.sizes(np.array(local), drift, missed, values[1:], step.final)
-        return [Estimate(*field) for field in norms.T.tolist()]
+            self._add_storage_defects(step, times[1:], values[1:], sides, inside)
 
-    def _storage_defects(self, step: Step, times: Array, values: Array) -> Array:
+        if stages > 1:
+            errors = system.response(sides)
+            final, reached = errors[-1], step.equations.start + step.increments
+        else:
+            errors = np.vstack([system.response(side[None]) for side in sides])
+            final, reached = errors, step.final
+        inherited = self._inherited(step, errors[:stages])
+        if outlook.build_up > 1:
+            inherited += outlook.build_up * (tables.mean @ defects)
+        # The first stages come too soon to show which modes die out.
+        lasting = system.response(inherited)[stages // 2 :]
+        norms = self._norms(outlook, errors, final, lasting, reached, step.slopes[0])
+        peak, final, lasting, size, rise, counted_peak, counted_size = norms
+        lasting = np.maximum(lasting, _LEAST_LASTING * counted_peak)
+        return Estimate(_PEAK * peak, final, lasting, size, rise, counted_size)
+
+    def noise(self, step: Step) -> Array:
+        """For each field, the error that rounding in the other fields can cause."""
+        system, stages = self._system, self._integrator.stages
+        weights = np.random.default_rng(0).uniform(-1, 1, (2, len(step.final)))
+        values = np.array([step.final, step.final * (1 + _NOISE_PROBE * weights[0])])
+        plain, moved = system.residual(step.equations.times[[-1, -1]], values)
+        rounding = np.finfo(float).eps / _NOISE_PROBE * (moved - plain) * weights[1]
+        alternating = (-1.0) ** np.arange(stages)
+        return _NOISE_MARGIN * system.sizes(system.response(np.outer(alternating, rounding)))[0]
+
+    def _norms(self, outlook: Outlook, *arrays: Array) -> Array:
+        """Their norms, with each unknown weighed by how its storage remembers an error.
+
+        Later steps never read algebraic unknowns, so these count only at saved times. Two more
+        rows hold the norms of the first and the fourth array, as far as they count.
+        """
+        if self._holders is None:
+            return self._system.sizes(*arrays)[[0, 1, 2, 3, 4, 0, 3]]
+        errors, final, lasting, reached, rise = arrays
+        weights = (self._holders * np.array(outlook.fadings)[:, None]).max(axis=0)
+        stored = weights > 0
+        if not outlook.reported:
+            final = final * weights
+        counted = reached if outlook.reported else reached * stored
+        return self._system.sizes(
+            errors, final, lasting * weights, reached, rise * stored, errors * weights, counted
+        )
+
+    def _defects(self, step: Step, times: Array, values: Array, inside: bool) -> Array:
+        """The defect at the points, below a row for what shows only at the start."""
+        integrator, tables = self._integrator, self._tables
+        defects = self._system.residual(times, values)
+        rates = integrator.watched_rate(step)
+        known = defects[1:]
+        if integrator.stages > 1 and step.residuals is not None:
+            known = np.vstack([known, step.residuals])
+        elif integrator.stages > 1:
+            known = np.vstack([known, -self._in_free_rows(step.equations.rates(step.gains))])
+        # A switch before the first point shows only in R at the start.
+        expected = tables.to_start @ known
+        if integrator.algebraic_rows is not None and not inside:
+            # These rows may jump at the start, and hold again from the first stage on.
+            jump = defects[0] * integrator.algebraic_rows
+            defects[1:] -= np.outer(tables.jump, jump)
+        defects[0] -= expected
+        defects[1:] += self._in_free_rows(rates)
+        return defects
+
+    def _inherited(self, step: Step, errors: Array) -> Array:
+        """The right sides for a step that starts from the error which this one leaves."""
+        error = errors[-1]
+        if not self._integrator.second_order:
+            # The memory holds the mean of D e over the step. At order 1 that is the final error.
+            coupling = step.equations.couplings[self._integrator.lead_term]
+            weights = self._tables.stage_weights @ coupling
+            error = weights / weights.sum() @ errors
+        return self._integrator.forcing_by(step, error)
+
+    def _add_rate_defects(self, step: Step, sides: Array) -> None:
+        stages, projection = self._integrator.stages, self._tables.projection[:, 1:]
+        for stepper, slopes in zip(self._integrator.steppers, step.stored_slopes, strict=True):
+            if isinstance(stepper, SecondOrderStepper):
+                for first in range(0, len(sides), stages):
+                    rows = slice(first, first + stages)
+                    sides[rows] += self._in_free_rows(stepper.rate_defect(slopes, projection[rows]))
+
+    def _add_storage_defects(
+        self, step: Step, times: Array, values: Array, sides: Array, inside: bool
+    ) -> None:
         """Between the stages, the polynomial of u does not quite store that of each Sⱼ."""
-        system, equations = self._integrator.system, step.equations
-        defects = np.zeros_like(values)
-        for j, stored in enumerate(system.stored(times, values)):
-            polynomial = equations.amounts[j] + self._interpolation[1:-1] @ step.stored_slopes[j]
-            coupling = equations.couplings[j]
-            for first in range(0, len(values), len(coupling)):
-                rows = slice(first, first + len(coupling))
-                defects[rows] += coupling @ (stored[rows] - polynomial[rows])
-        return defects * (1 - system.constrained)
+        tables, equations, stages = self._tables, step.equations, self._integrator.stages
+        # The history holds the Sⱼ themselves, so only the gap's mean acts on later times.
+        projection = tables.projection[:, 1:] if inside else np.tile(tables.mean[1:], (stages, 1))
+        for j, stored in enumerate(self._system.stored(times, values)):
+            slopes = step.stored_slopes[j][: len(step.slopes)]
+            gaps = projection @ (stored - equations.amounts[j] - tables.interpolation[1:] @ slopes)
+            for first in range(0, len(gaps), stages):
+                rows = slice(first, first + stages)
+                sides[rows] += self._in_free_rows(equations.couplings[j] @ gaps[rows])
+
+    def _in_free_rows(self, rates: Array) -> Array:
+        """No storage counts in the constrained rows."""
+        free = self._integrator.free_rows
+        return rates if free is None else rates * free

@@ -1,5 +1,9 @@
 """Stepping through levels that are known beforehand."""
 
+from collections.abc import Sequence
+
+import numpy as np
+
 from dgfrac.arrays import Array
 from dgfrac.errors import SolveError, StepFailure
 from dgfrac.time.integrator import Integrator
@@ -12,8 +16,11 @@ class FixedControl:
     accurate = True
     rejected = 0
 
-    def __init__(self, integrator: Integrator, levels: Array) -> None:
+    def __init__(
+        self, integrator: Integrator, levels: Array, switches: Sequence[float] = ()
+    ) -> None:
         self._integrator, self._levels = integrator, levels
+        integrator.jumps = np.union1d(integrator.jumps, switches)
         self._planned = 0
 
     def advance(self) -> Step:
@@ -24,7 +31,7 @@ class FixedControl:
             integrator.plan(ahead)
             self._planned = len(ahead) - 1
         try:
-            step = integrator.attempt()
+            step = integrator.attempt(integrator.equations())
         except StepFailure as failure:
             end = self._levels[self._levels > integrator.time][0]
             raise SolveError(
@@ -36,6 +43,11 @@ class FixedControl:
         integrator.accept(step)
         self._planned -= 1
         return step
+
+    def restart(self) -> None:
+        """The data has been changed at the present time."""
+        self._integrator.note_jump()
+        self._planned = 0
 
     def state(self) -> dict[str, Array]:
         return {}

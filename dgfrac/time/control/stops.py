@@ -7,11 +7,13 @@ import numpy as np
 
 from dgfrac.arrays import Array
 from dgfrac.errors import warn
+from dgfrac.model.derivatives import Derivative, VaryingTerm
 from dgfrac.time.levels import Adaptive
 from dgfrac.time.step import SAME_TIME
 
 _SAME_PEAK = 1e-6  # as a fraction of t
 _RESOLVED = 0.05  # a step of this share of a pulse's length may hold its end unremarked
+_ORDER_SAMPLES, _LEAST_JUMP = 500, 1e-9
 
 
 class Events(NamedTuple):
@@ -21,23 +23,63 @@ class Events(NamedTuple):
     """Where it jumps or kinks."""
     peaks: Sequence[float]
     """Where it is smooth, but may hold a pulse so narrow that a long step would not see it."""
+    kinks: Sequence[float] = ()
+    """Those of the `peaks` at which it is only continuous, as at the rows of a table."""
 
 
 class Stops:
-    """The end, the breaks, the events and any `pauses`, less those that all but repeat another."""
+    """The end, the breaks, the events and any `pauses`, less those that all but repeat another.
+
+    Attributes:
+        jumps: The stops at which the data may jump.
+    """
 
     def __init__(self, times: Adaptive, events: Events, pauses: Sequence[float]) -> None:
         stops = np.array([0.0, times.end])
         for breaks in (events.switches, times.breaks):
             stops = joined(stops, breaks)
-        self._breaks = set(stops.tolist())
+        self.jumps = stops
+        stops = joined(stops, events.kinks)
+        self._jumps, self._singular = set(self.jumps.tolist()), set(stops.tolist())
         self._stops = joined(joined(stops, pauses), events.peaks, _SAME_PEAK)
 
     def after(self, time: float) -> float:
         return float(self._stops[self._stops.searchsorted(time, side="right")])
 
-    def is_break(self, time: float) -> bool:
-        return time in self._breaks
+    def is_jump(self, time: float) -> bool:
+        return time in self._jumps
+
+    def is_singular(self, time: float) -> bool:
+        """Whether the data jumps or kinks at this time."""
+        return time in self._singular
+
+
+def order_jumps(derivatives: Sequence[Derivative], end: float) -> list[float]:
+    """The times at which an order that varies jumps. It is a Python function, so it is sampled."""
+    terms = [term for derivative in derivatives for term in derivative.all_terms]
+    jumps: list[float] = []
+    for term in (each for each in terms if isinstance(each, VaryingTerm)):
+        grid = np.linspace(0, end, _ORDER_SAMPLES + 1).tolist()
+        changes = abs(np.diff([term.at(t).order for t in grid]))
+        around = np.pad(changes, 1, constant_values=np.inf)
+        for n in np.flatnonzero(changes > 2 * np.minimum(around[:-2], around[2:]) + _LEAST_JUMP):
+            jumps += _jump_between(term, grid[n], grid[n + 1])
+    return jumps
+
+
+def _jump_between(term: VaryingTerm, left: float, right: float) -> list[float]:
+    """Bisect towards the larger change, and see whether any is left."""
+    before, after = term.at(left).order, term.at(right).order
+    while abs(after - before) > _LEAST_JUMP:
+        middle = (left + right) / 2
+        if middle in (left, right):
+            return [right] if left > 0 else []
+        order = term.at(middle).order
+        if abs(order - before) > abs(after - order):
+            right, after = middle, order
+        else:
+            left, before = middle, order
+    return []
 
 
 def warn_of_missed(switches: Sequence[float], levels: Array) -> None:

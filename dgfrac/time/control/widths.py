@@ -1,0 +1,139 @@
+"""Choosing the width of the next attempt."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dgfrac.time.control.budget import Budget, Errors
+from dgfrac.time.control.forecast import Forecast
+from dgfrac.time.integrator import Integrator
+from dgfrac.time.states import State
+from dgfrac.time.symbol import Symbol
+
+# All tuned, for the least work on relaxation, reaction, wave and table problems.
+_AIM = 0.3  # of the allowed error, so that few steps are rejected
+_MOST_GROWTH, _MOST_SHRINKING = 100.0, 1e-4
+_FAILURE_SHRINKING = 0.25  # where a solver fails, or an attempt says nothing of a shorter one
+_FIRST_ERROR = 0.3  # relative, of a first step that reaches the first saved time, times degree²
+_FOUND_KINK = 1e-3  # Rejections down to this part of the age have closed in on a singularity.
+
+
+class Attempt(NamedTuple):
+    """A step that was tried. `errors` is None if it could not be solved."""
+
+    begin: float
+    end: float
+    errors: Errors | None = None
+    excess: float = math.inf
+    """The largest ratio of an error to what is allowed."""
+    longest: float = math.inf
+    """The width beyond which a step would not follow an instability."""
+
+    @property
+    def width(self) -> float:
+        return self.end - self.begin
+
+
+class Widths:
+    """Finds the longest step whose forecast errors are within the budget.
+
+    Attributes:
+        proposed: The width to try next.
+    """
+
+    def __init__(self, budget: Budget, symbols: Sequence[Symbol], integrator: Integrator) -> None:
+        self._budget, self._order = budget, integrator.kernel.degree + 1
+        # An algebraic unknown is no more accurate at a level than between two.
+        self._levels_are_better = not integrator.any_algebraic
+        # A solution starts like t^α, unless all orders are whole.
+        powers = [symbol.highest for symbol in symbols if not symbol.smooth]
+        self._power = min(powers, default=self._order)
+        self._forecast = Forecast(self._order, self._power, min(powers, default=0.0))
+        self._opening = 0.0  # the first width that would have suited the last break
+        self.proposed = math.inf
+
+    @property
+    def origin(self) -> float:
+        return self._forecast.origin
+
+    def start_at(self, time: float) -> None:
+        """Begin at a singularity, as the last one suggests or with a guess from the tolerance."""
+        self._forecast.start_at(time)
+        if self._opening:
+            self.proposed = self._opening
+            return
+        due = self._budget.next_saved(time)
+        error = _FIRST_ERROR / self._order**2
+        guess = Attempt(time, due, Errors(error, error, error / self._order))
+        self.proposed = self._longest(guess, time, 1e-12 * guess.width, guess.width, _AIM)
+
+    def after_rejection(self, rejected: Sequence[Attempt]) -> None:
+        last = rejected[-1]
+        if len(rejected) > 1:
+            self.proposed = last.width * self._shrinking_between(rejected[-2], last)
+        elif last.errors is None:
+            self.proposed = last.width * _FAILURE_SHRINKING
+        else:
+            least = _MOST_SHRINKING if last.begin == self.origin else _FAILURE_SHRINKING / 2
+            self.proposed = self._longest(last, last.begin, least * last.width, 0.8 * last.width)
+
+    def after_acceptance(self, step: Attempt, rejected: Sequence[Attempt]) -> None:
+        assert step.errors is not None
+        if rejected and step.width < _FOUND_KINK * (step.begin - self.origin):
+            self._forecast.start_at(step.begin)
+        # A step that was cut short by a stop says little against the width that was proposed.
+        most = max(_MOST_GROWTH * step.width, self.proposed if self.proposed < math.inf else 0.0)
+        if step.begin == self.origin > 0:
+            self._opening = self._longest(step, step.begin, step.width / 2, most, _AIM / 2)
+        self._forecast.learn(step.begin, step.end, step.errors.final + step.errors.lasting)
+        self.proposed = self._longest(step, step.end, _FAILURE_SHRINKING * step.width, most)
+        if rejected and rejected[-1].width > 1.9 * step.width and step.begin > self.origin:
+            # The trouble lies before the end of the rejected step: close in on it.
+            self.proposed = min(self.proposed, rejected[-1].end - step.end)
+
+    def state(self) -> State:
+        return {"widths": np.array([self.proposed, self._opening]), **self._forecast.state()}
+
+    def restore(self, state: State) -> None:
+        self.proposed, self._opening = state["widths"].tolist()
+        self._forecast.restore(state)
+
+    def _longest(
+        self, known: Attempt, begin: float, least: float, most: float, aim: float = _AIM
+    ) -> float:
+        """The longest width from `least` to `most` whose forecast meets the aim."""
+        errors, budget = known.errors, self._budget
+        assert errors is not None
+        saved = budget.next_saved(begin)
+
+        def fits(width: float) -> bool:
+            end = begin + width
+            if end == begin:
+                return True
+            allowed = budget.allowed(begin, end)
+            excess = max(errors.lasting / allowed.lasting, errors.final / allowed.final)
+            if saved < end:
+                excess = max(excess, errors.inside / allowed.inside)
+            return excess * self._forecast.factor((known.begin, known.end), begin, end) <= aim
+
+        most = max(min(most, known.longest), least)
+        if fits(most):
+            return most
+        while most > 1.05 * least:
+            middle = math.sqrt(least) * math.sqrt(most)
+            least, most = (middle, most) if fits(middle) else (least, middle)
+        # If a saved time is what holds the step back, land on it.
+        if self._levels_are_better and least <= saved - begin <= most:
+            return saved - begin
+        return least
+
+    def _shrinking_between(self, wider: Attempt, last: Attempt) -> float:
+        """By how much to shrink after two rejections, at the order that they show."""
+        boldest = max(min((last.width / wider.width) ** 2, _FAILURE_SHRINKING), 1e-30)
+        if not last.excess < wider.excess < math.inf:
+            return boldest if last.errors is None or wider.errors is not None else 0.2
+        # Next to a singularity the error falls far more slowly than the scheme's order says.
+        order = math.log(wider.excess / last.excess) / math.log(wider.width / last.width)
+        return max((_AIM / last.excess) ** (1 / min(order, self._order)), boldest)

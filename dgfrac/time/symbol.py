@@ -1,0 +1,69 @@
+"""What a derivative does on a time scale τ: the factor on a Laplace transform at s = 1/τ."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dgfrac.model.derivatives import Derivative, Term
+from dgfrac.time.step import NUDGE
+
+_ORDER_SAMPLES = 50  # an order that varies is read at so many times of a run
+
+
+class Symbol:
+    """σ(τ) = Σ weight · τ^(−order), with tempering.
+
+    An order that varies counts at its highest: that of the near future for short times, and that
+    of the whole run for long ones.
+
+    Attributes:
+        highest: The highest order at t = 0.
+        smooth: Whether smooth data gives a solution without fractional powers of t.
+    """
+
+    def __init__(self, derivative: Derivative, end: float) -> None:
+        self._derivative, self._varies, self._end = derivative, derivative.varies, end
+        self._near = self._far = derivative.terms_at(0.0)
+        self.highest = derivative.highest_order
+        self.smooth = all(term.order in (0, 1, 2) for term in self._near)
+        if self._varies:
+            self._far = self._highest_terms(np.linspace(0, end, _ORDER_SAMPLES + 1).tolist())
+            self.move_to(0.0)
+
+    def move_to(self, time: float) -> None:
+        if self._varies:
+            soon = min(time + self._end / _ORDER_SAMPLES, self._end)
+            self._near = self._highest_terms([time * (1 + NUDGE), soon])
+
+    def __call__(self, width: float) -> float:
+        return _symbol(self._near, width)
+
+    def persistence(self, width: float, age: float) -> float:
+        """What is left after `age` of an error made in a step of this width: (width/age)^(1−α).
+
+        The step's defect acts as an impulse, and this bounds the response of every mode. It is
+        above 1 for orders above 1, where an error in the rate builds up.
+        """
+        if not self._varies:
+            return _persistence(self._near, width, age)
+        soon = min(max(self._end / _ORDER_SAMPLES, width), age)
+        return _persistence(self._near, width, soon) * _persistence(self._far, soon, age)
+
+    def _highest_terms(self, times: list[float]) -> tuple[Term, ...]:
+        courses = zip(*map(self._derivative.terms_at, times), strict=True)
+        return tuple(max(course, key=lambda term: term.order) for course in courses)
+
+
+def _persistence(terms: Sequence[Term], width: float, age: float) -> float:
+    return width * _symbol(terms, width) / (age * _symbol(terms, age))
+
+
+def _symbol(terms: Sequence[Term], width: float) -> float:
+    total = 0.0
+    for weight, order, tempering in terms:
+        term = weight * width**-order
+        if tempering:
+            derivatives_of_u = 2 if order > 1 else 1
+            term *= (1 + tempering * width) ** (order - derivatives_of_u)
+        total += term
+    return total
