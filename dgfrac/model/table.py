@@ -1,10 +1,10 @@
 """Measured data as a function of one variable."""
 
+import math
 from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
-from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
@@ -116,13 +116,13 @@ class Table:
 
     def evaluate(self, arguments: Array, order: int = 0) -> Array:
         """The derivative of this order, for each argument."""
-        starts = self.pieces[:, 0]
-        rows = self._ends.searchsorted(arguments, side="right")
-        offsets = np.clip(arguments, starts[0], starts[-1]) - starts[rows]
-        coefficients = np.moveaxis(self.pieces[rows, 1:], -1, 0)
-        if order:
-            coefficients = polynomial.polyder(coefficients, order)
-        return np.asarray(polynomial.polyval(offsets, coefficients, tensor=False))
+        ends = self._ends
+        rows = self.pieces[ends.searchsorted(arguments, side="right")]
+        offsets = np.minimum(np.maximum(arguments, ends[0]), ends[-1]) - rows[..., 0]
+        values = 0 * offsets
+        for power in range(3, order - 1, -1):
+            values = values * offsets + math.perm(power, order) * rows[..., 1 + power]
+        return np.asarray(values)
 
     @cached_property
     def pieces(self) -> Array:

@@ -96,6 +96,7 @@ def test_kernels_agree_with_numpy_and_outlive_the_table(rod):
         assert values == pytest.approx(twin.evaluate(at, order), rel=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:The data switch")
 def test_a_checkpoint_sees_one_changed_row_among_thousands(rod, shared_tmp_path):
     def start(values):
         problem = fed_by(Table(np.linspace(0, 1, len(values)), values))
