@@ -1,7 +1,6 @@
 """Sources and releases at a point."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from dgfrac.model.numeric import Numeric
 from dgfrac.model.table import Table
 
 
-@dataclass(frozen=True, eq=False)
 class Point(Data):
     """strength · δ(x − at): as `source` a rate, and as `initial` an amount stored.
 
@@ -30,16 +28,16 @@ class Point(Data):
         >>> problem = dgfrac.Problem(dgfrac.Caputo(0.5), source=wells)
     """
 
-    at: float | Sequence[float]
-    strength: Coefficient = 1.0
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "at", _coordinates(self.at))
-        if isinstance(self.strength, Numeric) and "x" in self.strength.variables:
+    def __init__(self, at: float | Sequence[float], strength: Coefficient = 1.0) -> None:
+        self.at = _coordinates(at)
+        if isinstance(strength, Numeric) and "x" in strength.variables:
             raise InputError("A Point's strength may depend only on t.", subject="strength")
-        if not isinstance(self.strength, Table):
-            strength = checked("A Point's strength", self.strength, ("t",))
-            object.__setattr__(self, "strength", strength)
+        if not isinstance(strength, Table):
+            strength = checked("A Point's strength", strength, ("t",))
+        self.strength = strength
+
+    def __repr__(self) -> str:
+        return f"Point({self.at}, {self.strength!r})"
 
 
 def points_and_rest(value: Coefficient) -> tuple[list[Point], list[Coefficient]]:

@@ -162,7 +162,7 @@ class Table:
 
 def _column(name: str, given: ArrayLike) -> Array:
     try:
-        column = np.ma.asarray(given).astype(float, casting="same_kind").filled(np.nan)
+        column = np.ma.filled(np.ma.asarray(given).astype(float, casting="same_kind"), np.nan)
     except (TypeError, ValueError):
         raise InputError(
             f"The {name} of a Table must be real numbers. Give dates as the time since the start, "

@@ -143,7 +143,7 @@ class Binder:
         return expression
 
     def _by_region(self, name: str, keys: list[Any], bound: list[Expr], everywhere: bool) -> Expr:
-        marker = new_function(self.domain.dg_space(0))
+        marker: fem.Function = new_function(self.domain.dg_space(0))
         dofs = marker.function_space.dofmap.list[:, 0]
         for number, cells in enumerate(self.domain.disjoint_cells(keys), start=1):
             marker.x.array[dofs[cells]] = number

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 
 import numpy as np
+from numpy.typing import NDArray
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
@@ -161,7 +162,7 @@ def _times_at_knots(table: Lookup, grid: Array) -> Array:
     return np.unique(times[times > _EARLY[0] * grid[1]])
 
 
-def _ends_of_spikes(values: Array, times: Array, end: float) -> Array:
+def _ends_of_spikes(values: Array, times: Array, end: float) -> NDArray[np.bool_]:
     """Which rows begin or end a short and high pulse, which given steps could lose altogether."""
     rises = np.diff(values)
     steep = np.flatnonzero(abs(rises) > _SPIKE_HEIGHT * abs(values).max(initial=0))

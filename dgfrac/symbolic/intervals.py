@@ -25,6 +25,7 @@ type Enclosure = tuple[Any, Any, Any]
 # Over so many radians, and over a factor of e, three Gauss points are right to 1e-3 or better.
 _RADIANS, _E_FOLDS = 2.0, 1.0
 _TAME_POWER = 8
+_VANISHED = 1e-8  # of an interval's greatest magnitude
 
 
 def rule_for(node: Expr, comm: MPI.Comm, *, twins: bool) -> Callable[..., Enclosure]:
@@ -56,7 +57,12 @@ def _product(a: Interval, b: Interval) -> Enclosure:
 
 def _quotient(a: Interval, b: Interval) -> Enclosure:
     *inverse, rough = _power(b, (-1.0, -1.0))
-    return *_product(a, (inverse[0], inverse[1]))[:2], rough
+    low, high, _ = _product(a, (inverse[0], inverse[1]))
+    # Where both vanish, as in sin(r)/r on an axis, bounds say nothing. It is taken to be smooth.
+    (least_a, top_a), (least_b, top_b) = _magnitudes(a), _magnitudes(b)
+    removable = (least_a <= _VANISHED * top_a) & (least_b <= _VANISHED * top_b)
+    low, high = np.where(removable, -top_a / top_b, low), np.where(removable, top_a / top_b, high)
+    return low, high, rough & ~removable
 
 
 def _power(a: Interval, p: Interval) -> Enclosure:
@@ -164,8 +170,8 @@ _RULES: dict[type, Callable[..., Enclosure]] = {
     classes.Erf: partial(_sigmoid, special.erf),
     classes.Atan: partial(_sigmoid, np.arctan),
     classes.Atan2: lambda a, b: (*_sampled(np.arctan2, a, b)[:2], False),
-    classes.Conj: lambda a: (*a, False),
-    classes.Real: lambda a: (*a, False),
+    classes.Conj: lambda a: (a[0], a[1], False),
+    classes.Real: lambda a: (a[0], a[1], False),
     classes.LT: partial(_less, np.less),
     classes.LE: partial(_less, np.less_equal),
     classes.GT: lambda a, b: _less(np.less, b, a),

@@ -89,8 +89,6 @@ class Lookup(classes.BesselFunction):
     picks the member. That base class has no instances of its own, so signatures stay distinct.
     """
 
-    __slots__ = ()
-
     def __init__(self, handle: Expr, argument: Expr) -> None:
         classes.Operator.__init__(self, (handle, argument))
         self._name = "table"

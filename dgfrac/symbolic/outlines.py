@@ -5,7 +5,7 @@ one form serves every other of the same outline, with the terminals swapped plac
 an outline takes a fraction of the time of UFL's signature.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import ufl
@@ -46,6 +46,9 @@ class Outline:
         """Where a terminal stands in `terminals`, if it does."""
         return self._places.get(terminal)
 
+    def places(self, terminals: Iterable[Expr]) -> list[int]:
+        return [self._places[each] for each in terminals]
+
     def _read(self, node: Expr) -> int:
         """Add a token for each node that is new, and return the number of this one's."""
         number = self._seen.get(id(node))
@@ -58,7 +61,7 @@ class Outline:
             self._tokens.append(token)
         return number
 
-    def _terminal(self, node: Expr) -> Hashable:
+    def _terminal(self, node: Expr) -> Any:
         if isinstance(node, classes.MultiIndex):
             return "indices", *map(self._index, node)
         if isinstance(node, classes.Constant | _IN_A_SPACE):

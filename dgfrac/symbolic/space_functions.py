@@ -125,7 +125,7 @@ class SpaceFunction:
         raise _Unreadable
 
 
-def _meaning(node: Expr, value: Any, operands: list[int]) -> Hashable:
+def _meaning(node: Expr, value: Any, operands: list[int]) -> Any:
     if value is not None:
         return type(value), value
     if isinstance(node, Lookup):

@@ -57,14 +57,13 @@ class Kernels:
         self._kernels, self._module, self._code = _known[signature]
         positions = self._kernels.original_coefficient_positions
         used = [positions[i] for i in range(self._kernels.num_coefficients)]
-        self._functions = [outline.place(form.coefficients()[i]) for i in used]
+        self._functions = outline.places(form.coefficients()[i] for i in used)
         self._constants = [
             each._cpp_object if outline.place(each) is None else outline.place(each)
             for each in form.constants()
         ]
-        self._spaces = [outline.place(each) for each in form.arguments()]
-        if None in self._spaces:  # A trial function that stands for the unknown.
-            self._spaces[-1] = outline.place(unknown)
+        arguments = form.arguments()  # A trial function may stand for the unknown.
+        self._spaces = outline.places(unknown if outline.place(a) is None else a for a in arguments)
         self._numbers = _numbered_measures(form)
 
     def bound(self, outline: Outline) -> fem.Form:

@@ -13,6 +13,7 @@ from dgfrac.space.data.subdivision import Boxes, Subdivision
 from dgfrac.symbolic.literals import Expr
 from dgfrac.symbolic.space_functions import SpaceFunction
 
+_AGREEMENT = 1e-3  # of the data's integral
 _EXTRA_POINTS = {1: 5, 2: 3, 3: 2}  # along each axis of a box, beyond the degree, by dimension
 _CHEAP_POINTS, _POINTS_AT_ONCE = 20_000, 200_000  # Few boxes get up to twice as many along an axis.
 
@@ -78,10 +79,9 @@ class Quadrature:
         cut = Subdivision(function, self.patches)
         if not cut.any_rough:
             return None
-        rough = np.flatnonzero(cut.whole.rough)
-        cells, rows = np.unique(self.patches.cells, return_inverse=True)
-        touched = np.unique(rows[rough])
-        rows = np.where(np.isin(rows, touched), touched.searchsorted(rows), -1)
+        rough = np.flatnonzero(cut.whole.rough).astype(np.int32)
+        cells, touched = self.patches.cells, np.unique(self.patches.cells[rough])
+        rows = np.where(np.isin(cells, touched), touched.searchsorted(cells), -1).astype(np.int32)
         moments, centres = self._closely(function, cut.boxes, cut.background, rows, len(touched))
         masses, defects = self._plainly(function, rough, rows, moments)
         errors = abs(defects).sum(axis=1)
@@ -89,12 +89,12 @@ class Quadrature:
         net, gross, amount = self.patches.mesh.comm.allreduce(np.array(sums)).tolist()
         if not np.isfinite(gross + amount):
             return None
+        # Bounds can stay wide on smooth data. If the closer sums change nothing, they are right.
+        settled = cut.settled or gross < _AGREEMENT * amount
         inverses = np.linalg.pinv(masses, rtol=1e-13, hermitian=True)
         correction = (inverses @ defects[..., None])[..., 0]
         places = np.nan_to_num(centres[:, :3] / centres[:, 3:])
-        return Defect(
-            cells[touched], errors, places, correction, abs(net), gross, amount, cut.settled
-        )
+        return Defect(touched, errors, places, correction, abs(net), gross, amount, settled)
 
     def _closely(
         self, function: SpaceFunction, boxes: Boxes, background: float, rows: Indices, count: int
@@ -121,7 +121,8 @@ class Quadrature:
         self, function: SpaceFunction, rough: Indices, rows: Indices, moments: Array
     ) -> tuple[Array, Array]:
         """For each cell the mass matrix, and what the form's own rule misses of `moments`."""
-        chosen = np.flatnonzero(rows >= 0)  # A corner cell's other facets belong to its mass too.
+        # A corner cell's other facets belong to its mass too.
+        chosen = np.flatnonzero(rows >= 0).astype(np.int32)
         points, weights = basix.make_quadrature(self.patches.shape, self._degree)
         rule = Rule(points[None], weights[None])
         values, weights, _, points = self._sampled(function, self._in_forms, chosen, rule)

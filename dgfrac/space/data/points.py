@@ -43,7 +43,7 @@ def dirac(
     loads = basis * (np.asarray(strengths) / sides)[rows, None, None]
     values = np.zeros(masses.shape[:2])
     np.add.at(values, blocks, np.linalg.solve(masses[blocks], loads)[..., 0])
-    function = new_function(space, "delta")
+    function: fem.Function = new_function(space, "delta")
     set_owned(function, values.ravel())
     return function
 

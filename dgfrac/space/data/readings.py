@@ -39,7 +39,7 @@ def called(name: str, numeric: Numeric, x: Array | None, t: float) -> Array:
         with np.errstate(all="ignore"):  # What is not finite is reported by its name later.
             result = numeric.at(x, np.float64(t))
         if np.ma.isMaskedArray(result):
-            result = result.astype(float).filled(np.nan)
+            result = np.ma.filled(result.astype(float), np.nan)
         return np.asarray(result).astype(float, casting="same_kind")
     except Exception as error:
         given = {"x": "x is an array of the shape (3, n)", "t": f"t is the float {t:.6g}"}

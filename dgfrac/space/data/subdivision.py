@@ -4,10 +4,11 @@ Interval arithmetic on the data's UFL shows where it jumps or peaks, even if no 
 comes near. So only those places are cut, and only across the directions in which it varies.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from dgfrac.arrays import Array, Indices
 from dgfrac.space.data.patches import Patches, Rule, cube_corners, gauss_rule
@@ -37,12 +38,12 @@ class Boxes(NamedTuple):
     size: Array
     low: Array
     high: Array
-    rough: Array
+    rough: NDArray[np.bool_]
     futile: Indices
     """How many cuts in a row would not have helped."""
 
-    def where(self, mask: Array) -> Self:
-        return type(self)(*(each[mask] for each in self))
+    def where(self, chosen: NDArray[Any]) -> Self:
+        return self._make(each[chosen] for each in self)
 
     @classmethod
     def joined(cls, groups: list[Self]) -> Self:
@@ -83,7 +84,7 @@ class Subdivision:
 
     @np.errstate(all="ignore")
     def _refined(self) -> tuple[Boxes, bool]:
-        dim, done = self._patches.dim, []
+        dim, done = self._patches.dim, list[Boxes]()
         active = self.whole.where(self.whole.rough)
         found, passes = self._least_amount(self.whole.where(~self.whole.rough)), 0
         while True:
@@ -144,7 +145,7 @@ class Subdivision:
         distance = np.fmax(np.fmax(boxes.low - self.background, self.background - boxes.high), 0)
         return float(distance @ self._volumes(boxes))
 
-    def _reduced(self, values: list[float], operation: MPI.Op) -> Array:
+    def _reduced(self, values: list[Any], operation: MPI.Op) -> Array:
         result = np.array(values, dtype=float)
         self._comm.Allreduce(MPI.IN_PLACE, result, operation)
         return result

@@ -121,6 +121,8 @@ def test_a_moving_spot_is_reported_as_lost():
         lambda x: conditional(x[0] < 0.5, 1, 0),
         lambda x: conditional(x[0] < 0.33, 1, 0),
         lambda x: ufl.sqrt(x[0]),
+        lambda x: sin(2 * x[0]) / x[0],
+        lambda x: 1 / x[0] * sin(2 * x[0]),
         lambda x, t: exp(-100 * (x[0] - 3 * t) ** 2),
         disc(0.2, 0.4),
         Numeric(lambda x: np.where(x[0] < 0.33, 1.0, 0.0)),
