@@ -26,7 +26,13 @@ class Condition:
 
 @dataclass(frozen=True)
 class Dirichlet(Condition):
-    """u = g."""
+    """A fixed value: u = g.
+
+    With no diffusion it acts only where the flow enters.
+
+    Args:
+        g: The value: a coefficient in x and t, and in `Coupled` in the other fields.
+    """
 
     g: Coefficient = 0.0
     variables: ClassVar[tuple[str, ...]] = ("x", "t")
@@ -51,7 +57,14 @@ class FluxCondition(Condition, ABC):
 
 @dataclass(frozen=True)
 class Neumann(FluxCondition):
-    """κ∇u·n = q, so a positive q flows in. Advection passes freely."""
+    """A diffusive flux: κ∇u·n = q, with κ the diffusivity and n the outward normal.
+
+    A flow carries u through freely, so `Neumann(0)` is a wall only where no flow crosses. In a
+    flow it is a free outlet, and the wall is `Inflow(0)`.
+
+    Args:
+        q: The flux per area, positive inwards: a coefficient, which may depend on u.
+    """
 
     q: Coefficient = 0.0
 
@@ -63,7 +76,14 @@ class Neumann(FluxCondition):
 
 @dataclass(frozen=True)
 class Robin(FluxCondition):
-    """κ∇u·n = h(g − u). Advection passes freely."""
+    """Exchange with the surroundings: κ∇u·n = h(g − u), with n the outward normal.
+
+    A flow carries u through freely.
+
+    Args:
+        h: The transfer coefficient, nowhere negative. It may depend on u.
+        g: The value of the surroundings.
+    """
 
     h: Coefficient
     g: Coefficient
@@ -77,7 +97,15 @@ class Robin(FluxCondition):
 
 @dataclass(frozen=True)
 class Inflow(FluxCondition):
-    """(vu − κ∇u)·n = (v·n)c: water of concentration c enters."""
+    """An inlet fed at the concentration c: (vu − κ∇u)·n = (v·n)c, with n the outward normal.
+
+    The whole flux is what the flow carries at the value c. So a velocity that depends on u is
+    taken at c, which feeds v(c)·c, and `advection` feeds f(c). `Inflow(0)` lets nothing through,
+    and is the wall in a flow, unless f(0) is not 0.
+
+    Args:
+        c: The concentration of what enters.
+    """
 
     c: Coefficient
     sense: ClassVar[str] = "leaves"

@@ -1,6 +1,7 @@
 """A problem's coefficients and conditions on one mesh, in UFL."""
 
 from collections.abc import Mapping, Sequence
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import ufl
@@ -21,6 +22,9 @@ from dgfrac.space.storage import Storage
 from dgfrac.symbolic.literals import Expr, Time
 from dgfrac.symbolic.separation import Separator, Uses
 from dgfrac.symbolic.symbols import Unknown
+
+domain_in_binding: ContextVar[Domain | None] = ContextVar("domain", default=None)
+"""While coefficients are bound, their domain. A manufactured source follows its symmetry."""
 
 
 class Coupling(NamedTuple):
@@ -64,9 +68,13 @@ class BoundProblem:
         self.dx = measures.cell_measure(domain, degree)
         self.dS = measures.interior_measure(domain, degree)
         self.loads = Loads(self.binder, self.separator, self.dx)
-        self.coefficients = {
-            name: self._bound(name, value) for name, value in problem.coefficients.items()
-        }
+        token = domain_in_binding.set(domain)
+        try:
+            self.coefficients = {
+                name: self._bound(name, value) for name, value in problem.coefficients.items()
+            }
+        finally:
+            domain_in_binding.reset(token)
         self.kappa, self.velocity = self.coefficients["diffusion"], self.coefficients["velocity"]
         self.reaction, self.source = self.coefficients["reaction"], self.coefficients["source"]
         self.diffuses = not isinstance(self.kappa, classes.Zero)

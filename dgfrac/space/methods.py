@@ -9,15 +9,7 @@ from dgfrac.errors import InputError, positive_integer, positive_number
 
 @dataclass(frozen=True)
 class InteriorPenalty:
-    """Discontinuous elements, joined by a penalty σ on their jumps.
-
-    Args:
-        degree: The polynomial degree, from 1.
-        penalty: None for a σ that is stable for the diffusivity, the degree and the cell's shape;
-            a number to multiply that σ; or a function of the cell's width `h` that is σ itself.
-        dirichlet: "strong" fixes boundary values in the space, and "weak" imposes them through
-            the form. "auto" is strong on an interval with no velocity, and weak elsewhere.
-    """
+    """Discontinuous elements, joined by a penalty σ on their jumps."""
 
     degree: int = 1
     _: KW_ONLY
@@ -25,31 +17,80 @@ class InteriorPenalty:
     dirichlet: Literal["auto", "strong", "weak"] = "auto"
 
     adjoint_sign: ClassVar[int]
-    """The sign of the term {κ∇v·n}[u]."""
+    """The sign of the symmetry term {κ∇w·n}[u]."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "degree", positive_integer("degree", self.degree))
         if self.penalty is not None and not callable(self.penalty):
-            positive_number("penalty, if it is not a function of h,", self.penalty)
+            try:
+                positive_number("penalty, if it is not a function of h,", self.penalty)
+            except InputError as error:
+                error.subject = "penalty"
+                raise
         if self.dirichlet not in ("auto", "strong", "weak"):
             raise InputError(
-                f"dirichlet must be 'auto', 'strong' or 'weak', not {self.dirichlet!r}."
+                f"dirichlet must be 'auto', 'strong' or 'weak', not {self.dirichlet!r}.",
+                subject="dirichlet",
             )
 
 
 class NIPG(InteriorPenalty):
-    """The paper's non-symmetric method: stable for any penalty, but of L² order k for even k."""
+    """The non-symmetric interior penalty method, and the default up to order 1 in time.
+
+    With [·] the jump across a facet and {·} the average, its form of −div(κ∇u) is::
+
+        Σ_cells ∫ κ∇u·∇w + Σ_facets ∫ −{κ∇u·n}[w] + {κ∇w·n}[u] + σ[u][w]
+
+    It is stable for any penalty σ. Its order in L² is k + 1 for odd degrees k, but k for even ones.
+    This is the method of Sandip Maji and Srinivasan Natesan, "Superconvergence analysis of interior
+    penalty discontinuous Galerkin method for a class of time-fractional diffusion problems".
+
+    Args:
+        degree: The polynomial degree k, from 1.
+        penalty: None for a σ that is stable for the diffusivity, the degree and the cell's shape;
+            a number to multiply that σ; or a function of the cell's width `h` that is σ itself.
+        dirichlet: "strong" fixes boundary values in the space, and "weak" imposes them through
+            the form. "auto" is strong on an interval with no flow, and weak elsewhere.
+    """
 
     adjoint_sign = 1
 
 
 class SIPG(InteriorPenalty):
-    """The symmetric method: L² order k + 1 for every degree k, given a large enough penalty."""
+    """The symmetric interior penalty method, and the only one for orders above 1 in time.
+
+    With [·] the jump across a facet and {·} the average, its form of −div(κ∇u) is::
+
+        Σ_cells ∫ κ∇u·∇w + Σ_facets ∫ −{κ∇u·n}[w] − {κ∇w·n}[u] + σ[u][w]
+
+    Its order in L² is k + 1 for every degree k. It is stable from half of the default penalty σ.
+
+    Args:
+        degree: The polynomial degree k, from 1.
+        penalty: None for a σ that is stable for the diffusivity, the degree and the cell's shape;
+            a number to multiply that σ; or a function of the cell's width `h` that is σ itself.
+        dirichlet: "strong" fixes boundary values in the space, and "weak" imposes them through
+            the form. "auto" is strong on an interval with no flow, and weak elsewhere.
+    """
 
     adjoint_sign = -1
 
 
 class IIPG(InteriorPenalty):
-    """The incomplete method, which has no adjoint term."""
+    """The incomplete interior penalty method, which has no symmetry term.
+
+    With [·] the jump across a facet and {·} the average, its form of −div(κ∇u) is::
+
+        Σ_cells ∫ κ∇u·∇w + Σ_facets ∫ −{κ∇u·n}[w] + σ[u][w]
+
+    Its orders are those of `NIPG`. It is stable from an eighth of the default penalty σ.
+
+    Args:
+        degree: The polynomial degree k, from 1.
+        penalty: None for a σ that is stable for the diffusivity, the degree and the cell's shape;
+            a number to multiply that σ; or a function of the cell's width `h` that is σ itself.
+        dirichlet: "strong" fixes boundary values in the space, and "weak" imposes them through
+            the form. "auto" is strong on an interval with no flow, and weak elsewhere.
+    """
 
     adjoint_sign = 0

@@ -127,7 +127,8 @@ class Penalty:
         rise = sum(slope(self._delta, u) * ufl.dot(ufl.grad(u), normal) for u in fields)
         excess = self._width * rise - self._delta
         # Unlike max_value, a conditional keeps a slope that is not finite out of the Jacobian.
-        return self._delta + ufl.conditional(ufl.gt(excess, 0), excess, 0)
+        smooth = excess**3 / (excess**2 + self._delta**2)
+        return self._delta + ufl.conditional(ufl.gt(excess, 0), smooth, 0)
 
 
 def between_cells(sigma: Expr, sides: Sides) -> Expr:

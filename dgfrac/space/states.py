@@ -4,6 +4,8 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from dgfrac.symbolic.literals import Expr
@@ -26,6 +28,21 @@ def at_value(expression: Expr, u: fem.Function, value: Expr) -> Expr:
     expression = expand_derivatives(expression)
     gradients = {n: n for n in unique_pre_traversal(expression) if isinstance(n, classes.Grad)}
     return ufl.replace(expression, {**gradients, u: value})
+
+
+def with_branches_apart(expression: Expr, u: fem.Function) -> Expr:
+    """Write `a if c else b` as a sum of two conditionals, wherever both branches hold u.
+
+    FFCx cannot factorise a Jacobian in which the two branches hold different entries of u.
+    """
+
+    def apart(node: Expr, *operands: Expr) -> Expr:
+        if isinstance(node, classes.Conditional) and all(holds(each, u) for each in operands[1:]):
+            condition, true, false = operands
+            return ufl.conditional(condition, true, 0 * true) + ufl.conditional(condition, 0 * false, false)
+        return MultiFunction.reuse_if_untouched(None, node, *operands)
+
+    return map_expr_dag(apart, expression, compress=False)
 
 
 def on_side_at_value(expression: Expr, side: str, u: fem.Function, value: Expr) -> Expr:

@@ -2,51 +2,117 @@
 
 import dataclasses
 from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives, strip_variables
 
 from dgfrac.errors import InputError
-from dgfrac.model.boundary import Condition, Dirichlet, Inflow, Neumann, Robin
-from dgfrac.model.coefficients import Coefficient, call_by_name, checked, is_function, is_zero
+from dgfrac.model.boundary import Condition, Dirichlet, FluxCondition, Inflow, Neumann, Robin
+from dgfrac.model.coefficients import (
+    Coefficient,
+    call_by_name,
+    checked,
+    is_function,
+    is_zero,
+    parameter_names,
+)
+from dgfrac.model.coupled import Coupled
+from dgfrac.model.derivatives import Derivative
 from dgfrac.model.problem import REST, Problem
+from dgfrac.space.bound_problem import domain_in_binding
+from dgfrac.space.measures import radial_power
 from dgfrac.symbolic.literals import Expr
-from dgfrac.verification.powers import as_powers, derivative_of_power
+from dgfrac.verification.powers import as_powers, derivative_of_powers
+
+_IN_EVERY_CELL = ("storage", "diffusion", "velocity", "advection", "reaction")
 
 
-def manufacture(problem: Problem, exact: Coefficient) -> Problem:
+def manufacture[P: (Problem, Coupled)](problem: P, exact: Coefficient) -> P:
     """Return the problem with the source, initial and boundary data that make `exact` solve it.
 
-    The derivative, diffusion, velocity and reaction stay, and so do the kind of each boundary
-    condition and Robin's h. Whatever other data `problem` has is replaced, and the parts that a
-    mapping leaves out get the flux of `exact`.
+    The other coefficients stay, and so do the kind of each boundary condition and Robin's h. The
+    parts that a mapping leaves out get the flux of `exact`. The source follows the symmetry of
+    whatever domain the problem is solved on.
 
     Args:
-        problem: The equation. Its coefficients may depend on x, t and u, but not be mappings.
+        problem: A `Problem` or `Coupled`, without membranes. Only the derivative and the capacity
+            may be given by region. Since sources are replaced, fields have to be coupled through
+            other terms.
         exact: A function of x and t that gives a sum of powers of t times UFL in x, such as
-            `lambda x, t: (1 + t**0.5) * ufl.sin(x[0])`. Products of such sums are expanded.
+            `lambda x, t: (1 + t**0.5) * ufl.sin(x[0])`. Products of such sums are expanded. Unless
+            the order is 1, capacity · storage has to be such a sum too. For `Coupled`, a mapping
+            from each field's name to its function.
     """
-    if not isinstance(problem, Problem):
+    if isinstance(problem, Problem):
+        return _Data(problem, exact, {}).manufactured()
+    if not isinstance(problem, Coupled):
         raise InputError(f"manufacture takes a Problem and then exact, not {problem!r} first.")
-    data = _Data(problem, checked("exact", exact, ("x", "t")))
-    boundary: Any
-    if isinstance(problem.boundary, Mapping):
-        kinds = {REST: Neumann(), **problem.boundary}
-        boundary = {part: data.condition(kind) for part, kind in kinds.items()}
-    else:
-        boundary = data.condition(problem.boundary)
-    return dataclasses.replace(problem, source=data.source, initial=data.initial, boundary=boundary)
+    if not isinstance(exact, Mapping) or set(exact) != set(problem.problems):
+        raise InputError(
+            f"exact must map each of the fields {list(problem.problems)} to its solution.",
+            subject="exact",
+        )
+    problems = problem.problems.items()
+    return Coupled(**{name: _Data(each, exact[name], exact).manufactured() for name, each in problems})
+
+
+@dataclass(frozen=True)
+class _InflowAndFlux(FluxCondition):
+    """`Inflow(c)` with a diffusive flux q on top, for a flux f(c) that cannot be solved for c."""
+
+    c: Coefficient
+    q: Coefficient
+
+    @staticmethod
+    def outflux(u: Any, speed: Any, *data: Any) -> Any:
+        c, q = data
+        return speed * c - q
+
+    @staticmethod
+    def carried(u: Any, *data: Any) -> Any:
+        return data[0]
 
 
 class _Data:
     """What follows from the exact solution u. The methods of x and t serve as coefficients."""
 
-    def __init__(self, problem: Problem, exact: Coefficient) -> None:
-        self._problem, self._exact = problem, exact
+    def __init__(
+        self, problem: Problem, exact: Coefficient, fields: Mapping[str, Coefficient]
+    ) -> None:
         _refuse_regions("exact", exact)
-        for name in ("diffusion", "velocity", "reaction"):
+        self._problem, self._exact = problem, checked("exact", exact, ("x", "t"))
+        self._fields = fields
+        for name in _IN_EVERY_CELL:
             _refuse_regions(name, getattr(problem, name))
+        if problem.interfaces:
+            raise InputError(
+                "manufacture cannot take interfaces: it derives no source on a Membrane.",
+                subject="interfaces",
+            )
+        if any(derivative.varies for derivative in problem.derivatives.values()):
+            raise InputError(
+                "manufacture cannot take an order that varies in time.", subject="derivative"
+            )
+
+    def manufactured(self) -> Problem:
+        problem = self._problem
+        boundary: Any
+        if isinstance(problem.boundary, Mapping):
+            kinds = {REST: Neumann(), **problem.boundary}
+            boundary = {part: self._condition(kind) for part, kind in kinds.items()}
+        else:
+            boundary = self._condition(problem.boundary)
+        return dataclasses.replace(
+            problem,
+            source=self._sources(),
+            initial=self.initial,
+            initial_rate=self.initial_rate if problem.highest_order > 1 else 0.0,
+            boundary=boundary,
+        )
 
     def u(self, x: Expr, t: Expr) -> Expr:
         u = _evaluated("exact", self._exact, {"x": x, "t": t})
@@ -57,17 +123,56 @@ class _Data:
     def initial(self, x: Expr, t: Expr) -> Expr:
         return as_powers(self.u(x, t), t).get(0.0, 0.0)
 
-    def source(self, x: Expr, t: Expr) -> Expr:
-        u = self.u(x, t)
-        rate = sum(
-            derivative_of_power(self._problem.derivative, power, t) * profile
-            for power, profile in as_powers(u, t).items()
-            if power > 0
-        )
-        flux = self._velocity(x, t) * u - self._diffusive(x, t)
-        return rate + ufl.div(flux) + self._at_exact("reaction", self._problem.reaction, x, t)
+    def initial_rate(self, x: Expr, t: Expr) -> Expr:
+        return as_powers(self.u(x, t), t).get(1.0, 0.0)
 
-    def condition(self, kind: Condition) -> Condition:
+    def _sources(self) -> Coefficient:
+        derivative, capacity = self._problem.derivative, self._problem.capacity
+        by_region = [each for each in (derivative, capacity) if isinstance(each, Mapping)]
+        if not by_region:
+            return partial(self._source, derivative, capacity)
+        if set(by_region[0]) != set(by_region[-1]):
+            raise InputError(
+                "manufacture needs the derivative and the capacity for the same regions.",
+                subject="capacity",
+            )
+        return {
+            region: partial(self._source, _in(region, derivative), _in(region, capacity))
+            for region in by_region[0]
+        }
+
+    def _source(self, derivative: Derivative, capacity: Coefficient, x: Expr, t: Expr) -> Expr:
+        flux = self._advective(x, t) - self._diffusive(x, t)
+        spreading = ufl.div(flux) if ufl.domain.extract_domains(flux) else 0
+        domain = domain_in_binding.get()
+        if domain is not None and radial_power(domain):
+            spreading += radial_power(domain) * flux[0] / x[0]
+        reaction = self._at_exact("reaction", self._problem.reaction, x, t)
+        return self._rate(derivative, capacity, x, t) + spreading + reaction
+
+    def _rate(self, derivative: Derivative, capacity: Coefficient, x: Expr, t: Expr) -> Expr:
+        """D(capacity · storage)."""
+
+        def stored(t: Expr) -> Expr:
+            storage = self._problem.storage
+            amount = self.u(x, t) if storage is None else self._at_exact("storage", storage, x, t)
+            return self._at_exact("capacity", capacity, x, t) * amount
+
+        as_powers(self.u(x, t), t)  # A fault of exact itself is named first.
+        try:
+            powers = as_powers(stored(t), t)
+        except InputError:
+            if any(term.order != 1 for term in derivative.terms):
+                raise InputError(
+                    "Unless the order is 1, manufacture needs capacity · storage to be a sum of "
+                    "powers of t, as it is for a storage that is a polynomial in u."
+                ) from None
+            time = ufl.variable(t)
+            rate = strip_variables(expand_derivatives(ufl.diff(stored(time), time)))
+            return sum(term.weight for term in derivative.terms) * rate
+        return derivative_of_powers(derivative, powers, t)
+
+    def _condition(self, kind: Condition) -> Condition:
         match kind:
             case Dirichlet():
                 return Dirichlet(self.u)
@@ -77,24 +182,26 @@ class _Data:
                 _refuse_regions("Robin's h", h)
                 if is_zero(h):
                     raise InputError("No g makes Robin(0, g) carry a flux. Use Neumann() there.")
-                return Robin(
-                    h,
-                    lambda x, t: (
-                        self.u(x, t) + self._influx(x, t) / self._at_exact("Robin's h", h, x, t)
-                    ),
-                )
+                return Robin(h, partial(self._surroundings, h))
             case Inflow():
-                if is_zero(self._problem.velocity):
+                velocity = self._problem.velocity
+                if self._problem.advection is None and is_zero(velocity):
                     raise InputError("Inflow needs a velocity. Give one, or use Neumann() there.")
-                return Inflow(
-                    lambda x, t: (
-                        self.u(x, t) - self._influx(x, t) / _outward(self._velocity(x, t), x)
-                    )
-                )
+                if is_zero(velocity) or set(parameter_names("velocity", velocity)) - {"x", "t"}:
+                    return _InflowAndFlux(self.u, self._influx)
+                return Inflow(self._feed)
         raise InputError(
             f"The data of {type(kind).__name__} cannot be derived. Use Dirichlet, Neumann, Robin "
             "or Inflow."
         )
+
+    def _surroundings(self, h: Coefficient, x: Expr, t: Expr) -> Expr:
+        """Robin's g."""
+        return self.u(x, t) + self._influx(x, t) / self._at_exact("Robin's h", h, x, t)
+
+    def _feed(self, x: Expr, t: Expr) -> Expr:
+        """Inflow's c."""
+        return self.u(x, t) - self._influx(x, t) / _outward(self._vector("velocity", x, t), x)
 
     def _influx(self, x: Expr, t: Expr) -> Expr:
         """κ∇u·n."""
@@ -107,22 +214,36 @@ class _Data:
             return ufl.zero(len(x))  # UFL cannot tell the dimension from a plain number
         return self._at_exact("diffusion", self._problem.diffusion, x, t) * ufl.grad(u)
 
-    def _velocity(self, x: Expr, t: Expr) -> Expr:
-        if is_zero(self._problem.velocity):
+    def _advective(self, x: Expr, t: Expr) -> Expr:
+        return self._vector("velocity", x, t) * self.u(x, t) + self._vector("advection", x, t)
+
+    def _vector(self, name: str, x: Expr, t: Expr) -> Expr:
+        value = getattr(self._problem, name)
+        if is_zero(value):
             return ufl.zero(len(x))
-        velocity = self._at_exact("velocity", self._problem.velocity, x, t)
-        return velocity if velocity.ufl_shape else ufl.as_vector([velocity] * len(x))
+        vector = self._at_exact(name, value, x, t)
+        return vector if vector.ufl_shape else ufl.as_vector([vector] * len(x))
 
     def _at_exact(self, name: str, value: Coefficient, x: Expr, t: Expr) -> Expr:
-        return _evaluated(name, value, {"x": x, "t": t, "u": self.u(x, t)})
+        place = {"x": x, "t": t}
+        fields = {field: _evaluated("exact", each, place) for field, each in self._fields.items()}
+        return _evaluated(name, value, {**place, "u": self.u(x, t), **fields})
 
 
 def _evaluated(name: str, value: Coefficient, variables: Mapping[str, Expr]) -> Expr:
     if is_function(value):
+        if unknown := [each for each in parameter_names(name, value) if each not in variables]:
+            raise InputError(
+                f"{name} has a parameter {unknown[0]!r}, but may only have {', '.join(variables)}."
+            )
         value = call_by_name(name, value, variables)
     if isinstance(value, np.ndarray):
         value = value.tolist()
     return ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
+
+
+def _in(region: Any, value: Any) -> Any:
+    return value[region] if isinstance(value, Mapping) else value
 
 
 def _outward(vector: Expr, x: Expr) -> Expr:

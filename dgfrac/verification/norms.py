@@ -23,6 +23,7 @@ from dgfrac.model.coefficients import Coefficient
 from dgfrac.model.derivatives import Caputo
 from dgfrac.model.problem import Problem
 from dgfrac.space.methods import NIPG
+from dgfrac.space.quantities import Quantities
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.verification.exact import Exact
 from dgfrac.verification.integrals import CellIntegrals, JumpIntegral
@@ -43,7 +44,8 @@ def errors(
 
     Args:
         result: A `Level`, a `Solution` (its saved levels), the generator from `steps` (no level is
-            kept), or a `fem.Function`.
+            kept), or a `fem.Function`. Of several fields, choose one by `field(name)`. Integrals
+            follow the symmetry of a level's domain, which a bare function does not know.
         exact: A number, UFL, or a function of x and t. With 0 you get the norms of `result`.
         norms: Any of "l2", "max", "dg_energy" and "discrete_energy".
         beta: The weight of the integrals over cells in the energy norms.
@@ -52,7 +54,8 @@ def errors(
             Levels bring their own time, σ and Dirichlet boundaries.
     """
     if isinstance(result, fem.Function):
-        meter = _Meter(_stand_in(result, penalty), result, exact, norms, beta)
+        weak = _stand_in(result, Domain(result.function_space.mesh), penalty)
+        meter = _Meter(weak, result, exact, norms, beta)
         return meter(meter.exact.time(t), result)
     if t is not None or penalty is not None:
         raise InputError(
@@ -72,7 +75,14 @@ def error_history(
     norms: str | Sequence[str] = NORMS,
     beta: float = 1.0,
 ) -> dict[str, Array]:
-    """The times as "t", and each norm's error at those times. Arguments are those of `errors`."""
+    """The times as "t", and each norm's error at those times. Collective.
+
+    Args:
+        result: A `Solution`, or the generator from `steps`.
+        exact: A number, UFL, or a function of x and t.
+        norms: Any of "l2", "max", "dg_energy" and "discrete_energy".
+        beta: The weight of the integrals over cells in the energy norms.
+    """
     rows = [{"t": t, **found} for t, found in _measured(result, exact, norms, beta)]
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
@@ -88,7 +98,7 @@ class _Meter:
         norms: str | Sequence[str],
         beta: float,
     ) -> None:
-        self.weak, self._u = weak, like.copy()
+        self._u = like.copy()
         self._norms, self._beta = _checked_norms(norms), positive_number("beta", beta)
         self.exact = Exact(exact, weak.domain, self._u)
         e, energy = self._u - self.exact.value, any("energy" in name for name in self._norms)
@@ -120,16 +130,17 @@ class _Meter:
 def _measured(
     result: Level | Iterable[Level], exact: Coefficient, norms: str | Sequence[str], beta: float
 ) -> Iterator[tuple[float, dict[str, float]]]:
-    meter = None
+    meter: Any = None
+    origin = None
     single = isinstance(result, Level | fem.Function) or not isinstance(result, Iterable)
     for level in [result] if single else result:
         if not isinstance(level, Level):
             raise InputError(
                 f"Errors are measured on what solve or steps gives, not on {type(level).__name__}."
             )
-        weak = level.origin.quantities.weak
-        if meter is None or meter.weak is not weak:
-            meter = _Meter(weak, level.u, exact, norms, beta)
+        if level.origin is not origin:
+            origin = level.origin
+            meter = _Meter(weak_form_of(level), level.u, exact, norms, beta)
         yield level.t, meter(level.t, level.u)
     if meter is None:
         raise InputError(
@@ -138,7 +149,15 @@ def _measured(
         )
 
 
-def _stand_in(u: fem.Function, penalty: Callable[[Any], Any] | None) -> WeakForm:
+def weak_form_of(level: Level) -> WeakForm:
+    """The form that gives a level its σ. A `Variational` problem has none of its own."""
+    quantities = level.origin.quantities
+    if isinstance(quantities, Quantities):
+        return quantities.weak
+    return _stand_in(level.u, level.origin.domain, None)
+
+
+def _stand_in(u: fem.Function, domain: Domain, penalty: Callable[[Any], Any] | None) -> WeakForm:
     """A form that gives a bare function its σ, with Dirichlet values all round."""
     if u.ufl_shape:
         raise InputError(f"Errors are measured on scalar functions, not the shape {u.ufl_shape}.")
@@ -146,7 +165,7 @@ def _stand_in(u: fem.Function, penalty: Callable[[Any], Any] | None) -> WeakForm
         raise InputError(f"penalty must be a function such as lambda h: 1 / h, not {penalty!r}.")
     degree = max(u.ufl_element().embedded_superdegree, 1)
     method = NIPG(degree, penalty=penalty or (lambda h: 1 / h))
-    return WeakForm(Problem(Caputo(1)), Domain(u.function_space.mesh), method)
+    return WeakForm(Problem(Caputo(1)), domain, method)
 
 
 def _checked_norms(norms: str | Sequence[str]) -> list[str]:

@@ -14,6 +14,7 @@ from dgfrac.files.text import FilePath
 from dgfrac.model.coefficients import Coefficient
 from dgfrac.space.assembly.compiling import compiled_expression
 from dgfrac.verification.exact import Exact
+from dgfrac.verification.norms import weak_form_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,7 +23,12 @@ _MOST_LINES = 80  # of the surface, in each direction
 
 
 def plot_surface(solution: Solution, path: FilePath | None = None) -> "Figure":
-    """Draw u over x and t, and write the picture if a path is given. Collective."""
+    """Draw u over x and t. Collective.
+
+    Args:
+        solution: A solution on an interval, saved at two or more times.
+        path: Where to write the picture, if anywhere.
+    """
     if not isinstance(solution, Solution) or len(solution) < 2:
         raise InputError("A surface needs a Solution at two or more times: use save_at='all'.")
     space = solution.final.function_space
@@ -52,11 +58,17 @@ def plot_surface(solution: Solution, path: FilePath | None = None) -> "Figure":
 def plot_error(
     result: Level | Solution, exact: Coefficient, path: FilePath | None = None
 ) -> "Figure":
-    """Draw u_h − u cell by cell, at a level or a solution's last saved one. Collective."""
+    """Draw u_h − u cell by cell, so that its jumps show. Collective.
+
+    Args:
+        result: A level on an interval, or a solution, of which the last saved level is drawn.
+        exact: A number, UFL, or a function of x and t.
+        path: Where to write the picture, if anywhere.
+    """
     level = result[-1] if isinstance(result, Solution) and len(result) else result
     if not isinstance(level, Level):
         raise InputError(f"plot_error needs a Level or a Solution that holds one, not {result!r}.")
-    weak = level.origin.quantities.weak
+    weak = weak_form_of(level)
     mesh = _interval(weak.mesh)
     bound = Exact(exact, weak.domain, level.u)
     bound.t.value = level.t

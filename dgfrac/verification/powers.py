@@ -29,9 +29,13 @@ def as_powers(expression: Expr, t: Expr) -> Powers:
     return powers
 
 
-def derivative_of_power(derivative: Derivative, power: float, t: Expr) -> Expr:
-    """D t^power, for a power above 0."""
-    return _total([_term_of_power(term, power, t) for term in derivative.terms])
+def derivative_of_powers(derivative: Derivative, powers: Powers, t: Expr) -> Expr:
+    """D Σ t^power · profile."""
+    return sum(
+        _total([_term_of_power(term, power, t) for term in derivative.terms]) * profile
+        for power, profile in powers.items()
+        if power > 0
+    )
 
 
 def _expand(node: Expr, t: Expr) -> Powers:
@@ -80,6 +84,13 @@ def _no_sum_of_powers(culprit: str) -> InputError:
 
 def _term_of_power(term: Term, p: float, t: Expr) -> Expr:
     """Γ(p + 1)/Γ(p + 1 − α) t^(p − α), damped if the term is tempered."""
+    if term.order > 1:  # the term of one order less, applied to the slope
+        if p < 1:
+            raise InputError(
+                f"exact holds t**{p:g}, whose slope at t = 0 is infinite. Orders above 1 need "
+                "powers from 1 up, and a constant."
+            )
+        return p * _term_of_power(term._replace(order=term.order - 1), p - 1, t) if p > 1 else 0
     plain = term.weight * float(special.poch(p + 1 - term.order, term.order))
     if p != term.order:
         plain = plain * t ** (p - term.order)

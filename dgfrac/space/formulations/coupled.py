@@ -21,6 +21,7 @@ from dgfrac.space.formulations.base import Formulation, Guard, StorageTerm
 from dgfrac.space.formulations.field import Field
 from dgfrac.space.formulations.single import SingleField
 from dgfrac.space.methods import InteriorPenalty
+from dgfrac.space.states import with_branches_apart
 from dgfrac.space.storage import grouped
 from dgfrac.symbolic.literals import Time
 from dgfrac.symbolic.separation import Separator
@@ -180,6 +181,7 @@ class CoupledFields(Formulation):
             row = {self.fields[name].weak.w: test[list(self.fields).index(name)]}
             for integral in form.integrals():
                 integrand = ufl.replace(integral.integrand(), entries | row)
+                integrand = with_branches_apart(integrand, self.u)
                 place = {}
                 if integral.integral_type() == "exterior_facet":
                     number = self._boundary_numbers[name] + integral.subdomain_id()
