@@ -57,7 +57,9 @@ def manufacture[P: (Problem, Coupled)](problem: P, exact: Coefficient) -> P:
             subject="exact",
         )
     problems = problem.problems.items()
-    return Coupled(**{name: _Data(each, exact[name], exact).manufactured() for name, each in problems})
+    return Coupled(
+        **{name: _Data(each, exact[name], exact).manufactured() for name, each in problems}
+    )
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """Orders of convergence in space. The exact solutions are linear in t, for which L1 is exact."""
 
-import math
-
 import numpy as np
 import pytest
 import ufl
@@ -10,16 +8,11 @@ from mpi4py import MPI
 import dgfrac
 from dgfrac import IIPG, NIPG, SIPG, Dirichlet, Inflow, Neumann, Robin
 from dgfrac.mesh.shapes import ghosted_mesh
-from dgfrac.verification import errors, manufacture
-from tests.support.space_setups import DIMENSIONS, HALF, bent, unit_domain
+from tests.support.space_setups import DIMENSIONS, HALF, bent, observed_order, unit_domain
 
 ROBIN = Robin(lambda x, t: 2 + t + x[0], 0)
 EVERY_KIND = {"left": Inflow(0), "right": Neumann(), "bottom": Dirichlet(), "top": ROBIN}
 OTHER_SIDES = {"back": Dirichlet(), "front": Dirichlet()}
-
-
-def exact(x, t):
-    return (1 + t) * ufl.sin(1 + sum(k * entry for k, entry in zip((2, 1.5, -1), x, strict=False)))
 
 
 def flow(x):
@@ -33,11 +26,9 @@ def lopsided(x):
 
 
 def order(equation, cell, sizes, space, domain=unit_domain):
-    problem, found = manufacture(equation, exact), []
-    for n in sizes:
-        solution = dgfrac.solve(problem, bent(domain(cell, n)), [0, 0.4, 1], space=space)
-        found.append(errors(solution, exact, norms="l2")["l2"])
-    return math.log(found[0] / found[1]) / math.log(sizes[1] / sizes[0])
+    return observed_order(
+        equation, cell, sizes, space, lambda cell, n: bent(domain(cell, n)), scheme=None
+    )
 
 
 def shuffled_triangles(cell, n):

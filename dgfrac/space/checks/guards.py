@@ -17,6 +17,7 @@ from dgfrac.symbolic.separation import Uses
 from dgfrac.symbolic.time_functions import TimeFunctions
 
 _ROUNDING = 1e-12  # of the largest value
+_AHEAD = 1.1  # times u
 _TOWARDS_BOUNDARY = np.linspace(0, 1, 17)[1:]  # shares of the way from u to its boundary value
 
 
@@ -74,6 +75,15 @@ class StorageGuard:
                 f"{fault}; it must rise with u, below 0 too, where u may undershoot: write "
                 "u * abs(u) for u**2"
             )
+
+    def look_ahead(self) -> str | None:
+        """The fault a little beyond the present u, since Newton's method stalls at a turn."""
+        values = self._weak.u.x.array
+        present = values.copy()
+        values *= _AHEAD
+        fault = self._fault(self._range, float(self._weak.t.value))
+        values[:] = present
+        return fault
 
     def check_start(self) -> None:
         """Look at the initial values, and from them up to those that the boundary brings."""

@@ -124,9 +124,6 @@ class SingleField(Formulation):
                 f"{failure}; {rooted} holds a root, logarithm or fractional power, which has no "
                 f"finite slope where u reaches 0, so {diagnosis.SMOOTH_POWER}"
             )
-        if self._storage_guard is not None:
-            try:
-                self._storage_guard.check(float(self.t.value))
-            except StepFailure as cause:
-                return StepFailure(f"{failure}; {cause}")
+        if self._storage_guard is not None and (fault := self._storage_guard.look_ahead()):
+            return StepFailure(f"{failure}; just beyond the values reached, {fault}")
         return failure

@@ -1,0 +1,107 @@
+"""The remedies that messages and guides give for nonlinear terms work where u is 0."""
+
+import math
+
+import pytest
+import ufl
+
+import dgfrac
+from dgfrac import IIPG, SIPG, Caputo, Dirichlet, Graded, Problem, SolveError
+from dgfrac.space.checks.poles import pole_guards
+from dgfrac.space.weak_form import WeakForm
+
+pytestmark = pytest.mark.serial
+
+
+def clean_rod(times, order=0.8, cells=40, **terms):
+    problem = Problem(Caputo(order), boundary={"left": Dirichlet(1)}, **{"diffusion": 0.01} | terms)
+    return dgfrac.solve(problem, dgfrac.interval(0, 1, cells), times)
+
+
+def test_a_root_gets_a_remedy_that_keeps_clean_regions_clean():
+    remedy = r"u \* \(u\*\*2 \+ eps\*\*2\)\*\*\(\(n - 1\) / 2\)"
+    with pytest.raises(SolveError, match=f"reaction holds a root.*{remedy}"):
+        clean_rod(Graded(10, 20), reaction=lambda u: u**0.2)
+    n, eps = 0.2, 1e-6
+    solution = clean_rod(Graded(10, 20), reaction=lambda u: u * (u**2 + eps**2) ** ((n - 1) / 2))
+    assert solution.sample([1])[0, 0] == pytest.approx(0, abs=1e-9)
+    assert solution.total()[0] == pytest.approx(0.055, abs=0.001)
+
+
+def test_a_floor_under_a_root_draws_a_warning_at_the_users_line():
+    with pytest.warns(dgfrac.AccuracyWarning, match="drains clean regions") as caught:
+        clean_rod([0, 0.01], cells=4, reaction=lambda u: ufl.max_value(u, 1e-9) ** 0.2)
+    assert caught[0].filename == __file__
+
+
+def test_a_diffusivity_that_undershoots_gets_a_remedy():
+    """The front of D u = (u u′)′ stands at 1.143 √t."""
+
+    def front(diffusion):
+        problem = Problem(Caputo(1), diffusion=diffusion, boundary={"left": Dirichlet(1)})
+        rod, space = dgfrac.interval(0, 1, 20), dgfrac.NIPG(1, dirichlet="weak")
+        return dgfrac.solve(problem, rod, Graded(0.1, 100, 2), space=space).sample([0.3, 0.7])[0]
+
+    with pytest.raises(SolveError, match=r"diffusion is negative.* near x = .*max_value\(u, 0\)"):
+        front(lambda u: u)
+    behind, ahead = front(lambda u: ufl.max_value(u, 0))
+    assert behind > 0.3
+    assert ahead == pytest.approx(0, abs=1e-9)
+
+
+def test_a_storage_that_undershoots_gets_a_remedy():
+    with pytest.raises(SolveError, match=r"storage falls with u.*u \* abs\(u\) for u\*\*2"):
+        clean_rod(Graded(1, 10), 1, storage=lambda u: 0.01 * u + u**2)
+    solution = clean_rod(Graded(1, 10), 1, storage=lambda u: 0.01 * u + u * abs(u))
+    assert 0 < solution.stored()[0] < solution.total()[0]
+
+
+def test_monod_uptake_has_no_pole_in_clean_regions():
+    solution = clean_rod(Graded(10, 20), reaction=lambda u: u / (1e-3 + abs(u)))
+    assert solution.sample([1])[0, 0] == pytest.approx(0, abs=1e-9)
+    # Nearly a constant sink, whose steady profile is a parabola of length √(2κ).
+    assert solution.total()[0] == pytest.approx(math.sqrt(0.02) / 3, rel=0.02)
+
+
+def divisors_of(reaction):
+    weak = WeakForm(Problem(Caputo(1), reaction=reaction), dgfrac.interval(0, 1, 2), SIPG(1))
+    return weak, pole_guards(weak)
+
+
+@pytest.mark.parametrize(
+    "reaction",
+    [
+        lambda u: u / (1 + u),
+        lambda u: u * (1 + u) ** -1,
+        lambda u: u * (1 + u) ** -2.0,
+        lambda u: u / (1 + u) ** 2,
+        lambda u: u / ((1 + u) * (1 + u)),
+        lambda u: u / abs(1 + u),
+        lambda u: u / ufl.sqrt((1 + u) ** 2),
+        lambda u: u * abs(1 + u) ** -1.5,
+        lambda u: ufl.exp(ufl.elem_div(u, 1 + u)),
+        lambda u: ufl.inv(1 + u) * u,
+        lambda u: ufl.tan(u),
+    ],
+)
+def test_every_spelling_of_a_pole_is_guarded(reaction):
+    weak, guards = divisors_of(reaction)
+    weak.u.x.array[:] = -2
+    with pytest.raises(ArithmeticError, match="passed a pole of reaction"):
+        guards[0].check(1.0)
+
+
+@pytest.mark.parametrize(
+    "reaction", [lambda u: u / abs(u) ** 0.5, lambda u: u * abs(u) ** -0.8, lambda u: u**3 / u]
+)
+def test_a_weak_or_cancelled_singularity_is_no_pole(reaction):
+    assert divisors_of(reaction)[1] == []
+
+
+@pytest.mark.parametrize(("method", "tolerance"), [(SIPG, 1e-3), (IIPG, 0.03)])
+def test_a_steep_diffusivity_is_stable(method, tolerance):
+    ends = {"left": Dirichlet(1), "right": Dirichlet(0)}
+    problem = Problem(Caputo(1), diffusion=lambda u: ufl.exp(8 * u), boundary=ends)
+    rod, times = dgfrac.interval(0, 1, 8), dgfrac.Adaptive(1, 1e-2)
+    flux = dgfrac.solve(problem, rod, times, space=method(2)).flux("right")[0]
+    assert flux == pytest.approx(math.expm1(8) / 8, rel=tolerance)
