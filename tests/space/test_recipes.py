@@ -50,10 +50,14 @@ def test_a_diffusivity_that_undershoots_gets_a_remedy():
 
 
 def test_a_storage_that_undershoots_gets_a_remedy():
-    with pytest.raises(SolveError, match=r"storage falls with u.*u \* abs\(u\) for u\*\*2"):
-        clean_rod(Graded(1, 10), 1, storage=lambda u: 0.01 * u + u**2)
-    solution = clean_rod(Graded(1, 10), 1, storage=lambda u: 0.01 * u + u * abs(u))
-    assert 0 < solution.stored()[0] < solution.total()[0]
+    def stored(storage):
+        inlet = {"left": dgfrac.Inflow(1)}
+        problem = Problem(Caputo(1), storage=storage, diffusion=0.01, velocity=1, boundary=inlet)
+        return dgfrac.solve(problem, dgfrac.interval(0, 1, 10), Graded(0.05, 10, 1)).stored()[0]
+
+    with pytest.raises(SolveError, match=r"storage falls with u.*for u\*\*2 write u \* abs\(u\)"):
+        stored(lambda u: 0.1 * u + u**2)
+    assert stored(lambda u: 0.1 * u + u * abs(u)) == pytest.approx(0.05, rel=1e-3)
 
 
 def test_monod_uptake_has_no_pole_in_clean_regions():

@@ -18,9 +18,9 @@ def langmuir(u):
     return u + 2 * u / (1 + u)
 
 
-def solved(problem, end, cells=16, tolerance=1e-7):
+def solved(problem, end, cells=16):
     rod = unit_domain("interval", cells)
-    return dgfrac.solve(problem, rod, Adaptive(end, tolerance), space=SIPG(3))
+    return dgfrac.solve(problem, rod, Adaptive(end, 1e-7), space=SIPG(3))
 
 
 def layers(capacity, order=0.7):
@@ -92,8 +92,9 @@ def test_richards_equation():
         initial=-2,
         boundary={"left": Dirichlet(-2), "right": Dirichlet(0)},
     )
-    found = solved(soil, 0.5, cells=24, tolerance=1e-6).sample([0.5])[0, 0]
-    assert found == pytest.approx(-0.591900, abs=1e-6)
+    finer_at_the_top = dgfrac.interval(0, 1, 24, grading=0.3)
+    solution = dgfrac.solve(soil, finer_at_the_top, Adaptive(0.5, 1e-6), space=SIPG(3))
+    assert solution.sample([0.5])[0, 0] == pytest.approx(-0.591900, abs=1e-6)
 
 
 def test_the_balance_closes_on_the_stored_amount():

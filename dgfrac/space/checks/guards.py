@@ -17,7 +17,10 @@ from dgfrac.symbolic.separation import Uses
 from dgfrac.symbolic.time_functions import TimeFunctions
 
 _ROUNDING = 1e-12  # of the largest value
-_AHEAD = 1.1  # times u
+_AHEAD = (1.1, 2, 4)  # times u
+_MUST_RISE = (
+    "It must rise with u, and below 0 too if u undershoots there: for u**2 write u * abs(u)"
+)
 _TOWARDS_BOUNDARY = np.linspace(0, 1, 17)[1:]  # shares of the way from u to its boundary value
 
 
@@ -71,17 +74,15 @@ class StorageGuard:
 
     def check(self, t: float) -> None:
         if fault := self._fault(self._range, t):
-            raise StepFailure(
-                f"{fault}; it must rise with u, below 0 too, where u may undershoot: write "
-                "u * abs(u) for u**2"
-            )
+            raise StepFailure(f"{fault}. {_MUST_RISE}")
 
     def look_ahead(self) -> str | None:
-        """The fault a little beyond the present u, since Newton's method stalls at a turn."""
+        """A fault beyond the present u, since Newton's method stalls at a turn."""
         values = self._weak.u.x.array
-        present = values.copy()
-        values *= _AHEAD
-        fault = self._fault(self._range, float(self._weak.t.value))
+        present, fault = values.copy(), None
+        for factor in _AHEAD:
+            values[:] = factor * present
+            fault = fault or self._fault(self._range, float(self._weak.t.value))
         values[:] = present
         return fault
 
@@ -105,9 +106,7 @@ class StorageGuard:
     def _refuse(self, falls: Range) -> None:
         if fault := self._fault(falls, 0.0):
             raise InputError(
-                f"{fault}. It is the whole stored amount, and must rise with u over all the values "
-                "that the initial and boundary data span.",
-                subject="storage",
+                f"{fault}, within the initial and boundary data. {_MUST_RISE}.", subject="storage"
             )
 
     def _fault(self, falls: Range, t: float) -> str | None:

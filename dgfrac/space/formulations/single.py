@@ -122,8 +122,8 @@ class SingleField(Formulation):
         if rooted := diagnosis.root_of_u(self.weak):
             return StepFailure(
                 f"{failure}; {rooted} holds a root, logarithm or fractional power, which has no "
-                f"finite slope where u reaches 0, so {diagnosis.SMOOTH_POWER}"
+                f"value where u undershoots below 0, so {diagnosis.SMOOTH_POWER}"
             )
         if self._storage_guard is not None and (fault := self._storage_guard.look_ahead()):
-            return StepFailure(f"{failure}; just beyond the values reached, {fault}")
+            return StepFailure(f"{failure}; beyond the values reached, {fault}")
         return failure
