@@ -9,7 +9,14 @@ from typing import Any
 from mpi4py import MPI
 
 import dgfrac
-from dgfrac.cases.discretization import end_of, read_petsc_options, read_space, read_time
+from dgfrac.cases.discretization import (
+    end_of,
+    read_check,
+    read_method,
+    read_petsc_options,
+    read_space,
+    read_time,
+)
 from dgfrac.cases.document import MAX_BYTES, parse_toml
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.equation import Model
@@ -28,6 +35,7 @@ from dgfrac.mesh.memory import bytes_needed, require_memory
 from dgfrac.mesh.probes import Probes
 from dgfrac.model.problem import Problem
 from dgfrac.parallel import collectively
+from dgfrac.space.formulations.formulate import default_method
 from dgfrac.time.levels import Graded
 
 _CHECKED_BY_THEIR_READERS = (
@@ -66,6 +74,7 @@ class Case:
         fields: The names of the fields of a coupled model, or none.
         has_storage: Whether the stored amount may differ from the integral of u.
         times, space, scheme, petsc_options: The arguments of `solve`.
+        check_space: Whether a run estimates its error in space, or None where that is cheap.
         output: What a run writes.
         fit: The [fit] table, if there is one.
     """
@@ -87,13 +96,15 @@ class Case:
         self._regions = Parts(root["domain"]["regions"], regions, parameters, facets=False)
         boundaries = [equation.boundary.parts for equation in equations]
         self._boundaries = Parts(root["domain"]["boundaries"], boundaries, parameters, facets=True)
-        self.problem()  # which refuses what no mesh could make valid
         derivatives = [d for each in equations for d in each.derivatives.each(self.parameters)]
-        self.space = read_space(root["space"], parameters)
+        self._method = read_method(root["space"], parameters, default_method(self.problem()))
+        self.space, refined_at = read_space(root["space"], parameters, self._method)
+        self.check_space = read_check(root["space"])
         self.times, self.scheme = read_time(root["time"], parameters, derivatives)
         self.petsc_options = read_petsc_options(root["petsc_options"])
         self.output, self._points = read_output(root["output"], parameters, end_of(self.times))
         self.fit: FitSettings | None = None
+        self._points += refined_at
         self._points += [place for each in self._formulas for place in each.places()]
         if root["fit"]:
             self.fit, position = read_fit(root["fit"], parameters)
@@ -162,7 +173,7 @@ class Case:
         return domain
 
     def _require_memory(self, shape: str, count: int) -> None:
-        degree = self.space.degree
+        degree = self._method.degree
         what = f"{count:,} cells of degree {degree}"
         needed = bytes_needed(shape, count, degree)
         require_memory(needed, self._comm, what, "Use fewer cells, or a lower degree.")

@@ -4,9 +4,11 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import dgfrac
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.keys import STEP_CONTROLS
 from dgfrac.cases.parameters import Parameters
+from dgfrac.cases.reports import Located, read_point
 from dgfrac.model.derivatives import Derivative
 from dgfrac.space.methods import IIPG, NIPG, SIPG, InteriorPenalty
 from dgfrac.time.alikhanov import Alikhanov
@@ -24,11 +26,33 @@ _METHODS = {"NIPG": NIPG, "SIPG": SIPG, "IIPG": IIPG}
 _STAGES_ON_GIVEN_LEVELS = 3
 
 
-def read_space(table: Entry, parameters: Parameters) -> InteriorPenalty:
-    method = _METHODS[table["method"].choice(_METHODS, "NIPG")]
+def read_method(table: Entry, parameters: Parameters, default: InteriorPenalty) -> InteriorPenalty:
+    method = _METHODS[table["method"].choice(_METHODS, type(default).__name__)]
     degree = parameters.count(table["degree"], MAX_DEGREE) if table["degree"] else 1
     dirichlet: Any = table["dirichlet"].choice(("auto", "strong", "weak"), "auto")
     return method(degree, penalty=_read_penalty(table["penalty"], parameters), dirichlet=dirichlet)
+
+
+def read_space(
+    table: Entry, parameters: Parameters, method: InteriorPenalty
+) -> "tuple[InteriorPenalty | dgfrac.Refined, Located]":
+    """The method, with its tolerance if it has one, and the points at which that holds too."""
+    if not table["tolerance"]:
+        table.forbid(["at"], "It goes with tolerance.")
+        return method, []
+    table.forbid(["check"], "It conflicts with tolerance, which always checks.")
+    located = [(entry, read_point(entry, parameters)) for entry in table["at"].several()]
+    tolerance = parameters.positive(table["tolerance"])
+    with table.blamed():
+        return dgfrac.Refined(method, tolerance, at=[point for _, point in located]), located
+
+
+def read_check(table: Entry) -> bool | None:
+    """Whether to estimate the error in space, or None to do so where that costs little."""
+    entry = table["check"]
+    if not entry or str(entry.value).strip().lower() == "auto":
+        return None
+    return entry.flag(default=True, expected='true, false or "auto"')
 
 
 def _read_penalty(entry: Entry, parameters: Parameters) -> Any:

@@ -67,7 +67,7 @@ def read_output(table: Entry, parameters: Parameters, end: float) -> tuple[Outpu
     entries = list(given.named().values()) if named else given.several()
     if len(entries) > MAX_PROBES:
         raise given.error(f"The limit is {MAX_PROBES:,} probes. Read the fields for more.")
-    located = [(entry, _read_point(entry, parameters)) for entry in entries]
+    located = [(entry, read_point(entry, parameters)) for entry in entries]
     labels = list(given.value) if named else [point_label(point) for _, point in located]
     probes: dict[str, Point] = {}
     for label, (entry, point) in zip(labels, located, strict=True):
@@ -129,7 +129,7 @@ def _logarithmic(table: Entry, parameters: Parameters, end: float) -> list[float
     return [*(float(f"{time:.12g}") for time in earlier), end]
 
 
-def _read_point(entry: Entry, parameters: Parameters) -> Point:
+def read_point(entry: Entry, parameters: Parameters) -> Point:
     return tuple(parameters.number(each) for each in entry.several())
 
 
@@ -148,7 +148,7 @@ def read_fit(table: Entry, parameters: Parameters) -> tuple[FitSettings, Located
         raise position.error(f"It conflicts with {names[axes[0]].key}. Keep one of them.")
     if not position and not axes:
         raise position.expected("the place of the measurements, or name an x column in columns")
-    point = _read_point(position, parameters) if position else None
+    point = read_point(position, parameters) if position else None
     choices: list[Any] = [
         table["residuals"].choice(("plain", "log"), "plain"),
         table["quantity"].choice(("resident", "flux"), "resident"),
