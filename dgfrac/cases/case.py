@@ -20,13 +20,14 @@ from dgfrac.cases.discretization import (
 from dgfrac.cases.document import MAX_BYTES, parse_toml
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.equation import Model
+from dgfrac.cases.fit_settings import FitSettings, read_fit
 from dgfrac.cases.geometry import read_geometry
 from dgfrac.cases.keys import TABLES, VERSION
 from dgfrac.cases.overrides import override
 from dgfrac.cases.parameters import Parameters
 from dgfrac.cases.parts import Parts
 from dgfrac.cases.phrases import closest
-from dgfrac.cases.reports import FitSettings, read_fit, read_output
+from dgfrac.cases.reports import read_output
 from dgfrac.cases.tables import read_tables
 from dgfrac.errors import InputError, InputWarning, warn
 from dgfrac.files.text import FilePath, decode, read_bytes

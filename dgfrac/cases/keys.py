@@ -10,6 +10,11 @@ TERM = ("order", "tempering", "distributed", "lower", "upper", "exchange")
 DERIVATIVE = (*TERM, "terms")
 CONDITIONS = ("dirichlet", "neumann", "robin", "inflow")
 STEP_CONTROLS = ("tolerance", "steps", "levels")
+OF_EXPERIMENT = (
+    *("file", "columns", "position", "where", "decimal", "sheet"),
+    *("quantity", "region", "boundary", "field", "formula"),
+)
+"""The keys of [fit] that an experiment may set for itself."""
 
 TABLES: dict[str, tuple[str, ...]] = {
     "domain": (
@@ -33,13 +38,8 @@ TABLES: dict[str, tuple[str, ...]] = {
     "petsc_options": (),
     "output": ("times", "every", "probes", "fields", "plots", "scales", "labels"),
     "fit": (
-        "columns",
-        "position",
-        "residuals",
-        "quantity",
-        "compare_classical",
-        "decimal",
-        "sheet",
+        *OF_EXPERIMENT,
+        *("experiments", "own", "residuals", "compare_classical", "starts", "profile"),
     ),
 }
 """The fixed keys of each table. Users name what is in the others."""

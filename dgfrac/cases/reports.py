@@ -1,4 +1,4 @@
-"""[output] and [fit]: what a run writes, and how data is compared with it."""
+"""[output]: what a run writes."""
 
 import math
 from dataclasses import dataclass
@@ -37,24 +37,6 @@ class Output:
     plots: bool
     scales: dict[str, Any]
     labels: dict[str, str]
-
-
-@dataclass(frozen=True)
-class FitSettings:
-    """How a data file is read and compared with the solution.
-
-    Attributes:
-        columns: The names in the data's header for t and value, and for any of x, y, z and sigma.
-        position: Where the data was measured, if no columns say.
-    """
-
-    columns: dict[str, str]
-    position: Point | None
-    residuals: Literal["plain", "log"]
-    quantity: Literal["resident", "flux"]
-    compare_classical: bool
-    decimal: Literal[".", ","] | None
-    sheet: str | None
 
 
 type Located = list[tuple[Entry, Point]]
@@ -131,29 +113,3 @@ def _logarithmic(table: Entry, parameters: Parameters, end: float) -> list[float
 
 def read_point(entry: Entry, parameters: Parameters) -> Point:
     return tuple(parameters.number(each) for each in entry.several())
-
-
-def read_fit(table: Entry, parameters: Parameters) -> tuple[FitSettings, Located]:
-    names = table["columns"]
-    names.allow(("t", "value", "x", "y", "z", "sigma"))
-    columns = {"t": "t", "value": "value"}
-    columns |= {role: entry.text("a column's name") for role, entry in names.named().items()}
-    for role, entry in names.named().items():
-        for other in (other for other in columns if other != role):
-            if columns[other] == columns[role]:
-                raise entry.error(f"The column {columns[role]!r} is {other} too. Name another.")
-    position = table["position"]
-    axes = [axis for axis in "xyz" if axis in columns]
-    if position and axes:
-        raise position.error(f"It conflicts with {names[axes[0]].key}. Keep one of them.")
-    if not position and not axes:
-        raise position.expected("the place of the measurements, or name an x column in columns")
-    point = read_point(position, parameters) if position else None
-    choices: list[Any] = [
-        table["residuals"].choice(("plain", "log"), "plain"),
-        table["quantity"].choice(("resident", "flux"), "resident"),
-        table["compare_classical"].flag(default=True),
-        table["decimal"].choice((".", ","), "") or None,
-        table["sheet"].text("a sheet's name") if table["sheet"] else None,
-    ]
-    return FitSettings(columns, point, *choices), [] if point is None else [(position, point)]

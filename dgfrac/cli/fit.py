@@ -1,5 +1,6 @@
-"""`dgfrac fit`: fit a case's free parameters to a data file, and write the result."""
+"""`dgfrac fit`: fit a case's free parameters to data files, and write the result."""
 
+import signal
 import warnings
 from argparse import Namespace
 from contextlib import closing, suppress
@@ -7,78 +8,142 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
-from dgfrac.cases.case import Case, load_case
-from dgfrac.cases.faults import in_case_terms
-from dgfrac.cases.reports import FitSettings
+from dgfrac.cases.case import load_case
+from dgfrac.cases.faults import in_case_terms, respelt
+from dgfrac.cases.fit_case import FitCase
 from dgfrac.cli.results import Results, versions
+from dgfrac.driver.checkpoints.signals import Signals
+from dgfrac.errors import InputWarning
 from dgfrac.files.atomic import replacing
 from dgfrac.files.escape import csv_row
-from dgfrac.fitting import fit as fitting
+from dgfrac.fitting.arguments import checked_arguments
 from dgfrac.fitting.measurements import Measurements
+from dgfrac.fitting.procedure import Procedure
+from dgfrac.fitting.progress import Progress
 from dgfrac.fitting.result import Fit
 from dgfrac.parallel import collectively
 
 NUMBERS, REPORT, TABLE, PICTURE = "fit.json", "fit.txt", "fit.csv", "fit.png"
 
 
+class _Stopped(KeyboardInterrupt):
+    """A signal has come, and all ranks know of it."""
+
+
 def command(arguments: Namespace) -> int:
     """Return the exit status, or raise what the command should report. Collective."""
-    case = load_case(arguments.case, arguments.overrides)
-    case.check_for_fit()
-    (data,) = arguments.data if isinstance(arguments.data, list) else [arguments.data]
-    with in_case_terms(case):
-        return fit(case, data, arguments.out, force=arguments.force)
-
-
-def fit(case: Case, data: Path, out: Path, *, force: bool) -> int:
-    """Return the exit status, or raise what the command should report. Collective."""
-    domain, settings = case.domain(), case.fit
-    assert settings is not None
-    with closing(Results(out, "fit", [NUMBERS, REPORT, TABLE, PICTURE], domain.comm)) as results:
+    case = load_case(arguments.case, arguments.overrides, kind=FitCase)
+    files, comm = case.files(arguments.data), case.first.domain().comm
+    with closing(Results(arguments.out, "fit", [NUMBERS, REPORT, TABLE, PICTURE], comm)) as results:
         results.lock()
-        results.claim(force=force)
-        measured = _read(data, settings, results)
-        _say(results, measured.report)
-        with warnings.catch_warnings(action="ignore", category=fitting.FitWarning):
-            result = fitting.fit(  # The report repeats the warnings.
-                lambda **values: case.problem(values),
-                domain,
-                measured,
-                case.free,
-                times=case.times,
-                space=case.space,
-                scheme=case.scheme,
-                residuals=settings.residuals,
-                quantity=settings.quantity,
-                compare_classical=settings.compare_classical,
-                petsc_options=case.petsc_options,
-            )
-        _say(results, f"\n{result}\n")
-        results.begin()
-        account = {"file": data, "rows": len(measured), "skipped": measured.skipped}
-        context = {"data": account, "case_file": case.path, "case": case.settings}
-        results.write_json(NUMBERS, {**_numbers(result), **context, "versions": versions()})
-        _write(results, REPORT, f"{measured.report}\n\n{result}\n")
-        _write(results, TABLE, _table(measured, result))
-        if case.output.plots:
-            result.plot(out / PICTURE)
+        results.claim(force=arguments.force)
+        with in_case_terms(case.first):
+            return _Job(case, files, results).carry_out()
+
+
+class _Job:
+    """Prints and saves each stage of a fit as it ends."""
+
+    def __init__(self, case: FitCase, files: dict[str, Path], results: Results) -> None:
+        self._case, self._files, self._results = case, files, results
+        with warnings.catch_warnings(action="ignore", category=InputWarning):  # as in the report
+            self._data = {name: case.read(name, files[name]) for name in case.cases}
+        self._account = "\n".join(each.report for each in self._data.values())
+        self._settings = case.settings_of(next(iter(case.cases)))
+        self._signals, self._printed, self._begun = Signals(), "", False
+
+    def carry_out(self) -> int:
+        self._say(f"{self._account}\n")
+        procedure, results = self._procedure(), self._results
+        with self._signals:
+            try:
+                result = self._fit(procedure)
+            except _Stopped as stopped:
+                return self._leave(procedure.best_so_far(), signal.Signals(stopped.args[0]))
+            self._publish(result, "finished")
+            self._signals.pending = 0  # It came too late to save any time.
+        if (output := self._case.first.output).plots:
+            result.plot(results.folder / PICTURE, scales=output.scales, labels=output.labels)
         results.finish()
-        _say(results, f"See {out}.")
-    return 0
+        self._say(f"See {results.folder}.")
+        return 0
 
+    def _procedure(self) -> Procedure:
+        case, settings = self._case, self._settings
+        each = {name: case.arguments(name, data) for name, data in self._data.items()}
+        keys = next(iter(each.values()))
+        options = each.get("") or {key: {name: each[name][key] for name in each} for key in keys}
+        checked = checked_arguments(
+            self._data.get("", self._data),
+            case.free,
+            settings.residuals,
+            Progress(self._say, poll=self._poll),
+            petsc_options=case.first.petsc_options,
+            **options,
+        )
+        return Procedure(*checked, starts=settings.starts)
 
-def _read(path: Path, settings: FitSettings, results: Results) -> Measurements:
-    """Read on one rank, since the file may be a pipe."""
-    measured = None
-    with collectively(results.comm):
-        if results.comm.rank == 0:
-            position = dict(zip("xyz", settings.position or (), strict=False))
-            columns: dict[str, Any] = {**settings.columns, **position}
-            measured = Measurements.read(
-                path, **columns, sheet=settings.sheet, decimal=settings.decimal
+    def _fit(self, procedure: Procedure) -> Fit:
+        result = procedure.main()
+        if self._settings.profile:
+            self._publish(result, "running")
+            result = procedure.add_profiles()
+        if self._settings.compare_classical:
+            self._publish(result, "running")
+            result = procedure.add_comparison()
+        return result
+
+    def _poll(self) -> None:
+        if number := self._results.comm.allreduce(self._signals.pending, MPI.MAX):
+            raise _Stopped(number)
+
+    def _leave(self, best: Fit | None, stop: signal.Signals) -> int:
+        if best is None:
+            self._say(f"Stopped by {stop.name}, before there were any values.")
+        else:
+            self._publish(best, "interrupted")
+            self._say(
+                f"Stopped by {stop.name}. The best values so far are in {self._results.folder}."
             )
-    return results.comm.bcast(measured)
+        self._signals.pending = 0
+        self._results.comm.Barrier()  # A launcher may kill rank 0 as soon as another has left.
+        return 128 + stop
+
+    def _publish(self, result: Fit, status: str) -> None:
+        """Save all there is, and print the blocks of the report that are new."""
+        results, case, report = self._results, self._case, respelt(str(result))
+        if not self._begun:
+            results.begin()
+            self._begun = True
+        accounts = {
+            name: {"file": self._files[name], "rows": len(data), "skipped": data.skipped}
+            for name, data in self._data.items()
+        }
+        numbers = {"status": status, "verdict": result.verdict, "reason": result.reason}
+        context = {
+            "data": accounts.get("", accounts),
+            "case_file": case.path,
+            "case": case.settings,
+        }
+        results.write_json(NUMBERS, numbers | _numbers(result) | context | {"versions": versions()})
+        self._write(REPORT, f"{self._account}\n\n{report}\n")
+        self._write(TABLE, _table(self._data, result))
+        if news := report.removeprefix(self._printed).strip():
+            self._say(f"\n{news}\n")
+        self._printed = report
+
+    def _write(self, name: str, text: str) -> None:
+        with collectively(self._results.comm):
+            if self._results.comm.rank == 0:
+                with replacing(self._results.folder / name) as file:
+                    file.write(text.encode(errors="backslashreplace"))
+
+    def _say(self, text: str) -> None:
+        if self._results.comm.rank == 0:
+            with suppress(OSError):  # A log that is full or closed must not end the fit.
+                print(text, flush=True)
 
 
 def _numbers(result: Fit) -> dict[str, Any]:
@@ -87,6 +152,10 @@ def _numbers(result: Fit) -> dict[str, Any]:
         "parameters": {
             name: {"value": result.values[name], "stderr": result.stderr[name]} for name in names
         },
+        "intervals": result.intervals,
+        "profiled": result.profiled,
+        "widening": result.widening,
+        "serial_correlation": result.serial_correlation,
         "rms": result.rms,
         "aic": result.aic,
         "correlation": {
@@ -100,28 +169,23 @@ def _numbers(result: Fit) -> dict[str, Any]:
     }
 
 
-def _table(data: Measurements, result: Fit) -> str:
+def _table(data: dict[str, Measurements], result: Fit) -> str:
+    """A row for each measurement. A coordinate that an experiment lacks is NaN."""
+    dim = max(each.points.shape[1] for each in data.values())
+    points = [
+        np.pad(each.points, [(0, 0), (0, dim - each.points.shape[1])], constant_values=np.nan)
+        for each in data.values()
+    ]
     columns = {
-        "t": data.t,
-        **dict(zip("xyz", data.points.T, strict=False)),
-        "measured": data.value,
+        "t": np.concatenate([each.t for each in data.values()]),
+        **dict(zip("xyz", np.vstack(points).T, strict=False)),
+        "measured": np.concatenate([each.value for each in data.values()]),
         "fitted": result.fitted,
         "residual": result.residuals,
     }
     if result.classical is not None:
         columns["classical"] = result.classical.fitted
-    rows = np.column_stack(list(columns.values())).tolist()
+    if result.rows:
+        columns["experiment"] = np.repeat(list(data), [len(each) for each in data.values()])
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     return "".join(map(csv_row, [columns, *rows]))
-
-
-def _write(results: Results, name: str, text: str) -> None:
-    with collectively(results.comm):
-        if results.comm.rank == 0:
-            with replacing(results.folder / name) as file:
-                file.write(text.encode(errors="backslashreplace"))
-
-
-def _say(results: Results, text: str) -> None:
-    if results.comm.rank == 0:
-        with suppress(OSError):  # A log that is full or closed must not end the fit.
-            print(text, flush=True)

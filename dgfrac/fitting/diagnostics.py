@@ -1,34 +1,39 @@
 """What a user has to know before trusting a fit."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from dgfrac.arrays import Array
+from dgfrac.fitting.estimate import Estimate
+from dgfrac.fitting.experiment import Experiment
 from dgfrac.fitting.forward import TRIAL_FAILURES
 from dgfrac.fitting.misfit import Misfit
-from dgfrac.fitting.replay import halved
+from dgfrac.fitting.replay import Replay, halved
 from dgfrac.fitting.search import Search
 from dgfrac.time.levels import Adaptive
 
+SMALL = 1e-4  # a relative change that does not matter, however exact the data are
 _MATTERS = 0.5  # of a standard error, or of the residuals' scatter
-_SMALL = 1e-4  # a relative change that does not matter, however exact the data are
 _UNLIKELY = 1e-3
+_DISTINCT = 3.0  # standard errors
+
+type Finer = Callable[[Experiment, Replay], tuple[Experiment, Replay]]
 
 
 def about_data(misfit: Misfit) -> Iterator[str]:
-    if left_out := len(misfit.data) - misfit.count:
+    if left_out := len(misfit) - misfit.count:
         yield (
-            f"Left out {left_out} of {len(misfit.data)} measurements, because a value of 0 or less "
+            f"Left out {left_out} of {len(misfit)} measurements, because a value of 0 or less "
             "has no logarithm."
         )
 
 
-def about_search(search: Search, *, converged: bool) -> Iterator[str]:
+def about_search(search: Search) -> Iterator[str]:
     misfit, modelled = search.misfit, search.point.modelled
-    if not converged:
+    if not search.converged:
         yield (
             "The search stopped before it reached a minimum, so these are only the best values "
             "found. Try other starts, closer bounds or finer time levels."
@@ -42,8 +47,8 @@ def about_search(search: Search, *, converged: bool) -> Iterator[str]:
             f"At {count} of the measurements the model is below a hundredth of the value, so their "
             "logarithms rule the fit. Leave out values that are only noise, or change the model."
         )
-    if misfit.data.sigma is not None:
-        rank = search.linearization.rank
+    if misfit.weighted:
+        rank = search.point.linearization.rank
         if special.chdtrc(misfit.count - rank, misfit.cost(modelled)) < _UNLIKELY:
             yield (
                 f"The residuals are {misfit.scatter(modelled, rank):.3g} times as large as sigma "
@@ -52,8 +57,9 @@ def about_search(search: Search, *, converged: bool) -> Iterator[str]:
             )
 
 
-def about_parameters(search: Search, stderr: Array) -> Iterator[str]:
-    parameters, values, linear = search.parameters, search.point.values, search.linearization
+def about_parameters(estimate: Estimate) -> Iterator[str]:
+    search, stderr = estimate.search, estimate.stderr
+    parameters, values, linear = search.parameters, search.point.values, search.point.linearization
     bounds = parameters.on_bound(values)
     for index, name in enumerate(parameters.names):
         if linear.idle[index]:
@@ -81,54 +87,80 @@ def about_parameters(search: Search, stderr: Array) -> Iterator[str]:
         )
 
 
-def about_discretisation(search: Search, stderr: Array) -> Iterator[str]:
-    """Solve once more in space and once more in time, both finer, and see if it matters."""
-    forward, replay = search.forward, search.trials.replay
-    values = search.parameters.named(search.point.values)
-    levels = replace(replay, levels=halved(replay.levels))
-    yield from _compared(
-        search,
-        stderr,
-        lambda: forward.with_higher_degree().replay(values, replay),
-        "The mesh is too coarse for the fitted values",
-        "one degree more",
-        "Use more cells or a higher degree.",
-    )
-    yield from _compared(
-        search,
-        stderr,
-        lambda: forward.replay(values, levels),
+def about_rivals(estimate: Estimate, searches: Sequence[Search]) -> Iterator[str]:
+    """Name a minimum from another start that lies elsewhere and fits about as well."""
+    values, variance = estimate.point.values, estimate.variance * estimate.widening.max() ** 2
+    distance = np.maximum(_DISTINCT * estimate.stderr, SMALL * np.abs(values))
+    for other in sorted(searches, key=lambda search: search.point.cost):
+        as_good = other.point.cost - estimate.point.cost < _DISTINCT**2 * variance
+        if as_good and (np.abs(other.point.values - values) > distance).any():
+            yield (
+                f"Another start led to {other.parameters.in_words(other.point.values)}, which fits "
+                "about as well. The data cannot choose between the two."
+            )
+            return
+
+
+def check_discretisation(estimate: Estimate) -> None:
+    """Solve once more in space and once more in time, both finer, and warn if it matters."""
+    forwards = [each.forward for each in estimate.search.experiments]
+    if any(forward.space is not None for forward in forwards):
+        _compare(
+            estimate,
+            lambda experiment, replay: (_with_higher_degree(experiment), replay),
+            "The mesh is too coarse for the fitted values",
+            "one degree more",
+            "Use more cells or a higher degree.",
+        )
+    adaptive = all(isinstance(forward.times, Adaptive) for forward in forwards)
+    _compare(
+        estimate,
+        lambda experiment, replay: (experiment, replace(replay, levels=halved(replay.levels))),
         "The time steps are too long for the fitted values",
         "halving the steps",
-        "Use a smaller tolerance."
-        if isinstance(forward.times, Adaptive)
-        else "Take more steps, or give a tolerance.",
+        "Use a smaller tolerance." if adaptive else "Take more steps, or give a tolerance.",
     )
 
 
-def _compared(
-    search: Search, stderr: Array, finer: Callable[[], Array], fault: str, change: str, remedy: str
-) -> Iterator[str]:
-    misfit, point, linear = search.misfit, search.point, search.linearization
+def _with_higher_degree(experiment: Experiment) -> Experiment:
+    if (method := experiment.forward.space) is None:  # A Variational model brings its own space.
+        return experiment
+    return experiment.with_forward(space=replace(method, degree=method.degree + 1))
+
+
+def _compare(estimate: Estimate, finer: Finer, fault: str, change: str, remedy: str) -> None:
+    search, point = estimate.search, estimate.point
+    values, pieces = search.parameters.with_fixed(point.values), []
     try:
-        modelled = finer()
+        for each, replay in map(finer, search.experiments, search.trials.replays):
+            pieces.append(
+                each.modelled(each.forward.replay(each.arguments(values), replay), values)
+            )
     except TRIAL_FAILURES as error:
-        yield f"The accuracy could not be checked, because {change} makes the solve fail: {error}"
-        return
-    difference = misfit(modelled) - misfit(point.modelled)
-    bounds, shifted = search.parameters, point.values + linear.shift(difference)
-    shifts = np.abs(bounds.inside(shifted) - point.values)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = np.nan_to_num(shifts / np.maximum(_MATTERS * stderr, _SMALL * np.abs(shifted)))
-    if ratios.max(initial=0) > 1:
-        worst = int(ratios.argmax())
-        yield (
-            f"{fault}: {change} would move {bounds.names[worst]} by about {shifts[worst]:.2g}, "
-            f"against a standard error of {stderr[worst]:.2g}. {remedy}"
+        estimate.warnings.append(
+            f"The accuracy could not be checked, because {change} makes the solve fail: {error}"
         )
         return
-    size = np.linalg.norm(misfit.jacobian(modelled, modelled[:, None]))
-    noise = np.linalg.norm(misfit(point.modelled))
-    if np.linalg.norm(difference) > max(_MATTERS * noise, _SMALL * size):
-        share = np.linalg.norm(difference) / noise if noise else np.inf
-        yield f"{fault}: {change} changes the curve by {share:.2g} times the residuals. {remedy}"
+    difference = search.misfit(np.concatenate(pieces)) - point.residuals
+    estimate.solver_error = max(estimate.solver_error, float(np.linalg.norm(difference)))
+    if effect := _effect(estimate, difference):
+        estimate.warnings.append(f"{fault}: {change} {effect}. {remedy}")
+
+
+def _effect(estimate: Estimate, difference: Array) -> str:
+    """What a change in the residuals does to the fit, if it matters."""
+    bounds, point, stderr = estimate.search.parameters, estimate.point, estimate.stderr
+    shifted = point.values + point.linearization.shift(difference)
+    shifts = np.abs(bounds.inside(shifted) - point.values)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = np.nan_to_num(shifts / np.maximum(_MATTERS * stderr, SMALL * np.abs(shifted)))
+    if ratios.max(initial=0) > 1:
+        worst = int(ratios.argmax())
+        return (
+            f"would move {bounds.names[worst]} by about {shifts[worst]:.2g}, against a standard "
+            f"error of {stderr[worst]:.2g}"
+        )
+    length, noise = np.linalg.norm(difference), np.sqrt(point.cost)
+    if length > max(_MATTERS * noise, SMALL * point.misfit.size(point.modelled)):
+        return f"changes the curve by {length / noise if noise else np.inf:.2g} times the residuals"
+    return ""

@@ -1,77 +1,79 @@
-"""The forward model: from the parameters' values to what would be measured."""
+"""The forward model of one experiment: from its parameters' values to what would be measured."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dgfrac.arrays import Array
+from dgfrac.driver.level import Level
 from dgfrac.driver.run import Run
 from dgfrac.errors import InputError, SolveError
-from dgfrac.fitting.measurements import Measurements
-from dgfrac.fitting.observer import Observer, Quantity
+from dgfrac.fitting.observer import Observer
+from dgfrac.fitting.orders import Model, highest_order
+from dgfrac.fitting.parameters import Values
+from dgfrac.fitting.progress import Progress
 from dgfrac.fitting.replay import Replay, inner_times
+from dgfrac.fitting.stations import distinct_times, thinned
 from dgfrac.mesh.domain import Domain
-from dgfrac.model.problem import Problem
 from dgfrac.parallel import collectively
-from dgfrac.space import timing
-from dgfrac.space.methods import InteriorPenalty
-from dgfrac.space.weak_form import WeakForm
+from dgfrac.space.formulations.formulate import formulate
 from dgfrac.time.control.stops import joined
 from dgfrac.time.levels import Adaptive, Graded, Times, as_times
 from dgfrac.time.stepper import Scheme
 
-type Values = Mapping[str, float]
-
 TRIAL_FAILURES = (SolveError, ValueError, ArithmeticError)
 """What unlucky values can cause, in a solve or in the user's own arithmetic."""
 
+MOST_TIMES = 128
+"""Of more measured times than this, only some are given to step control."""
 
-@dataclass
-class Tally:
-    """Counts the solves of a fit, and tells `show` of each."""
-
-    solves: int = 0
-    show: Callable[[], object] = lambda: None
+_BASIS_TOLERANCE = 1e-9  # of a reduced basis: far below the differences that give the slopes
 
 
 @dataclass(frozen=True, eq=False)
 class Forward:
-    """Solves a model and reads it where the data are. The methods are collective."""
+    """Solves a model and reads it where the data are. The methods are collective.
 
-    model: Callable[..., Problem]
+    Attributes:
+        highest_order: The model is refused for values that give it a higher one.
+    """
+
+    model: Callable[..., Model]
     domain: Domain
-    data: Measurements
-    quantity: Quantity
+    observer: Observer
     times: Times
-    space: InteriorPenalty
+    space: Any
     scheme: Scheme | None
     petsc_options: Mapping[str, Any] | None
-    tally: Tally = field(default_factory=Tally)
+    progress: Progress
+    highest_order: float = np.inf
 
-    def problem(self, values: Values) -> Problem:
+    def problem(self, values: Values) -> Model:
         with collectively(self.domain.comm):
             problem = self.model(**values)
-        if not isinstance(problem, Problem):
-            raise InputError(f"The model must return a Problem, not {problem!r}.")
+        if not isinstance(problem, Model.__value__):
+            raise InputError(
+                f"The model must return a Problem, Coupled or Variational, not {problem!r}.",
+                subject="model",
+            )
+        if highest_order(problem) > self.highest_order:
+            raise InputError("An order passes 1 only if its start or its upper bound is in (1, 2].")
         return problem
-
-    def solve(self, problem: Problem) -> Array:
-        """Solve just as `dgfrac.solve` would."""
-        return self._solve(problem, self.times, self.scheme)[0]
 
     def fresh(self, values: Values, nearby: Values) -> tuple[Array, Replay]:
         """Solve on the levels that suit these values. `nearby` ones show whether switches move."""
         problem = self.problem(values)
-        modelled, replay = self._solve(problem, self.times, self.scheme)
+        modelled, replay = self._choose_levels(problem)
         switches = self._moving_switches(problem, nearby)
         if switches is not None and not isinstance(self.times, Adaptive):
             # Inside a step a switch could move with no effect at all.
-            levels = joined(replay.levels, switches)
-            modelled, replay = self._solve(problem, levels, replay.scheme)
+            modelled, replay = None, replace(replay, levels=joined(replay.levels, switches))
+        if modelled is None:
+            modelled = self._solve(problem, replay.levels, replay.scheme)
         return modelled, replace(replay, switches=switches)
 
     def replay(self, values: Values, replay: Replay) -> Array:
@@ -80,28 +82,46 @@ class Forward:
             problem, levels = self.problem(values), replay.levels
             if replay.switches is not None:
                 levels = replay.stretched(self._switches(problem))
-            return self._solve(problem, levels, replay.scheme)[0]
+            return self._solve(problem, levels, replay.scheme)
 
-    def with_higher_degree(self) -> "Forward":
-        return replace(self, space=replace(self.space, degree=self.space.degree + 1))
+    def unresolved(self, values: Values) -> list[str]:
+        """Describe the data that is finer than the mesh, for which no trial looks."""
+        with closing(formulate(self.problem(values), self.domain, self.space)) as formulation:
+            return [str(each) for each in formulation.unresolved(end_of(self.times))]
 
-    @cached_property
-    def _observer(self) -> Observer:
-        return Observer(self.domain, self.space.degree, self.data, self.quantity)
+    def _choose_levels(self, problem: Model) -> tuple[Array | None, Replay]:
+        """Solve as `dgfrac.solve` would. The values come with the levels only if they are few."""
+        observer, modelled = self.observer, None
+        with self._run(problem, self.times, self.scheme, thinned(observer.t, MOST_TIMES)) as run:
+            if len(distinct_times(observer.t)) <= MOST_TIMES:
+                modelled = observer.read(run.origin, self._levels(run), observer.stations(None))
+            elif run.fixed is None:
+                for _ in self._levels(run):
+                    pass
+        levels = np.array(run.grid) if run.fixed is None else run.fixed
+        return modelled, Replay(levels, run.scheme, breaks=getattr(self.times, "breaks", ()))
 
-    def _solve(self, problem: Problem, times: Times, scheme: Scheme | None) -> tuple[Array, Replay]:
-        self.tally.solves += 1
-        self.tally.show()
-        saved = self.data.t
-        with Run(problem, self.domain, times, self.space, scheme, saved, self.petsc_options) as run:
-            modelled = self._observer(run)
-        return modelled, Replay(np.array(run.grid), run.scheme, breaks=getattr(times, "breaks", ()))
+    def _solve(self, problem: Model, levels: Array, scheme: Scheme) -> Array:
+        stations = self.observer.stations(levels, scheme.stages)
+        with self._run(problem, levels, scheme, np.array([each.t for each in stations])) as run:
+            return self.observer.read(run.origin, self._levels(run), stations)
 
-    def _switches(self, problem: Problem) -> Array:
+    def _run(self, problem: Model, times: Times, scheme: Scheme | None, save_at: Array) -> Run:
+        self.progress.solves += 1
+        choices = self.space, scheme, save_at, self.petsc_options
+        return Run(problem, self.domain, times, *choices, basis_tolerance=_BASIS_TOLERANCE)
+
+    def _levels(self, run: Run) -> Iterator[Level]:
+        for batch in run.batches(progress=False):
+            self.progress.tick()
+            yield from batch
+
+    def _switches(self, problem: Model) -> Array:
         end = end_of(self.times)
-        return inner_times(timing.switches(WeakForm(problem, self.domain, self.space), end), end)
+        with closing(formulate(problem, self.domain, self.space)) as formulation:
+            return inner_times(formulation.switches(end), end)
 
-    def _moving_switches(self, problem: Problem, nearby: Values) -> Array | None:
+    def _moving_switches(self, problem: Model, nearby: Values) -> Array | None:
         switches = self._switches(problem)
         try:
             still = not len(switches) or np.array_equal(

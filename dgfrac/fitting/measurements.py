@@ -1,14 +1,24 @@
-"""Values measured at times and positions."""
+"""Values measured at times and, unless they are of a whole body, at positions."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dgfrac.arrays import Array
-from dgfrac.errors import InputError
+from dgfrac.errors import InputError, InputWarning, warn
 from dgfrac.files.tables.columns import Columns, read_table
-from dgfrac.files.text import FilePath
+from dgfrac.files.tables.not_data import gap_codes
+from dgfrac.files.tables.selection import Where
+
+_OPTIONAL = ("x", "y", "z", "sigma")
+
+
+class _Default(str):
+    """A column's name that the caller did not give, so the column may be absent."""
+
+
+_X = _Default("x")
 
 
 class Measurements:
@@ -16,18 +26,27 @@ class Measurements:
 
     Each argument has one entry for each value, or is one number for them all. `value` may also
     be a table like that of `Solution.sample`, with a row for each time and a column for each point.
+    Masked entries are left out, and so, with a warning, is a code for a gap such as −9999.
 
     Args:
         t: The times, from 0 on.
         value: What was measured.
-        x, y, z: The positions, with as many coordinates as the domain has.
+        x: The positions. A total, a stored amount or an outflux has none.
+        y: Their second coordinate, in 2D and 3D.
+        z: Their third, in 3D.
         sigma: The standard deviations of the values, if they are known.
 
     Attributes:
-        t, value, sigma: Flat arrays; `sigma` may be None.
+        t: A flat array, like `value` and, unless it is None, `sigma`.
         points: The positions, one in each row.
+        labels: What the file's header calls t, value, x, y and z.
         report: What `read` took from the file, skipped and assumed.
-        skipped: How many lines it left out for each reason.
+        skipped: How many rows were left out for each reason.
+
+    Example:
+        >>> import dgfrac
+        >>> dgfrac.Measurements(t=[1, 2, 4], x=0.5, value=[0.1, 0.4, 0.7])
+        <3 measurements from t = 1 to 4>
     """
 
     def __init__(
@@ -35,42 +54,69 @@ class Measurements:
         *,
         t: ArrayLike,
         value: ArrayLike,
-        x: ArrayLike,
+        x: ArrayLike | None = None,
         y: ArrayLike | None = None,
         z: ArrayLike | None = None,
         sigma: ArrayLike | None = None,
     ) -> None:
         self._fill({"t": t, "value": value, "x": x, "y": y, "z": z, "sigma": sigma}, None)
+        self.labels: dict[str, str] = {}
 
     @classmethod
     def read(
         cls,
-        path: FilePath,
+        path: Any,
         *,
         t: str | float = "t",
         value: str = "value",
-        x: str | float = "x",
+        x: str | float | None = _X,
         y: str | float | None = None,
         z: str | float | None = None,
         sigma: str | float | None = None,
+        where: Where | None = None,
         sheet: str | None = None,
         decimal: Literal[".", ","] | None = None,
     ) -> Self:
-        """Read a text file or an xlsx workbook of up to 10 MB.
+        """Read a text file or an xlsx workbook of up to 10 MB, or a pandas frame.
+
+        A column is given by its name, or by its number from 1 in quotes, as in `value="2"`.
 
         Args:
-            path: The data file.
-            t, value, x, y, z, sigma: The name of a column, or one number for all rows.
+            path: The data file, or a table that gives its columns by name.
+            t: A column, or one number for all rows.
+            value: A column.
+            x: A column or a number. By default it is the column "x", if there is one.
+            y: A column or a number.
+            z: A column or a number.
+            sigma: A column or a number.
+            where: The rows to keep. It maps columns to a number, a text, a list of these, or a
+                function that says yes to some numbers, as in `{"well": "A"}`.
             sheet: The sheet of a workbook, needed only if several have these columns.
             decimal: The decimal mark, needed only if the numbers leave it in doubt.
         """
-        given = {"t": t, "value": value, "x": x, "y": y, "z": z, "sigma": sigma}
         if not isinstance(value, str):
-            raise InputError(f"value must be a column's name in the header, not {value!r}.")
-        names = [name for name in given.values() if isinstance(name, str)]
-        table = read_table(path, names, sheet=sheet, decimal=decimal)
+            raise InputError(
+                f"value must be a column's name in the header, not {value!r}. A column's number "
+                'goes in quotes, as in t="1", value="2".',
+                subject="value",
+            )
+        given = {"t": t, "value": value, "x": x, "y": y, "z": z, "sigma": sigma}
+
+        def read_columns() -> Columns:
+            names = [name for name in given.values() if isinstance(name, str)]
+            return read_table(path, names, where=where, sheet=sheet, decimal=decimal)
+
+        try:
+            table = read_columns()
+        except InputError as error:
+            if x is not _X or error.subject != "columns":
+                raise
+            given["x"] = None
+            table = read_columns()
+        names = {role: name for role, name in given.items() if isinstance(name, str)}
         data = cls.__new__(cls)
-        data._fill({k: table[v] if isinstance(v, str) else v for k, v in given.items()}, table)
+        data._fill(given | {role: table[name] for role, name in names.items()}, table)
+        data.labels = {role: table.labels[name] or role for role, name in names.items()}
         return data
 
     def __len__(self) -> int:
@@ -79,51 +125,81 @@ class Measurements:
     def __repr__(self) -> str:
         return f"<{len(self)} measurements from t = {self.t.min():g} to {self.t.max():g}>"
 
-    def _fill(self, given: dict[str, ArrayLike | None], table: Columns | None) -> None:
-        if given["z"] is not None and given["y"] is None:
-            raise InputError("The measurements have z but no y. Give both.")
-        optional = ("y", "z", "sigma")
-        columns = _aligned({k: v for k, v in given.items() if v is not None or k not in optional})
+    def _fill(self, given: dict[str, Any], table: Columns | None) -> None:
+        for later, earlier in ("yx", "zy"):
+            if given[later] is not None and given[earlier] is None:
+                raise InputError(f"The measurements have {later} but no {earlier}. Give both.")
+        given = {k: v for k, v in given.items() if v is not None or k not in _OPTIONAL}
+        columns, masked = _aligned(given)
         self._table, self.report = table, table.report if table else ""
         self.skipped = table.counts if table else {}
-        self.t, self.value, self.sigma = columns["t"], columns["value"], columns.get("sigma")
-        self.points = np.column_stack([columns[axis] for axis in "xyz" if axis in columns])
+        kept = np.full(len(masked), True) if table else self._without_gaps(columns, masked)
         for name, column in columns.items():
-            self._refuse(name, column, ~np.isfinite(column), "Leave out what was not measured.")
-        self._refuse("t", self.t, self.t < 0, "Count time from the start of the experiment.")
-        if self.sigma is not None:
-            self._refuse("sigma", self.sigma, self.sigma <= 0, "It must be greater than 0.")
+            unknown = kept & ~np.isfinite(column)
+            self._refuse(name, column, unknown, "Leave out or mask what was not measured.")
+        t = columns["t"]
+        self._refuse("t", t, kept & (t < 0), "Count time from the start of the experiment.")
+        if (sigma := columns.get("sigma")) is not None:
+            self._refuse("sigma", sigma, kept & (sigma <= 0), "It must be greater than 0.")
+        self.t, self.value = t[kept], columns["value"][kept]
+        self.sigma = None if sigma is None else sigma[kept]
+        coordinates = [columns[axis][kept] for axis in "xyz" if axis in columns]
+        self.points = np.reshape(coordinates, (-1, len(self.t))).T
+
+    def _without_gaps(self, columns: dict[str, Array], masked: NDArray[np.bool_]) -> Any:
+        coded = np.zeros_like(masked)
+        for name, column in columns.items():
+            found = gap_codes(np.where(masked | np.isinf(column), np.nan, column))
+            if found.any():
+                warn(
+                    f"At index {found.argmax()}: {name} is {column[found][0]:g}, which was taken "
+                    f"for a missing value, so {found.sum()} of the measurements went unused.",
+                    InputWarning,
+                )
+            coded |= found
+        counts = {"masked": int(masked.sum()), "missing value": int(coded.sum())}
+        self.skipped = {reason: count for reason, count in counts.items() if count}
+        lines = (f"Skipped {count} ({reason})." for reason, count in self.skipped.items())
+        self.report = "\n".join(lines)
+        if (masked | coded).all():
+            raise InputError("There are no measurements: all are masked or missing.")
+        return ~(masked | coded)
 
     def _refuse(self, name: str, column: Array, wrong: NDArray[np.bool_], remedy: str) -> None:
-        for row in np.flatnonzero(wrong)[:1]:
-            table = self._table
+        if wrong.any():
+            row, table = wrong.argmax(), self._table
             place = f"{table.source}, line {table.lines[row]}" if table else f"At index {row}"
-            raise InputError(f"{place}: {name} is {column[row]:g}. {remedy}")
+            raise InputError(f"{place}: {name} is {column[row]:g}. {remedy}", subject=name)
 
 
-def _aligned(given: dict[str, ArrayLike | None]) -> dict[str, Array]:
-    """Flat copies of equal length."""
+def _aligned(given: dict[str, Any]) -> tuple[dict[str, Array], NDArray[np.bool_]]:
+    """Flat copies of equal length, and the rows in which any of them is masked."""
     arrays = {name: _numbers(name, entries) for name, entries in given.items()}
     shape = arrays["value"].shape
     if not arrays["value"].size:
-        raise InputError("There are no measurements: value is empty.")
-    columns = {}
+        raise InputError("There are no measurements: value is empty.", subject="value")
+    columns, masked = {}, np.full(shape, False)
     for name, array in arrays.items():
-        along_rows = name == "t" and array.ndim == 1 and len(shape) == 2
+        if name == "t" and array.ndim == 1 and len(shape) == 2:
+            array = array[:, None]
         try:
-            columns[name] = np.broadcast_to(
-                array[:, None] if along_rows else array, shape
-            ).flatten()
+            columns[name] = np.broadcast_to(array.data, shape).flatten()
         except ValueError:
             raise InputError(
-                f"{name} has the shape {array.shape}, but value has {shape}. Give one {name} for "
-                "each value or one for them all, with the coordinates apart as x, y and z."
+                f"{name} has the shape {arrays[name].shape}, but value has {shape}. Give one "
+                f"{name} for each value or one for them all, with the coordinates apart as x, y "
+                "and z.",
+                subject=name,
             ) from None
-    return columns
+        masked |= np.ma.getmaskarray(array)
+    return columns, masked.ravel()
 
 
-def _numbers(name: str, entries: ArrayLike | None) -> Array:
+def _numbers(name: str, entries: Any) -> np.ma.MaskedArray:
     try:
-        return np.asarray(entries).astype(np.float64, casting="same_kind")
+        numbers = np.asarray(entries).astype(np.float64, casting="same_kind")
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be real numbers, not {entries!r:.60}.") from None
+        raise InputError(
+            f"{name} must be real numbers, not {entries!r:.60}.", subject=name
+        ) from None
+    return np.ma.masked_array(numbers, entries.mask if np.ma.isMaskedArray(entries) else False)

@@ -1,7 +1,8 @@
-"""Reading a run at the times and positions of the measurements."""
+"""Reading from a run what was measured."""
 
-from collections.abc import Callable
-from typing import Literal
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
 
 import basix.ufl
 import numpy as np
@@ -10,72 +11,142 @@ from dolfinx import fem
 
 from dgfrac.arrays import Array
 from dgfrac.driver.level import Level
-from dgfrac.driver.run import Run
-from dgfrac.driver.schedule import saved_times
+from dgfrac.driver.origin import Origin
 from dgfrac.errors import InputError
-from dgfrac.fitting.measurements import Measurements
-from dgfrac.mesh.domain import Domain
+from dgfrac.fitting.stations import Station, at_each_time, by_step
 from dgfrac.mesh.probes import Probes
 from dgfrac.space.assembly.compiling import compiled_expression
-from dgfrac.space.weak_form import WeakForm
-from dgfrac.time.step import NUDGE
 
-type Quantity = Literal["resident", "flux"]
+type Quantity = Literal["resident", "flux", "total", "stored", "outflux"]
+
+QUANTITIES: tuple[str, ...] = get_args(Quantity.__value__)
+AT_POINTS = ("resident", "flux")
+
+
+@dataclass(frozen=True)
+class Observable:
+    """What was measured. The arguments are those of `fit`."""
+
+    quantity: Quantity = "resident"
+    region: Any = None
+    boundary: Any = None
+    field: str | int | None = None
+
+    def __post_init__(self) -> None:
+        if self.quantity not in QUANTITIES:
+            raise InputError(
+                "quantity must be 'resident' or 'flux' at a position, or else 'total', 'stored' or "
+                f"'outflux', not {self.quantity!r}.",
+                subject="quantity",
+            )
+        for name, takers in (("region", ("total", "stored")), ("boundary", ("outflux",))):
+            if getattr(self, name) is not None and self.quantity not in takers:
+                raise InputError(
+                    f"{name} goes with the quantity {' or '.join(map(repr, takers))}, not with "
+                    f"{self.quantity!r}. Change one of them.",
+                    subject=name,
+                )
 
 
 class Observer:
-    """Gives u, or the flux-averaged u − (κ∇u·v)/|v|², for each measurement. Collective."""
+    """Gives the observable at some times and points. The methods are collective.
 
-    def __init__(self, domain: Domain, degree: int, data: Measurements, quantity: Quantity) -> None:
-        self._data = data
-        times = saved_times(data.t, data.t.max())
-        assert times is not None
-        self._rows = np.argsort(data.t)
-        self._firsts = np.append(data.t[self._rows].searchsorted(times), len(data))
-        inside = data.points[:, : domain.mesh.geometry.dim]
-        points, self._columns = np.unique(inside, axis=0, return_inverse=True)
-        space, self._averaged = domain.dg_space(degree), None
-        if quantity == "flux":
-            # This basis samples inside the cells, clear of walls and of jumps in κ and v.
-            variant = basix.LagrangeVariant.legendre
-            element = basix.ufl.element("DG", domain.mesh.basix_cell(), degree, variant)
-            space = fem.functionspace(domain.mesh, element)
-            self._averaged = fem.Function(space)
-        self._probes = Probes(space, points)
+    Attributes:
+        t: The times, in order.
+    """
 
-    def __call__(self, run: Run) -> Array:
-        """Step through a run that reports the measurements' times."""
-        field, values = self._field(run.origin.quantities.weak), np.empty(len(self._data))
-        for index, level in enumerate(run.levels(progress=False)):
-            rows = self._rows[self._firsts[index] : self._firsts[index + 1]]
-            values[rows] = self._probes(field(level))[self._columns.ravel()[rows]]
-        for row in np.flatnonzero(~np.isfinite(values))[:1]:
-            raise InputError(
-                f"The model has no finite value at t = {self._data.t[row]:g} and the position "
-                f"{self._data.points[row].tolist()}. A flux-averaged one needs a velocity there."
-            )
+    def __init__(self, observable: Observable, t: Array, points: Array) -> None:
+        self.observable, self._order = observable, np.argsort(t, kind="stable")
+        self.t, self._points = t[self._order], points[:1]
+        self._columns = np.zeros(len(t), dtype=int)
+        if observable.quantity in AT_POINTS:
+            self._points, columns = np.unique(points, axis=0, return_inverse=True)
+            self._columns = columns.ravel()[self._order]
+        self._stations: tuple[object, list[Station]] = None, []
+        self._probes: tuple[object, Any] = None, None
+
+    def stations(self, levels: Array | None, stages: int = 0) -> list[Station]:
+        """Where to read a run on these levels, or on levels that are not yet known."""
+        if levels is None:
+            return at_each_time(self.t)
+        if (key := (levels.tobytes(), stages)) != self._stations[0]:
+            # One point more than u needs, for amounts and fluxes that are not linear in it.
+            self._stations = key, by_step(self.t, levels, stages + 2)
+        return self._stations[1]
+
+    def read(self, origin: Origin, levels: Iterable[Level], stations: Sequence[Station]) -> Array:
+        """The value for each measurement, from a run that reports the stations' times."""
+        reading, in_order = self._reading(origin), np.zeros(len(self.t))
+        for level, (_, rows, weights) in zip(levels, stations, strict=True):
+            if self.observable.field is not None:
+                level = level.field(self.observable.field)
+            in_order[rows] += weights * reading(level)[self._columns[rows]]
+        if not (finite := np.isfinite(in_order)).all():
+            advice = ""
+            if self.observable.quantity == "flux":
+                point = self._points[self._columns[finite.argmin()]].tolist()
+                advice = f" A flux-averaged one needs a velocity at the position {point}."
+            time = self.t[finite.argmin()]
+            raise InputError(f"The model has no finite value at t = {time:g}.{advice}")
+        values = np.empty_like(in_order)
+        values[self._order] = in_order
         return values
 
-    def _field(self, weak: WeakForm) -> Callable[[Level], Array]:
-        averaged = self._averaged
-        if averaged is None:
-            return lambda level: level.values
-        if not weak.advects:
+    def _reading(self, origin: Origin) -> Callable[[Level], Array]:
+        what, origin = self.observable, self._chosen_field(origin)
+        if what.quantity == "total":
+            return lambda level: np.array([level.total(what.region)])
+        if what.quantity == "stored":
+            return lambda level: np.array([level.stored(what.region)])
+        if what.quantity == "outflux":
+            return lambda level: np.array([level.flux(what.boundary)])
+        if what.quantity == "flux":
+            return self._flux_average(origin)
+        # The trials share their space, so the points are found only once.
+        if self._probes[0] is not origin.space:
+            self._probes = origin.space, origin.probes(self._points)
+        return lambda level: self._probes[1](level.values)
+
+    def _chosen_field(self, origin: Origin) -> Origin:
+        if self.observable.field is not None:
+            try:
+                origin = origin.part(self.observable.field)
+            except InputError as error:
+                error.subject = "field"
+                raise
+        if origin.field.parts or origin.field.u.ufl_shape:
+            names = list(origin.field.parts or origin.field.components())
+            raise InputError(
+                f"The model has the fields {names}. Say with `field` which one was measured.",
+                subject="field",
+            )
+        return origin
+
+    def _flux_average(self, origin: Origin) -> Callable[[Level], Array]:
+        """u − (κ∇u·v)/|v|²."""
+        weak = getattr(origin.quantities, "weak", None)
+        if weak is None or isinstance(weak.velocity, ufl.classes.Zero):
             raise InputError(
                 "A flux-averaged concentration needs a velocity. Give the problem one, or fit "
-                "the quantity 'resident'."
+                "the quantity 'resident' or 'outflux'.",
+                subject="quantity",
             )
-        u, v = weak.u, weak.velocity
+        if self._probes[0] is not origin.space:
+            # This basis samples inside the cells, clear of walls and of jumps in κ and v.
+            variant = basix.LagrangeVariant.legendre
+            element = basix.ufl.element("DG", origin.mesh.basix_cell(), origin.degree, variant)
+            space = fem.functionspace(origin.mesh, element)
+            self._probes = origin.space, (fem.Function(space), Probes(space, self._points))
+        (averaged, probes), u, v = self._probes[1], weak.u, weak.velocity
         expression = compiled_expression(
             u - ufl.dot(weak.kappa * ufl.grad(u), v) / ufl.dot(v, v),
             averaged.function_space.element.interpolation_points,
-            comm=weak.mesh.comm,
+            comm=origin.mesh.comm,
         )
 
-        def field(level: Level) -> Array:
-            weak.t.value, u.x.array[:] = level.t * (1 - NUDGE), level.values
-            averaged.interpolate(expression)
-            values: Array = averaged.x.array
-            return values
+        def reading(level: Level) -> Array:
+            with level.in_forms():
+                averaged.interpolate(expression)
+            return np.array(probes(averaged.x.array))
 
-        return field
+        return reading

@@ -1,8 +1,8 @@
 """The free parameters of a fit: their names, starts, bounds and sizes."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Self
 
@@ -11,30 +11,31 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError, finite_number
 
-type Free = Mapping[str, float | Sequence[float | None]]
-"""For each name a start, or (start, min, max)."""
+type Range = float | Sequence[float | None]
+"""A start, or (start, min, max)."""
+type Values = Mapping[str, float]
 
 _MARGIN = 1e-9  # of a parameter's size: how close to a bound the model is asked
 _START_MARGIN = 1e-3
+_SPREAD = 10.0  # the factor about a start within which others are drawn, if the bounds say little
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """Arrays with one entry for each name. `size` stands in for the unit, which is unknown."""
+    """Arrays with one entry for each name. `size` stands in for the unit, which is unknown.
+
+    `fixed` holds the values of the fit's other parameters, where a search varies only some.
+    """
 
     names: tuple[str, ...]
     start: Array
     lower: Array
     upper: Array
     size: Array
+    fixed: Values = field(default_factory=dict)
 
     @classmethod
-    def checked(cls, free: Free) -> Self:
-        if not isinstance(free, Mapping) or not free:
-            raise InputError(
-                "free must map one or more names to a start or to (start, min, max), as in "
-                f"{{'order': (0.8, 0, 1)}}, not {free!r}."
-            )
+    def checked(cls, free: Mapping[str, Range]) -> Self:
         start, lower, upper = np.array([_triple(*item) for item in free.items()]).T
         size = np.minimum(np.where(start == 0, 1.0, np.abs(start)), upper - lower)
         return cls(tuple(free), start, lower, upper, size)
@@ -67,11 +68,39 @@ class Parameters:
         bounds[int(above), index] = limit
         return replace(self, lower=bounds[0], upper=bounds[1])
 
-    def only(self, indices: Iterable[int], start: Array) -> Self:
-        """Some of the parameters, with a new start."""
-        kept = list(indices)
-        arrays = (array[kept] for array in (start, self.lower, self.upper, self.size))
-        return type(self)(tuple(self.names[index] for index in kept), *arrays)
+    def only(self, kept: Sequence[int], values: Array) -> Self:
+        """Some of the parameters, which start from these values. The others are fixed at them."""
+        names = tuple(self.names[index] for index in kept)
+        start, lower, upper, size = (
+            a[list(kept)] for a in (values, self.lower, self.upper, self.size)
+        )
+        return type(self)(names, start, lower, upper, size, self.with_fixed(values))
+
+    def extended(self, name: str, start: float, size: float) -> Self:
+        """A copy with one more parameter, which has no bounds."""
+        arrays = self.start, self.lower, self.upper, self.size
+        starts, lower, upper, sizes = map(np.append, arrays, (start, -math.inf, math.inf, size))
+        return type(self)((*self.names, name), starts, lower, upper, sizes, self.fixed)
+
+    def other_starts(self, count: int) -> list[Self]:
+        """Copies that start from a Latin hypercube within the bounds. It is the same every time."""
+        random = np.random.default_rng(0)
+        shares = [(random.permutation(count) + random.random(count)) / count for _ in self.names]
+        columns = [self._spread(index, share) for index, share in enumerate(shares)]
+        return [replace(self, start=start) for start in np.transpose(columns)]
+
+    def _spread(self, index: int, shares: Array) -> Array:
+        start, lower, upper = self.start[index], self.lower[index], self.upper[index]
+        if not (0 < lower < upper < math.inf or upper - lower <= _SPREAD**2 * self.size[index]):
+            near = sorted([start / _SPREAD, start * _SPREAD]) if start else (-_SPREAD, _SPREAD)
+            lower, upper = max(lower, near[0]), min(upper, near[1])
+        if lower * upper > 0:
+            return np.array(lower * (upper / lower) ** shares)
+        return np.array(lower + (upper - lower) * shares)
+
+    def with_fixed(self, values: Array) -> dict[str, float]:
+        """The values of all the fit's parameters."""
+        return {**self.fixed, **self.named(values)}
 
     def named(self, values: Array) -> dict[str, float]:
         return dict(zip(self.names, values.tolist(), strict=True))

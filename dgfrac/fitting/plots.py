@@ -1,124 +1,188 @@
-"""The picture of a fit: data and curves above, residuals below."""
+"""The picture of a fit: for each experiment, data and curves above, and residuals below."""
 
+import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from dgfrac.arrays import Array
+from dgfrac.files.axes import AxisStyle
+from dgfrac.files.escape import plot_text
 from dgfrac.files.figures import PICTURES, blank_figure, write_once
 from dgfrac.files.text import FilePath
-from dgfrac.fitting.forward import TRIAL_FAILURES, Forward
+from dgfrac.fitting.experiment import Experiment
+from dgfrac.fitting.forward import TRIAL_FAILURES
 from dgfrac.fitting.measurements import Measurements
 from dgfrac.fitting.misfit import Misfit
-from dgfrac.model.problem import Problem
+from dgfrac.fitting.parameters import Values
+from dgfrac.fitting.progress import Progress
+from dgfrac.fitting.series import Series, series_of
+from dgfrac.output.plots import spread
+from dgfrac.space.data.unresolved import silently
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_SERIES, _CURVE_POINTS = 8, 300
+_MOST_SERIES, _CURVE_POINTS, _MOST_COLUMNS = 8, 300, 3
+_SHORTEST_SERIES = 3  # rows, on average: many shorter ones are drawn as scattered data
+_CROWD = 300  # rows, from which the dots are drawn small
 _WIDE_RANGE = 30  # from first to last time, beyond which a tail is drawn on two logarithmic axes
+_NAMES = {"resident": "value", "flux": "flux-averaged value", "stored": "stored amount"}
+_FITS = ({"linestyle": "-", "linewidth": 1.8}, {"linestyle": "--", "linewidth": 1.1})
+_MARKERS = "ox"
+
+
+class FittedModel(NamedTuple):
+    experiments: Sequence[Experiment]
+    values: Values
+
+    def at(self, number: int, data: Measurements) -> Array:
+        """One experiment's model, at other times and positions than those measured."""
+        experiment = self.experiments[number].at(data).with_forward(progress=Progress())
+        arguments = experiment.arguments(self.values)
+        with warnings.catch_warnings(action="ignore"), silently():  # The fit has given them.
+            read, _ = experiment.forward.fresh(arguments, arguments)
+        return experiment.modelled(read, self.values)
 
 
 class Curve(NamedTuple):
-    """One fitted model."""
+    """One fitted model. Without `model`, only its values at the measurements are known."""
 
     label: str
-    problem: Problem
+    model: FittedModel | None
     fitted: Array
     residuals: Array
 
 
-class Layout(NamedTuple):
-    """Which column of (t, x, y, z) runs along the axis, and the rows of each series."""
-
-    table: Array
-    along: int
-    series: list[Any]
-    logarithmic: bool
-
-    def label(self, rows: Any) -> str:
-        place = enumerate(self.table[rows[0]])
-        return ", ".join(f"{'txyz'[k]} = {entry:.6g}" for k, entry in place if k != self.along)
-
-
 def plot_curves(
-    forward: Forward, misfit: Misfit, curves: Sequence[Curve], path: FilePath | None
+    misfit: Misfit,
+    names: Sequence[str],
+    quantities: Sequence[str],
+    curves: Sequence[Curve],
+    style: AxisStyle,
+    path: FilePath | None,
 ) -> "Figure":
     """Draw curves in time, or profiles, or for scattered data fitted against measured values."""
-    figure = blank_figure()
-    figure.set_size_inches(6.4, 5.2)
-    above, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
-    if layout := _layout(misfit):
-        _draw_series(above, below, forward, layout, curves)
-    else:
-        _draw_scattered(above, below, misfit, curves)
-    if misfit.logarithmic:
-        above.set(yscale="log", ylim=(misfit.measured.min() / 3, misfit.measured.max() * 2))
-    below.axhline(0, color="black", linewidth=0.6)
-    below.set_ylabel("ln(measured/fit)" if misfit.logarithmic else "measured − fit")
-    above.legend(fontsize="small")
+    count, figure = len(misfit.data), blank_figure()
+    columns = 2 if count == 4 else min(count, _MOST_COLUMNS)
+    rows = math.ceil(count / columns)
+    figure.set_size_inches(max(6.4, 4.8 * columns), 5.2 if rows == 1 else 4.4 * rows)
+    grid = figure.add_gridspec(2 * rows, columns, height_ratios=[3, 1] * rows)
+    for number, quantity in enumerate(quantities):
+        row, column = divmod(number, columns)
+        above = figure.add_subplot(
+            grid[2 * row, column], title=plot_text(names[number]) if names else ""
+        )
+        below = figure.add_subplot(grid[2 * row + 1, column], sharex=above)
+        _Panel(above, below, misfit, number, style).draw(curves, _NAMES.get(quantity, quantity))
     if path is not None:
-        write_once(path, PICTURES, figure.savefig, forward.domain.comm)
+        model = curves[0].model
+        comm = model.experiments[0].forward.domain.comm if model else MPI.COMM_SELF
+        write_once(path, PICTURES, figure.savefig, comm)
     return figure
 
 
-def _layout(misfit: Misfit) -> Layout | None:
-    """The way to split the data into the fewest series, if that is few enough."""
-    table, layouts = np.column_stack([misfit.data.t, misfit.data.points]), []
-    for along in range(table.shape[1]):
-        places, labels = np.unique(np.delete(table, along, 1), axis=0, return_inverse=True)
-        if len(places) <= _MOST_SERIES:
-            series = [np.flatnonzero(labels.ravel() == k) for k in range(len(places))]
-            wide = 0 < _WIDE_RANGE * table[:, along].min() < table[:, along].max()
-            layouts.append(Layout(table, along, series, misfit.logarithmic and wide and not along))
-    return min(layouts, key=lambda layout: len(layout.series), default=None)
+class _Panel:
+    """One experiment's two axes."""
 
+    def __init__(
+        self, above: Any, below: Any, misfit: Misfit, number: int, style: AxisStyle
+    ) -> None:
+        self.above, self.below, self.number, self.style = above, below, number, style
+        self.data, self.rows = misfit.data[number], misfit.rows[number]
+        self.logarithmic = misfit.logarithmic
+        self.dot = 3.5 if len(self.data) < _CROWD else 1.0
 
-def _draw_series(
-    above: Any, below: Any, forward: Forward, layout: Layout, curves: Sequence[Curve]
-) -> None:
-    data, axis = forward.data, layout.table[:, layout.along]
-    for k, rows in enumerate(layout.series):
-        errors = None if data.sigma is None else data.sigma[rows]
-        dots = {"fmt": "o", "markersize": 3, "elinewidth": 0.6, "color": f"C{k}"}
-        above.errorbar(axis[rows], data.value[rows], errors, label=layout.label(rows), **dots)
-    for curve, dashes, marker in zip(curves, ("-", "--"), "ox", strict=False):
-        lines = _lines(forward, layout, curve)
-        for k, (rows, line) in enumerate(zip(layout.series, lines, strict=True)):
-            color = f"C{k}" if len(lines) > 1 or dashes == "-" else "C1"
-            above.plot(*line, dashes, color=color, linewidth=1.1)
-            below.plot(axis[rows], curve.residuals[rows], marker, color=color, markersize=3)
-        key = "gray" if len(lines) > 1 else color
-        above.plot([], [], dashes, color=key, linewidth=1.1, label=curve.label)
-    above.set_ylabel("flux-averaged value" if forward.quantity == "flux" else "value")
-    below.set(xlabel="txyz"[layout.along], xscale="log" if layout.logarithmic else "linear")
+    def draw(self, curves: Sequence[Curve], quantity: str) -> None:
+        above, below, series = self.above, self.below, series_of(self.data)
+        value = self.style.label("u", self.data.labels.get("value", quantity))
+        title = None
+        if len(series.rows) <= max(_MOST_SERIES, len(self.data) / _SHORTEST_SERIES):
+            shown = series._replace(rows=spread(series.rows, _MOST_SERIES))
+            if len(shown.rows) < len(series.rows):
+                title = f"{len(shown.rows)} of {len(series.rows)}"
+            self._draw_series(shown, curves)
+            above.set_ylabel(value)
+        else:
+            self._draw_scattered(curves)
+        self._scale_values()
+        above.tick_params(labelbottom=False)
+        above.legend(fontsize="small", title=title)
+        below.axhline(0, color="black", linewidth=0.6)
+        below.set_ylabel("ln(measured/fit)" if self.logarithmic else "measured − fit")
 
+    def _scale_values(self) -> None:
+        value, chosen = self.data.value, self.style.scales.get("u", "auto")
+        positive = value[value > 0]
+        if len(positive) and (chosen == "log" or (chosen == "auto" and self.logarithmic)):
+            self.above.set(yscale="log", ylim=(positive.min() / 3, positive.max() * 2))
+        elif len(positive) == len(value):  # Noise about 0 is no tail.
+            self.style.scale_values(self.above, value)
 
-def _lines(forward: Forward, layout: Layout, curve: Curve) -> list[tuple[Array, Array]]:
-    """The model along each series."""
-    axis = layout.table[:, layout.along]
-    dense = np.repeat(layout.table[[rows[0] for rows in layout.series], None], _CURVE_POINTS, 1)
-    spaced = np.geomspace if layout.logarithmic else np.linspace
-    dense[..., layout.along] = spaced(axis.min(), axis.max(), _CURVE_POINTS)
-    columns = dict(zip("txyz", np.moveaxis(dense, 2, 0), strict=False))
-    everywhere = replace(forward, data=Measurements(value=0 * dense[..., 0], **columns))
-    try:
-        with warnings.catch_warnings(action="ignore"):  # the fit has given them
-            values = everywhere.solve(curve.problem).reshape(-1, _CURVE_POINTS)
-    except TRIAL_FAILURES:  # A profile may cross a hole in the domain: join the fitted values.
-        ordered = [rows[np.argsort(axis[rows])] for rows in layout.series]
-        return [(axis[rows], curve.fitted[rows]) for rows in ordered]
-    return list(zip(dense[..., layout.along], values, strict=True))
+    def _draw_series(self, series: Series, curves: Sequence[Curve]) -> None:
+        above, data, axis, name = self.above, self.data, series.axis, "txyz"[series.along]
+        tail = self.logarithmic and name == "t" and 0 < _WIDE_RANGE * axis.min() < axis.max()
+        wide = self.style.is_logarithmic(name, axis)
+        if tail and self.style.scales.get(name, "auto") == "auto":
+            wide = True
+        alone = len(series.rows) == 1
+        for k, rows in enumerate(series.rows):
+            errors = None if data.sigma is None else data.sigma[rows]
+            dots = {"fmt": "o", "markersize": self.dot, "elinewidth": 0.6, "zorder": 1}
+            color, label = "0.35" if alone else f"C{k}", self._place(series, rows[0])
+            above.errorbar(axis[rows], data.value[rows], errors, label=label, color=color, **dots)
+        for index, curve in enumerate(curves):
+            for k, line in enumerate(self._lines(series, curve, logarithmic=wide)):
+                rows, color = series.rows[k], f"C{index if alone else k}"
+                # Among several series the colour tells the place, so a rival is drawn in black.
+                above.plot(*line, color="black" if index and not alone else color, **_FITS[index])
+                residuals = curve.residuals[self.rows][rows]
+                self.below.plot(
+                    axis[rows], residuals, _MARKERS[index], color=color, markersize=self.dot
+                )
+            key = f"C{index}" if alone else ("gray", "black")[index]
+            above.plot([], [], color=key, label=curve.label, **_FITS[index])
+        self.below.set_xlabel(self.style.label(name, data.labels.get(name)))
+        if wide:
+            self.below.set_xscale("log", nonpositive="mask")
 
+    def _place(self, series: Series, row: int) -> str:
+        words = [
+            f"{self.style.label(name, self.data.labels.get(name))} = {entry:.6g}"
+            for k, (name, entry) in enumerate(zip("txyz", series.table[row], strict=False))
+            if k != series.along
+        ]
+        return ", ".join(words) or "measured"
 
-def _draw_scattered(above: Any, below: Any, misfit: Misfit, curves: Sequence[Curve]) -> None:
-    measured, ends = misfit.data.value, [misfit.measured.min(), misfit.measured.max()]
-    above.plot(ends, ends, color="black", linewidth=0.6)
-    for curve, marker in zip(curves, "ox", strict=False):
-        above.plot(measured, curve.fitted, marker, markersize=3, label=curve.label)
-        below.plot(measured, curve.residuals, marker, markersize=3)
-    above.set(ylabel="fitted", xscale="log" if misfit.logarithmic else "linear")
-    below.set_xlabel("measured")
+    def _lines(
+        self, series: Series, curve: Curve, *, logarithmic: bool
+    ) -> list[tuple[Array, Array]]:
+        """The model along each series."""
+        axis = series.axis
+        joined = [(axis[rows], curve.fitted[self.rows][rows]) for rows in series.rows]
+        if curve.model is None:
+            return joined
+        dense = np.repeat(series.table[[rows[0] for rows in series.rows], None], _CURVE_POINTS, 1)
+        if logarithmic:
+            dense[..., series.along] = np.geomspace(axis[axis > 0].min(), axis.max(), _CURVE_POINTS)
+        else:
+            dense[..., series.along] = np.linspace(axis.min(), axis.max(), _CURVE_POINTS)
+        columns = dict(zip("txyz", np.moveaxis(dense, 2, 0), strict=False))
+        try:
+            values = curve.model.at(self.number, Measurements(value=0 * dense[..., 0], **columns))
+        except TRIAL_FAILURES:  # A profile may cross a hole in the domain.
+            return joined
+        return list(zip(dense[..., series.along], values.reshape(-1, _CURVE_POINTS), strict=True))
+
+    def _draw_scattered(self, curves: Sequence[Curve]) -> None:
+        measured = self.data.value
+        self.above.plot(np.sort(measured), np.sort(measured), color="black", linewidth=0.6)
+        for curve, marker in zip(curves, _MARKERS, strict=False):
+            dots = {"marker": marker, "linestyle": "", "markersize": self.dot}
+            self.above.plot(measured, curve.fitted[self.rows], label=curve.label, **dots)
+            self.below.plot(measured, curve.residuals[self.rows], **dots)
+        self.above.set(ylabel="fitted", xscale="log" if self.logarithmic else "linear")
+        self.below.set_xlabel("measured")

@@ -1,92 +1,157 @@
 """What `fit` returns."""
 
-import math
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
 
 from dgfrac.arrays import Array
+from dgfrac.files.axes import AxisStyle
 from dgfrac.files.text import FilePath
-from dgfrac.fitting.forward import Forward
+from dgfrac.fitting import report
+from dgfrac.fitting.estimate import Estimate
+from dgfrac.fitting.intervals import Intervals, symmetric_intervals
 from dgfrac.fitting.misfit import Misfit
-from dgfrac.fitting.plots import Curve, plot_curves
-from dgfrac.model.problem import Problem
+from dgfrac.fitting.plots import Curve, FittedModel, plot_curves
+from dgfrac.fitting.verdict import NOT_ASKED, Word
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_CLEAR_LEAD = 4.0  # in AIC: the better model is then e² times as likely
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
     """The result of a fit, the same on every rank. `print` gives a report.
 
+    It can be pickled. A mesh cannot, so the copy has no `problem`, and its `plot` joins the fitted
+    values by straight lines.
+
     Attributes:
-        values: The best value of each free parameter.
-        stderr: Its standard error, which is infinite if the data cannot determine it.
+        values: The best value of each free parameter. One that an experiment has to itself is
+            called "experiment.parameter".
+        stderr: Its standard error, which allows for serial correlation, and is infinite if the data
+            cannot determine it.
+        widening: The factor by which serial correlation has widened that error, or 1.
+        intervals: Its 95% interval.
+        profiled: Whether the intervals come from the profile likelihood, and not from `stderr`.
         correlation: The correlations, in the order of `values`; NaN where an error is infinite.
+        serial_correlation: That of each residual with the next, or None if the test finds none.
         rms: The root mean square of `residuals`.
-        aic: Akaike's information criterion. Of two fits to the same data, the lower is better.
-        fitted: The model's value for each measurement.
+        aic: Akaike's information criterion, for independent noise. The lower is the better fit.
+        fitted: The model's value for each measurement, one experiment after the other.
         residuals: Measured less fitted, or that of the logarithms; NaN for what was left out.
+        rows: The slice of these two arrays that belongs to each experiment, if there are several.
         converged: Whether the search reached a minimum.
         warnings: Reasons for doubt, such as a value on a bound or a mesh that is too coarse.
         solves: How many times the model was solved.
-        problem: The model with the best values, ready for `solve`.
-        classical: The fit with order 1, if it was asked for.
+        problem: The model with the best values, ready for `solve`; by name for several experiments.
+        classical: The fit without fractional orders, if it was asked for.
+        verdict: "fractional" if the data need a fractional order, "classical" if the classical
+            model fits as well, and otherwise "undecided".
+        reason: Why, in a sentence.
     """
 
     values: dict[str, float]
     stderr: dict[str, float]
+    widening: dict[str, float] = field(repr=False)
+    intervals: Intervals = field(repr=False)
+    profiled: bool = field(default=False, repr=False)
     correlation: Array = field(repr=False)
+    serial_correlation: float | None = field(repr=False)
     rms: float
     aic: float
     fitted: Array = field(repr=False)
     residuals: Array = field(repr=False)
+    rows: dict[str, slice] = field(repr=False)
     converged: bool
     warnings: tuple[str, ...]
     solves: int
-    problem: Problem = field(repr=False)
+    problem: Any = field(repr=False)
     classical: "Fit | None" = field(default=None, repr=False)
-    _forward: Forward = field(repr=False)
+    verdict: Word = NOT_ASKED.word
+    reason: str = field(default=NOT_ASKED.reason, repr=False)
+    _order: int | None = field(repr=False)  # of a classical fit
+    _quantities: tuple[str, ...] = field(repr=False)
     _misfit: Misfit = field(repr=False)
+    _model: FittedModel | None = field(repr=False)
 
-    def plot(self, path: FilePath | None = None) -> "Figure":
-        """Draw data, fit and residuals, and write the picture if a path is given. Collective."""
-        curves = [
-            Curve(label, fit.problem, fit.fitted, fit.residuals)
-            for label, fit in (("fit", self), ("order 1", self.classical))
-            if fit is not None
-        ]
-        return plot_curves(self._forward, self._misfit, curves, path)
+    def plot(
+        self,
+        path: FilePath | None = None,
+        *,
+        scales: Mapping[str, str] | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> "Figure":
+        """Draw data, fit and residuals, with a panel for each experiment. Collective.
+
+        Args:
+            path: A .png, .pdf, .svg or .eps file to write.
+            scales: "linear", "log" or "auto" for the axes "t", "x", "y", "z" and "u", the value.
+                Left to itself, an axis is logarithmic if the data span decades on it.
+            labels: The text at these axes. By default it is that of the data's header.
+        """
+        curves = [Curve("fit", self._model, self.fitted, self.residuals)]
+        if (rival := self.classical) is not None:
+            curves.append(
+                Curve(f"order {rival._order}", rival._model, rival.fitted, rival.residuals)
+            )
+        style = AxisStyle(scales, labels)
+        return plot_curves(self._misfit, list(self.rows), self._quantities, curves, style, path)
 
     def __str__(self) -> str:
-        kind = "logarithms of " * self._misfit.logarithmic
-        blocks = [f"Fit to {kind}{self._misfit.count} measurements", self._summary()]
+        blocks = [self._title(), report.summary(self)]
+        if self.profiled:
+            blocks.append(report.profiles(self))
         if self.classical is not None:
-            verdict = _verdict(self, self.classical)
-            blocks += ["Classical fit (order 1)", self.classical._summary(), verdict]
+            blocks += [
+                f"Classical fit (order {self.classical._order})",
+                report.summary(self.classical),
+            ]
+        if self.reason != NOT_ASKED.reason:
+            blocks.append(report.conclusion(self))
         return "\n\n".join(blocks)
 
-    def _summary(self) -> str:
-        names = list(self.values)
-        rows = [["parameter", "value", "standard error", *["correlations"][: len(names) - 1]]]
-        for index, name in enumerate(names):
-            error, others = self.stderr[name], self.correlation[index, :index]
-            pairs = [f"{r:+.3f} with {names[k]}" for k, r in enumerate(others) if not math.isnan(r)]
-            shown = f"{error:.3g}" if math.isfinite(error) else "undetermined"
-            rows.append([name, f"{self.values[name]:.6g}", shown, ", ".join(pairs)])
-        widths = [max(len(row[column]) for row in rows) + 2 for column in range(3)] + [0]
-        table = ["".join(map(str.ljust, row, widths)).rstrip() for row in rows if names]
-        totals = f"rms {self.rms:.4g}, AIC {self.aic:.1f}, {self.solves} solves"
-        return "\n".join([*table, totals, *(f"Warning: {words}" for words in self.warnings)])
+    def _repr_html_(self) -> str:
+        return report.html(self, self._title(), judged=self.reason != NOT_ASKED.reason)
+
+    def _title(self) -> str:
+        kind = "logarithms of " if self._misfit.logarithmic else ""
+        origin = f" from {len(self.rows)} experiments" if len(self.rows) > 1 else ""
+        return f"Fit to {kind}{self._misfit.count} measurements{origin}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"problem": None, "_model": None}
+
+    def __copy__(self) -> Self:
+        return replace(self)
 
 
-def _verdict(fit: Fit, classical: Fit) -> str:
-    lead = classical.aic - fit.aic
-    if not (fit.converged and classical.converged):
-        return f"A search stopped early, so the difference in AIC, {abs(lead):.1f}, is not final."
-    if lead > _CLEAR_LEAD:
-        return f"The data favour the fractional model: its AIC is lower by {lead:.1f}."
-    words = f"only {lead:.1f} lower" if lead > 0 else "no lower"
-    return f"The classical model is enough for these data: the fractional one's AIC is {words}."
+def result_of(estimate: Estimate, solves: int, *, order: int | None = None) -> Fit:
+    search, point, noise = estimate.search, estimate.point, estimate.noise
+    misfit, parameters, experiments = search.misfit, search.parameters, search.experiments
+    values = parameters.with_fixed(point.values)
+    problems = {each.name: each.problem(values) for each in experiments}
+    residuals = np.full(len(misfit), np.nan)
+    residuals[misfit.used] = misfit.unweighted(point.modelled)
+    return Fit(
+        values=parameters.named(estimate.values),
+        stderr=parameters.named(estimate.stderr),
+        widening=parameters.named(estimate.widening),
+        intervals=symmetric_intervals(estimate),
+        correlation=estimate.correlation,
+        serial_correlation=noise.lag_one if noise.correlated else None,
+        rms=misfit.rms(point.modelled),
+        aic=misfit.aic(point.modelled, len(parameters)),
+        fitted=point.modelled,
+        residuals=residuals,
+        rows={name: rows for name, rows in zip(problems, misfit.rows, strict=True) if name},
+        converged=search.converged,
+        warnings=tuple(dict.fromkeys(estimate.warnings)),
+        solves=solves,
+        problem=problems.get("", problems),
+        _order=order,
+        _quantities=tuple(each.forward.observer.observable.quantity for each in experiments),
+        _misfit=misfit,
+        _model=FittedModel(experiments, values),
+    )

@@ -1,44 +1,67 @@
-"""Finding the best values with SciPy's trust-region least squares."""
+"""Finding the best values by Gauss–Newton steps in a trust region.
 
-from dataclasses import dataclass
+SciPy's `lsq_linear` finds each step. The loop is not `least_squares`, which cannot take a bound
+that shows only on the way, only creeps up to a minimum on a bound, and pays for new slopes at
+every step, where Broyden's update mostly does.
+"""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from dgfrac.arrays import Array
-from dgfrac.errors import InputError, SolveError
+from dgfrac.errors import SolveError
 from dgfrac.fitting.covariance import Linearization
-from dgfrac.fitting.forward import TRIAL_FAILURES, Forward
+from dgfrac.fitting.experiment import Experiment
+from dgfrac.fitting.forward import TRIAL_FAILURES
 from dgfrac.fitting.misfit import Misfit
 from dgfrac.fitting.parameters import Parameters
-from dgfrac.fitting.trials import Trials, refused_limit
+from dgfrac.fitting.trials import Trials
 from dgfrac.time.levels import Adaptive
 
-_CLOSE = 0.01  # standard errors from the minimum: the search ends
+CLOSE = 0.01  # standard errors from the minimum: the search ends
+NEGLIGIBLE = 0.1  # the same, where a search can get no closer
 _ROUGHLY = 1.0  # the same on the start's levels, which are about to be replaced
-_NEGLIGIBLE = 0.1  # the same, where a search can get no closer
 _EXACT = 1e-9  # of the modelled values: a change that is lost among the solvers' tolerances
-_DAMPING = 1e-4  # keeps steps finite along combinations of parameters that have no effect
-_FIRST_STEP = 0.5  # of a parameter's size
-_FAR = 4.0  # first steps
-_MOST_ROUNDS, _MOST_TRIALS = 8, 40
+_ENOUGH_ROWS = 100  # With more, errors shrink only if the noise is independent, which is not sure.
+_MOST_ROUNDS, _MOST_TRIALS = 8, 80
+
+# Lengths are shares of a parameter's size. These were tuned on breakthrough curves.
+_FIRST_RADIUS, _LEAST_RADIUS = 0.5, 1e-9
+_SAME_SLOPES = 1e-3  # within this distance, slopes need not be taken again
+_NEAR_ZERO, _TOWARDS_ZERO = 0.05, 0.8  # From further off, a step goes only so far to a bound of 0.
+_POOR, _GOOD = 0.25, 0.75  # the usual shares of the gain that a step had promised
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Values of the parameters, with the modelled data and their derivatives."""
+    """Values of the parameters, with the modelled data and their derivatives.
 
+    Attributes:
+        sloped_at: The values at which the slopes were last taken by differences.
+    """
+
+    misfit: Misfit
     values: Array
     modelled: Array
     slopes: Array
+    sloped_at: Array
 
+    @cached_property
+    def residuals(self) -> Array:
+        return self.misfit(self.modelled)
 
-class _Finished(Exception):
-    """Leaves SciPy's loop, as close to the minimum as is needed or possible."""
+    @property
+    def cost(self) -> float:
+        return float(self.residuals @ self.residuals)
 
-
-class _NewBound(Exception):
-    """Leaves SciPy's loop, which has met a bound that it did not know of."""
+    @cached_property
+    def linearization(self) -> Linearization:
+        return Linearization(self.misfit.jacobian(self.modelled, self.slopes))
 
 
 class Search:
@@ -49,157 +72,175 @@ class Search:
         parameters: The same, with any bounds that the model has turned out to set.
         point: The best values so far.
         trials: The solver for the present levels.
+        converged: Whether a minimum has been reached.
         failure: Why the latest trial to fail did so, or None.
     """
 
-    def __init__(self, forward: Forward, misfit: Misfit, parameters: Parameters) -> None:
-        self.forward, self.misfit = forward, misfit
+    def __init__(
+        self, trials: Trials, misfit: Misfit, parameters: Parameters, start: Array
+    ) -> None:
+        self.trials, self.misfit = trials, misfit
         self.given = self.parameters = parameters
+        self.converged = False
         self.failure: str | None = None
-        start = parameters.first_trial()
-        try:
-            self.trials = Trials(forward, parameters, start)
-            self.point = self._linearized(start, None)
-        except TRIAL_FAILURES as error:
-            when = f"The fit could not start from {parameters.in_words(start)}."
-            if not isinstance(error, InputError | SolveError):
-                raise InputError(f"The model raised {error!r}. {when}") from error
-            error.args = (f"{error} {when}",)
-            raise
+        modelled = self._replayed(start)
+        self.point = Point(misfit, start, modelled, self._slopes(start, modelled, None), start)
 
-    def run(self) -> bool:
-        """Search, and return whether a minimum was reached on levels that suit it."""
-        converged = self._alternate()
-        if converged:
-            self._land_on_bounds()
-        return converged
+    @property
+    def experiments(self) -> Sequence[Experiment]:
+        return self.trials.experiments
 
-    def _alternate(self) -> bool:
+    def run(self) -> Self:
+        """Search for a minimum on levels that suit it."""
         for attempt in range(_MOST_ROUNDS):
-            before = self.point
-            self._descend(_CLOSE if attempt else _ROUGHLY)
-            if attempt and self.point is before:
-                return self._within(_NEGLIGIBLE)
+            before = self.point.values
+            self.descend(CLOSE if attempt else _ROUGHLY)
+            if attempt and self.point.values is before:
+                break
             try:
                 settled = self._renew_levels()
             except TRIAL_FAILURES as error:
                 self.failure = f"with {self.parameters.in_words(self.point.values)}: {error}"
-                return False
-            final = attempt or self.parameters is self.given
-            if settled and final and self._within(_NEGLIGIBLE if attempt else _CLOSE):
-                return True
-        return False
+                self.converged = False
+                return self
+            if attempt and settled and self.converged:
+                break
+        else:
+            self.converged = False
+        if self.converged:
+            self._land_on_bounds()
+        return self
 
-    @property
-    def linearization(self) -> Linearization:
-        return Linearization(self._jacobian)
+    def branch(self, parameters: Parameters) -> Self:
+        """A search on the same levels for some of these parameters, from their `start`."""
+        search, point = copy.copy(self), self.point
+        search.given = search.parameters = parameters
+        kept = [self.given.names.index(name) for name in parameters.names]
+        modelled, sloped_at = search._replayed(parameters.start), point.sloped_at[kept]
+        moved = not np.array_equal(modelled, point.modelled)
+        slopes = point.slopes[:, kept]
+        search.point = Point(self.misfit, parameters.start, modelled, slopes, sloped_at)
+        if moved:
+            search.point = replace(search.point, sloped_at=np.full(len(kept), np.inf))
+        return search
 
-    @property
-    def _jacobian(self) -> Array:
-        return self.misfit.jacobian(self.point.modelled, self.point.slopes)
+    def descend(self, errors: float) -> None:
+        """Minimise on the present levels, to within so many standard errors."""
+        # What the model refused may have been a gap, or have depended on the other values.
+        self.parameters, radius = self.given, _FIRST_RADIUS
+        for _ in range(_MOST_TRIALS):
+            self._report()
+            if self._within(errors) or radius < _LEAST_RADIUS:
+                if self._slopes_hold() or errors >= _ROUGHLY:
+                    break
+                self._renew_slopes()
+            else:
+                radius = self._try_step(radius)
+        self.converged = self._within(NEGLIGIBLE)
+        self.failure = self.trials.failure or self.failure
+
+    def resolution(self, errors: float) -> float:
+        """The length of the change in the residuals that moves the values by so many errors."""
+        misfit, modelled = self.misfit, self.point.modelled
+        surplus = np.clip(np.sqrt(misfit.count / _ENOUGH_ROWS), 1, NEGLIGIBLE / CLOSE)
+        errors = min(errors * surplus, max(errors, NEGLIGIBLE))
+        scatter = misfit.scatter(modelled, len(self.parameters))
+        return float(max(errors * scatter, _EXACT * misfit.size(modelled)))
+
+    def _try_step(self, radius: float) -> float:
+        """Take the best step within the radius if it gains, and return the next radius."""
+        point, units = self.point, self._units()
+        step, promised = self._best_step(radius)
+        values = self.parameters.inside(point.values + step)
+        length = np.abs(step / units).max()
+        if (modelled := self.trials(self.parameters, values)) is None:
+            if limited := self.trials.refused_limit(self.parameters, point.values, values):
+                self.parameters = limited
+                return radius
+            return length / 4 if promised > self.resolution(NEGLIGIBLE) else 0.0
+        gained, trusted = point.cost - self.misfit.cost(modelled), self._slopes_hold()
+        if gained > 0:
+            surprise = modelled - point.modelled - point.slopes @ (values - point.values)
+            direction = np.where(point.linearization.idle, 0.0, values - point.values) / units
+            update = np.outer(surprise, direction / units) / (direction @ direction)
+            self.point = replace(
+                point, values=values, modelled=modelled, slopes=point.slopes + update
+            )
+        if gained > _GOOD * promised**2:
+            return max(radius, 2 * length)
+        if not self._slopes_hold():
+            self._renew_slopes()
+        if gained > _POOR * promised**2:
+            return radius
+        if not trusted:
+            return min(radius, length)
+        return length / 4 if promised > self.resolution(CLOSE) else 0.0
+
+    def _units(self) -> Array:
+        return np.maximum(np.abs(self.point.values), self.parameters.size)
+
+    def _best_step(self, radius: float = np.inf) -> tuple[Array, float]:
+        bounds, values, units = self.parameters, self.point.values, self._units()
+        least, most = (bounds.inside(bound) - values for bound in (bounds.lower, bounds.upper))
+        if radius < np.inf:
+            # At 0 a diffusivity or an order leaves a model that tells nothing of the way back.
+            far = (bounds.lower == 0) & (values > _NEAR_ZERO * bounds.size)
+            least = np.maximum(np.where(far, _TOWARDS_ZERO * least, least), -radius * units)
+            most = np.minimum(most, radius * units)
+        return self.point.linearization.best_step(self.point.residuals, least, most)
+
+    def _within(self, errors: float) -> bool:
+        return self._best_step()[1] <= self.resolution(errors)
+
+    def _slopes_hold(self) -> bool:
+        distance = np.abs(self.point.values - self.point.sloped_at) / self._units()
+        return bool((distance <= _SAME_SLOPES).all())
+
+    def _renew_slopes(self) -> None:
+        point = self.point
+        slopes = self._slopes(point.values, point.modelled, point.slopes)
+        self.point = replace(point, slopes=slopes, sloped_at=point.values)
+
+    def _slopes(self, values: Array, modelled: Array, last: Array | None) -> Array:
+        return self.trials.slopes(self.parameters, values, modelled, last)
+
+    def _replayed(self, values: Array) -> Array:
+        if (modelled := self.trials(self.parameters, values)) is None:
+            raise SolveError(f"The levels could not be used again {self.trials.failure}")
+        return modelled
 
     def _land_on_bounds(self) -> None:
-        """A minimum on a bound is only approached, so take the last step to it."""
+        """A minimum on a bound may only have been approached, so take the last step to it."""
         bounds, point = self.parameters, self.point
         ahead = bounds.inside(point.values + self._best_step()[0])
         if (np.isnan(bounds.on_bound(point.values)) & ~np.isnan(bounds.on_bound(ahead))).any():
-            there, cost = self.trials(ahead), self.misfit.cost
-            slack = self._resolution(_CLOSE) ** 2
-            if there is not None and cost(there) <= cost(point.modelled) + slack:
-                self.point = self._linearized(ahead, point.slopes)
+            there, slack = self.trials(bounds, ahead), self.resolution(CLOSE) ** 2
+            if there is not None and self.misfit.cost(there) <= point.cost + slack:
+                self.point = replace(point, values=ahead, modelled=there)
+                if not self._slopes_hold():
+                    self._renew_slopes()
 
     def _renew_levels(self) -> bool:
         """Choose levels for the present values. Return whether the old ones were as good."""
-        point = self.point
-        trials = Trials(self.forward, self.parameters, point.values)
-        change = self.misfit(trials.fresh) - self.misfit(point.modelled)
-        settled = np.linalg.norm(change) <= self._resolution(_CLOSE)
-        if isinstance(times := self.forward.times, Adaptive):
-            error = np.abs(trials.fresh - point.modelled).max()
-            settled |= error <= times.tolerance * np.abs(point.modelled).max()
-        if settled:
-            self.trials.warnings = trials.warnings
+        point, old = self.point, self.trials
+        new = Trials(self.experiments, self.parameters.with_fixed(point.values))
+        change = np.linalg.norm(self.misfit(new.fresh) - point.residuals)
+        if change <= self.resolution(CLOSE) or self._within_tolerance(new.fresh):
+            old.warnings = list(dict.fromkeys(new.warnings))
             return True
-        self.trials = trials
-        self.point = self._linearized(point.values, point.slopes)
+        self.trials = new
+        self.point = replace(point, modelled=self._replayed(point.values))
         return False
 
-    def _linearized(self, values: Array, last: Array | None) -> Point:
-        modelled = self.trials(values)
-        if modelled is None:
-            raise SolveError(f"The levels could not be used again {self.trials.failure}")
-        return Point(values, modelled, self.trials.slopes(values, modelled, self.parameters, last))
+    def _within_tolerance(self, fresh: Array) -> bool:
+        for experiment, rows in zip(self.experiments, self.misfit.rows, strict=True):
+            times, modelled = experiment.forward.times, self.point.modelled[rows]
+            tolerance = times.tolerance if isinstance(times, Adaptive) else 0.0
+            if np.abs(fresh[rows] - modelled).max() > tolerance * np.abs(modelled).max():
+                return False
+        return True
 
-    def _resolution(self, errors: float) -> float:
-        """The length of the change in the residuals that moves the values by so many errors."""
-        modelled = self.point.modelled
-        floor = np.linalg.norm(self.misfit.jacobian(modelled, _EXACT * modelled[:, None]))
-        return max(errors * self.misfit.scatter(modelled, len(self.parameters)), float(floor))
-
-    def _best_step(self) -> tuple[Array, float]:
-        bounds, values = self.parameters, self.point.values
-        room = (bounds.inside(bound) - values for bound in (bounds.lower, bounds.upper))
-        return self.linearization.best_step(self.misfit(self.point.modelled), *room)
-
-    def _within(self, errors: float) -> bool:
-        return self._best_step()[1] <= self._resolution(errors)
-
-    def _descend(self, errors: float) -> None:
-        """Minimise on the present levels, starting again whenever a new bound is found."""
-        # What the model refused may have been a gap, or have depended on the other values.
-        self.parameters = self.given
-        for _ in range(4 * len(self.parameters) + 1):
-            try:
-                if not self._within(errors):
-                    self._least_squares(errors)
-            except _NewBound:
-                continue
-            except _Finished:
-                pass
-            break
-        self.failure = self.trials.failure or self.failure
-
-    def _least_squares(self, errors: float) -> None:
-        bounds, origin = self.parameters, self.point.values
-        units = _FIRST_STEP * np.maximum(np.abs(origin), bounds.size)
-        norm, padding = np.sqrt(self.misfit.cost(self.point.modelled)), np.zeros(len(origin))
-        lower, upper = (bounds.lower - origin) / units, (bounds.upper - origin) / units
-        # SciPy lengthens steps towards a distant bound, and they would leap over a sharp front.
-        near = np.where(lower < -_FAR, -np.inf, lower), np.where(upper > _FAR, np.inf, upper)
-
-        def values_at(steps: Array) -> Array:
-            return bounds.inside(origin + units * steps)
-
-        def residuals(steps: Array) -> Array:
-            values = values_at(steps)
-            if (modelled := self.trials(values)) is not None:
-                return np.append(self.misfit(modelled) / norm, padding)
-            if limited := refused_limit(self.forward, bounds, self.point.values, values):
-                self.parameters = limited
-                raise _NewBound
-            effect = self._jacobian @ (values - self.point.values)
-            if np.linalg.norm(effect) < self._resolution(_NEGLIGIBLE):
-                raise _Finished
-            return np.full(self.misfit.count + len(origin), np.inf)  # SciPy tries a shorter step
-
-        def jacobian(steps: Array) -> Array:
-            if not np.array_equal(values := values_at(steps), self.point.values):
-                self.point = self._linearized(values, self.point.slopes)
-                if self._within(errors):
-                    raise _Finished
-                if (steps < lower).any() or (steps > upper).any():
-                    raise _NewBound
-            matrix = self._jacobian * units / norm
-            lengths = np.linalg.norm(matrix, axis=0)
-            return np.vstack([matrix, np.diag(np.where(lengths > 0, _DAMPING * lengths, 1.0))])
-
-        least_squares(
-            residuals,
-            np.zeros(len(origin)),
-            jacobian,
-            bounds=near,
-            ftol=None,
-            xtol=1e-8,
-            gtol=None,
-            max_nfev=_MOST_TRIALS,
-        )
+    def _report(self) -> None:
+        point, progress = self.point, self.experiments[0].forward.progress
+        rms = self.misfit.rms(point.modelled)
+        progress.best = f"rms {rms:.4g} with {self.parameters.in_words(point.values)}"

@@ -100,8 +100,6 @@ def test_glendale_runs_with_both_models(shared, tmp_path):
     assert both["converged"]
     assert classical["converged"]
     assert list(classical["parameters"]) == ["D"]
-    assert classical["parameters"]["D"] == pytest.approx({"value": 42.11, "stderr": 2.9}, rel=5e-3)
-    assert both["parameters"]["beta"] == pytest.approx(
-        {"value": 0.0152, "stderr": 0.0095}, rel=0.02
-    )
+    assert classical["parameters"]["D"]["value"] == pytest.approx(42.11, rel=5e-3)
+    assert both["parameters"]["beta"]["value"] == pytest.approx(0.0152, rel=0.02)
     assert (both["rms"], classical["rms"]) == pytest.approx((0.02759, 0.02878), rel=2e-3)

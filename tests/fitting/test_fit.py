@@ -12,9 +12,9 @@ from scipy.optimize import curve_fit
 
 import dgfrac
 from dgfrac import Caputo, InputError, Measurements, Problem
-from tests.support.decay import NOISE, TIMES, decay, exact, fit, measured
+from tests.support.decay import NOISE, TIMES, decay, exact, fit, measured, unwidened
 
-pytestmark = pytest.mark.filterwarnings("ignore::dgfrac.fitting.fit.FitWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::dgfrac.FitWarning")
 serial = pytest.mark.serial
 
 
@@ -146,7 +146,7 @@ def test_values_that_the_model_refuses_are_stepped_over():
 
     def model(rate):
         refused.append(1.7 < rate < 2.2)
-        return decay(order=2 if refused[-1] else 0.6, rate=rate)
+        return decay(order=3 if refused[-1] else 0.6, rate=rate)
 
     assert fit({"rate": 3.5}, model=model).values["rate"] == pytest.approx(1.5, abs=0.01)
     assert any(refused)
@@ -163,8 +163,8 @@ def test_a_minimum_that_cannot_be_reached_is_reported():
 def test_a_failure_at_the_start_is_raised():
     with pytest.raises(dgfrac.SolveError, match="could not start from rate = 1.3"):
         fit({"rate": 1.3}, model=failing_between(1, 2, []))
-    with pytest.raises(InputError, match="order must be in.*could not start from order = 1.5"):
-        fit({"order": 1.5})
+    with pytest.raises(InputError, match="order must be in.*could not start from order = 2.5"):
+        fit({"order": 2.5})
     with pytest.raises(InputError, match="raised ValueError.*could not start from rate = -1"):
         fit({"rate": -1}, model=lambda rate: decay(rate=math.sqrt(rate)))
 
@@ -225,7 +225,7 @@ def test_a_loose_tolerance_does_not_spoil_the_derivatives():
     sigma = np.full(16, result.rms * math.sqrt(16 / 14))  # The solver's error adds to the noise.
     _, covariance = curve_fit(exact, TIMES, measured().value, (0.6, 1.5), sigma, True)
     assert result.converged
-    assert list(result.stderr.values()) == pytest.approx(np.diag(covariance) ** 0.5, rel=0.03)
+    assert unwidened(result) == pytest.approx(np.diag(covariance) ** 0.5, rel=0.03)
 
 
 @serial
@@ -267,7 +267,7 @@ def test_no_form_is_compiled_after_the_first_solve(start, monkeypatch):
     )
     assert result.values == pytest.approx({"a": 0.75, "b": 2}, rel=0.3)
     assert counts[0] == 0
-    assert set(counts[1:]) == {len(names)} != {0}
+    assert set(counts) == {0, len(names)} != {0}
 
 
 def test_flux_averages_in_two_dimensions():

@@ -8,6 +8,7 @@ import pytest
 import dgfrac
 from demos import fit_breakthrough
 from tests.support.breakthrough import exact, fractional, mobile_immobile
+from tests.support.decay import unwidened
 
 pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("ignore::UserWarning")]
 
@@ -51,13 +52,13 @@ def test_sand_at_order_one_gives_the_published_fit(sand):
     """Tang et al. 2010, doi:10.1016/j.cageo.2010.01.013."""
     fit = sand.classical
     assert fit.values == pytest.approx({"velocity": 2.49955, "diffusion": 0.13042}, rel=1e-3)
-    assert fit.stderr == pytest.approx({"velocity": 0.00244, "diffusion": 0.00487}, rel=0.05)
+    assert unwidened(fit) == pytest.approx([0.00244, 0.00487], rel=0.05)
     assert fit.rms == pytest.approx(0.0291, abs=5e-5)
 
 
 def test_sand_with_the_order_free_is_found_to_be_classical(sand):
     assert sand.values["order"] == pytest.approx(0.999, abs=0.002)
-    assert sand.stderr["order"] == pytest.approx(0.0013, rel=0.05)
+    assert unwidened(sand)[0] == pytest.approx(0.0013, rel=0.05)
     assert "The classical model is enough" in str(sand)
 
 

@@ -42,7 +42,7 @@ def test_a_bad_row_of_a_file_is_named_by_its_line(tmp_path):
         ({"t": [1, 2, 3]}, r"t has the shape \(3,\), but value has \(2,\)"),
         ({"x": [(0, 1), (1, 1)]}, "coordinates apart"),
         ({"x": "depth"}, "x must be real numbers"),
-        ({"x": None}, "x must be real numbers"),
+        ({"x": None, "y": 1}, "y but no x"),
         ({"z": 1}, "z but no y"),
     ],
 )

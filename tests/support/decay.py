@@ -35,3 +35,8 @@ def fit(free, data=None, model=decay, **options):
     data = measured() if data is None else data
     options = {"check_accuracy": False, **options}
     return dgfrac.fit(model, dgfrac.interval(0, 1, 2), data, free, **options)
+
+
+def unwidened(result):
+    """The standard errors as they would be for independent noise."""
+    return [error / result.widening[name] for name, error in result.stderr.items()]

@@ -32,12 +32,13 @@ Limits: a file of 10,000,000 bytes (`MAX_BYTES`); for a workbook also 50,000,000
 2,000,000 cells.
 """
 
+import os
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import compress
 from numbers import Integral
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -46,11 +47,12 @@ from dgfrac.errors import InputError, InputWarning, warn
 from dgfrac.files.tables.cells import Cell, is_label, is_missing
 from dgfrac.files.tables.decimals import read_numbers
 from dgfrac.files.tables.delimited import doubt_about_commas, read_delimited
+from dgfrac.files.tables.frames import column_names, read_frame
 from dgfrac.files.tables.header import Column, Row, Sheet, positions
 from dgfrac.files.tables.not_data import gap_codes, summary_lines
 from dgfrac.files.tables.selection import Where, checked_where, nothing_selected, row_test
 from dgfrac.files.tables.workbook import read_workbook
-from dgfrac.files.text import FilePath, read_bytes
+from dgfrac.files.text import read_bytes
 
 MAX_BYTES = 10_000_000
 """The size of the largest data file."""
@@ -104,17 +106,17 @@ class Columns:
 
 
 def read_table(
-    path: FilePath,
+    path: Any,
     columns: Iterable[Column],
     *,
     where: Where | None = None,
     sheet: str | None = None,
     decimal: Literal[".", ","] | None = None,
 ) -> Columns:
-    """Read some columns of a text file or an xlsx workbook.
+    """Read some columns of a text file, an xlsx workbook or a frame.
 
     Args:
-        path: The data file.
+        path: The data file, or a table in memory that gives its columns by name.
         columns: Names in its header, or numbers from 1.
         where: The rows to keep, by the values in some columns.
         sheet: The sheet of a workbook, needed only if several have these columns.
@@ -163,11 +165,15 @@ def read_table(
     )
 
 
-def _open(path: FilePath, names: list[Column], sheet: str | None) -> Sheet:
+def _open(path: Any, names: list[Column], sheet: str | None) -> Sheet:
     if not names or not all(map(_is_column, names)):
         raise InputError(
             f"columns must be one or more names from the header, or numbers from 1, not {names!r}."
         )
+    if column_names(path):
+        return read_frame(path, names)
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the path of a data file, or a frame, not a {type(path).__name__}.")
     data = read_bytes(path, limit=MAX_BYTES, what="data file")
     if data.startswith(b"PK\x03\x04"):
         return read_workbook(data, str(path), names, sheet)

@@ -36,7 +36,8 @@ def read_delimited(data: bytes, source: str, columns: Sequence[Column]) -> Sheet
     notes = (decoded.note,) if decoded.note else ()
     header = find_header(candidates, columns)
     if header is None:
-        raise InputError(" ".join([f"{source}:", describe_missing(candidates, columns), *notes]))
+        words = [f"{source}:", describe_missing(candidates, columns), *notes]
+        raise InputError(" ".join(words), subject="columns")
     header = _fitted_to_data(header, candidates, columns)
     return Sheet(source, header, list(_rows(lines, header, source)), notes)
 

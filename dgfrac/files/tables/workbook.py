@@ -50,7 +50,8 @@ def read_workbook(data: bytes, source: str, columns: Sequence[Column], sheet: st
         for title, rows in sheets.items()
         if any(any(row.cells) for row in rows)
     ]
-    raise InputError(f"{source}: {' '.join(faults) or 'it is empty. Check that it was saved.'}")
+    words = " ".join(faults) or "it is empty. Check that it was saved."
+    raise InputError(f"{source}: {words}", subject="columns")
 
 
 def _load(data: bytes, source: str, sheet: str | None) -> dict[str, list[Row]]:

@@ -1,0 +1,130 @@
+"""[fit]: how a data file is read and compared with the solution."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from dgfrac.arrays import Array
+from dgfrac.cases.entry import Entry
+from dgfrac.cases.formulas.arrays import on_arrays
+from dgfrac.cases.parameters import Parameters
+from dgfrac.cases.reports import Located, Point, read_point
+
+MAX_STARTS = 1000
+
+# As in dgfrac.fitting, which a run does not load.
+_AT_POINTS, _OF_THE_WHOLE = ("resident", "flux"), ("total", "stored", "outflux")
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    """The keys of [fit], most of them as `fit` and `Measurements.read` take them.
+
+    Attributes:
+        columns: The data's names or numbers for t and value, and for any of x, y, z and sigma.
+        position: Where the data was measured, if no columns say.
+    """
+
+    columns: dict[str, str]
+    position: Point | None
+    where: dict[str, Any]
+    decimal: Literal[".", ","] | None
+    sheet: str | None
+    quantity: str
+    region: str | int | None
+    boundary: str | int | None
+    field: str | None
+    formula: Callable[..., Array] | None
+    residuals: Literal["plain", "log"]
+    starts: int
+    profile: bool
+    compare_classical: bool
+
+
+def read_fit(table: Entry, parameters: Parameters) -> tuple[FitSettings, Located]:
+    columns, position = _read_columns(table["columns"]), table["position"]
+    quantity = table["quantity"].choice((*_AT_POINTS, *_OF_THE_WHOLE), "resident")
+    axes = [axis for axis in "xyz" if axis in columns]
+    if position and axes:
+        raise position.error(
+            f"It conflicts with {table['columns'][axes[0]].key}. Keep one of them."
+        )
+    if not position and not axes and quantity in _AT_POINTS and not table["experiments"]:
+        raise position.expected(
+            "the place of the measurements, or name an x column in columns, or choose the quantity "
+            '"total", "stored" or "outflux"'
+        )
+    point = read_point(position, parameters) if position else None
+    decimal: Any = table["decimal"].choice((".", ","), "") or None
+    residuals: Any = table["residuals"].choice(("plain", "log"), "plain")
+    settings = FitSettings(
+        columns=columns,
+        position=point,
+        where={name: _read_test(each, parameters) for name, each in table["where"].named().items()},
+        decimal=decimal,
+        sheet=table["sheet"].text("a sheet's name") if table["sheet"] else None,
+        quantity=quantity,
+        region=_read_part(table["region"]),
+        boundary=_read_part(table["boundary"]),
+        field=table["field"].text("a field's name") if table["field"] else None,
+        formula=_read_formula(table["formula"], parameters) if table["formula"] else None,
+        residuals=residuals,
+        starts=parameters.count(table["starts"].or_default(1), MAX_STARTS),
+        profile=table["profile"].flag(default=False),
+        compare_classical=table["compare_classical"].flag(default=True),
+    )
+    return settings, [] if point is None else [(position, point)]
+
+
+def _read_columns(names: Entry) -> dict[str, str]:
+    names.allow(("t", "value", "x", "y", "z", "sigma"))
+    columns = {"t": "t", "value": "value"}
+    for role, entry in names.named().items():
+        is_number = type(entry.value) is int and entry.value > 0
+        columns[role] = (
+            str(entry.value) if is_number else entry.text("a column's number from 1, or its name")
+        )
+    for role, entry in names.named().items():
+        for other, column in columns.items():
+            if other != role and column == columns[role]:
+                raise entry.error(f"The column {column!r} is {other} too. Name another.")
+    return columns
+
+
+def _read_part(entry: Entry) -> str | int | None:
+    if not entry or type(entry.value) is int:
+        return entry.value
+    return entry.text("a tag, or a name")
+
+
+def _read_test(entry: Entry, parameters: Parameters) -> Any:
+    """What a column must hold: a value, one of several, or a number in a range."""
+    if not isinstance(entry.value, dict):
+        if any(isinstance(each.value, list | dict) for each in entry.several()):
+            raise entry.expected("a number, a text, a list of these, or { min = …, max = … }")
+        return [
+            str(each.value) if isinstance(each.value, bool) else each.value
+            for each in entry.several()
+        ]
+    entry.allow(("min", "max"))
+    least = parameters.number(entry["min"].or_default(-math.inf))
+    most = parameters.number(entry["max"].or_default(math.inf))
+    return lambda number: least <= number <= most
+
+
+def _read_formula(entry: Entry, parameters: Parameters) -> Callable[..., Array]:
+    formula = parameters.scalar(entry, ("value", "value0", "t")).formula
+    if "value" not in formula.names:
+        raise entry.error('It must use value, the model\'s quantity, as in "1 - value/value0".')
+
+    def of_value(value: Array, t: Array, /, free: dict[str, float], **more: Array) -> Array:
+        variables = {"value": value, "t": t, **more}
+        return np.asarray(on_arrays(formula.tree, variables | parameters.values(free)), dtype=float)
+
+    # A fit reads the model at t = 0 only for a function that names value0.
+    if "value0" in formula.names - parameters.start.keys():
+        return lambda value, /, t, value0, **free: of_value(value, t, free, value0=value0)
+    return lambda value, /, t, **free: of_value(value, t, free)

@@ -1,0 +1,118 @@
+"""Serial correlation in the residuals: a test for it, and the variances that allow for it.
+
+Each curve's residuals are expanded in cosines. The precision matrix of an autoregression is then
+diagonal but for its ends, so correlated noise is only a variance for each mode.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import fft, linalg, special
+
+from dgfrac.arrays import Array
+
+_LEVEL = 0.025  # of the test: independent noise is called correlated about so often
+_SLOW_MODES = 64  # of each curve. They carry the parameters, however many rows were logged.
+_FEWEST_DEGREES = 4  # of freedom, below which residuals show no pattern
+
+# The candidates for the noise. benchmarks/verdicts.py measures the intervals that they give.
+_LENGTHS = 10  # correlation lengths, from the least that the slow modes show to `_LONGEST`
+_LONGEST, _SHORT_CURVE = 0.2, 40  # of the longest curve, counted as at least so many rows
+_WHITE_SHARES = (1e-6, 1e-4, 0.01, 0.1, 0.3, 0.6, 0.9)  # of the slow modes' variance
+_SMOOTHNESS = (1, 2)  # 1 is an autoregression; 2 is smooth, as the misfit of a model is
+
+
+class Noise:
+    """What the residuals of a fit say about the noise in the data.
+
+    Args:
+        residuals: Weighted, at the minimum.
+        basis: Orthonormal columns that span what the parameters can change.
+        curves: The indices of each curve's residuals, in order.
+
+    Attributes:
+        freedom: The number of residuals less that of the parameters that count.
+        variance: That of one residual, if all are independent.
+        lag_one: The correlation of each residual with the next on its curve.
+        correlated: Whether the Durbin–Watson test rejects independence.
+    """
+
+    def __init__(self, residuals: Array, basis: Array, curves: Sequence[np.ndarray]) -> None:
+        self._curves, self.freedom = curves, len(residuals) - basis.shape[1]
+        self.variance = float(residuals @ residuals) / max(self.freedom, 1)
+        pairs = sum(residuals[rows[1:]] @ residuals[rows[:-1]] for rows in curves)
+        self.lag_one = float(pairs / (residuals @ residuals)) if self.variance else 0.0
+        numbers = np.concatenate([np.arange(len(rows)) for rows in curves])
+        lengths = np.concatenate([np.full(len(rows), len(rows)) for rows in curves])
+        # The eigenvalues of the sum of squared differences between neighbours.
+        self._roughness = 4 * np.sin(np.pi * numbers / (2 * lengths)) ** 2
+        self._slow = numbers < _SLOW_MODES
+        self._modes, self._basis = self._in_modes(residuals), self._in_modes(basis)
+        self._testable = self.variance > 0 and self.freedom >= _FEWEST_DEGREES
+        # Under much independent noise, a pattern shows only among the slow modes.
+        self.correlated = self._testable and any(
+            self._durbin_watson(modes) < _LEVEL for modes in (slice(None), self._slow)
+        )
+
+    def covariance(self, weights: Array) -> Array:
+        """That of `weights @ noise`, allowing for correlation whether or not the test shows it."""
+        in_modes = self._in_modes(weights.T)
+        return np.array(in_modes.T @ (self._spectrum[:, None] * in_modes))
+
+    def _in_modes(self, array: Array) -> Array:
+        return np.concatenate([fft.dct(array[rows], norm="ortho", axis=0) for rows in self._curves])
+
+    def _regression(self, modes: np.ndarray | slice) -> tuple[Array, Array, Array]:
+        """The residuals, basis and roughness of the fit to these modes alone."""
+        basis = self._basis[modes]
+        if basis.size:
+            basis = linalg.orth(basis)
+        residuals = self._modes[modes] - basis @ (basis.T @ self._modes[modes])
+        return residuals, basis, self._roughness[modes]
+
+    def _durbin_watson(self, modes: np.ndarray | slice) -> float:
+        """The chance that independent noise is as smooth, from the statistic's mean and spread."""
+        residuals, basis, roughness = self._regression(modes)
+        freedom, leverage = len(residuals) - basis.shape[1], np.sum(basis**2, axis=1)
+        trace = roughness @ (1 - leverage)
+        square = roughness**2 @ (1 - 2 * leverage) + np.sum(((basis.T * roughness) @ basis) ** 2)
+        variance = 2 * (freedom * square - trace**2) / (freedom**2 * (freedom + 2))
+        if variance <= 0 or not residuals.any():
+            return 1.0
+        statistic = roughness @ residuals**2 / (residuals @ residuals)
+        return float(special.ndtr((statistic - trace / freedom) / np.sqrt(variance)))
+
+    @cached_property
+    def _spectrum(self) -> Array:
+        """The variance of each mode: the mean over the candidates, by their restricted likelihood.
+
+        A short curve leaves the correlation in doubt, and the best candidate alone would give
+        errors that are too small.
+        """
+        spectrum = np.full(len(self._modes), self.variance)
+        residuals, basis, roughness = self._regression(self._slow)
+        if not (self._testable and residuals.any() and roughness.any()):
+            return spectrum
+        shapes = _candidates(roughness, max(map(len, self._curves)))
+        freedom = len(residuals) - basis.shape[1]
+        normal = np.einsum("cm,mi,mj->cij", 1 / shapes, basis, basis, optimize=True)
+        pulls = (residuals / shapes) @ basis
+        shifts = np.linalg.solve(normal, pulls[..., None])[..., 0]
+        squares = np.sum((residuals - shifts @ basis.T) ** 2 / shapes, axis=1)
+        deviance = np.log(shapes).sum(axis=1) + np.linalg.slogdet(normal)[1]
+        deviance += freedom * np.log(squares)
+        spectrum[self._slow] = (special.softmax(-deviance / 2) * squares / freedom) @ shapes
+        if not self._slow.all():
+            spectrum[~self._slow] = np.mean(self._modes[~self._slow] ** 2)
+        return spectrum
+
+
+def _candidates(roughness: Array, rows: int) -> Array:
+    """[candidate, mode]: spectra of independent plus correlated noise, each with a mean of 1."""
+    shortest = max(1 / np.sqrt(roughness.max()), 1.0)
+    lengths = np.geomspace(shortest, _LONGEST * max(rows, _SHORT_CURVE), _LENGTHS)
+    falling = 1 / (1 + lengths[:, None] ** 2 * roughness)
+    correlated = np.vstack([falling**power for power in _SMOOTHNESS])
+    correlated /= correlated.mean(axis=1, keepdims=True)
+    return np.vstack([share + (1 - share) * correlated for share in _WHITE_SHARES])

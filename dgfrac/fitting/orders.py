@@ -1,0 +1,94 @@
+"""The derivatives in a model of any kind, and the classical models that go with it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from dgfrac.model.coupled import Coupled
+from dgfrac.model.derivatives import Combination, Derivative, Term, VaryingTerm
+from dgfrac.model.problem import Problem
+from dgfrac.model.variational import Variational
+
+type Model = Problem | Coupled | Variational
+type Change = Callable[[Derivative], Derivative]
+
+_WHOLE_ORDERS = (0, 1, 2)  # `Exchange` has the order 0, and is classical
+
+
+class Limit(NamedTuple):
+    """A way to take the fractional terms out of a model."""
+
+    order: int
+    apply: Callable[[Model], Model]
+
+
+def derivatives(model: Model) -> list[Derivative]:
+    if isinstance(model, Variational):
+        return [derivative for derivative, _ in model.F.storages]
+    problems = model.problems.values() if isinstance(model, Coupled) else [model]
+    return [derivative for problem in problems for derivative in problem.derivatives.values()]
+
+
+def highest_order(model: Model) -> float:
+    return max(derivative.highest_order for derivative in derivatives(model))
+
+
+def classical_limits(models: list[Model]) -> list[Limit]:
+    """The classical rivals of some models, in every region and field. There may be none.
+
+    Fractional orders become 1, which beside a term of order 1 means retardation. Beside a term of
+    whole order they may also vanish, and above 1 they may also become 2.
+    """
+    sums = [derivative.all_terms for model in models for derivative in derivatives(model)]
+    sums = [terms for terms in sums if any(map(_is_fractional, terms))]
+    above_one = any(_is_wavelike(term) for terms in sums for term in terms)
+    limits = []
+    for order in (1, 2) if above_one else (1,) if sums else ():
+        changes = [partial(_rounded, waves=order)]
+        if any(term.order in (1, 2) for terms in sums for term in terms):
+            changes.insert(0, partial(_without_fractional_terms, waves=order))
+        limits += [Limit(order, partial(_changed, change=change)) for change in changes]
+    return limits
+
+
+def _is_fractional(term: Term | VaryingTerm) -> bool:
+    return term.order not in _WHOLE_ORDERS
+
+
+def _is_wavelike(term: Term | VaryingTerm) -> bool:
+    return isinstance(term, Term) and 1 < term.order < 2
+
+
+def _rounded(derivative: Derivative, waves: int) -> Derivative:
+    terms = (
+        Term(term.weight, float(waves if _is_wavelike(term) else 1), 0.0)
+        if _is_fractional(term)
+        else term
+        for term in derivative.all_terms
+    )
+    return Combination(tuple(terms))
+
+
+def _without_fractional_terms(derivative: Derivative, waves: int) -> Derivative:
+    whole = tuple(term for term in derivative.all_terms if not _is_fractional(term))
+    return Combination(whole) if any(term.order for term in whole) else _rounded(derivative, waves)
+
+
+def _changed(model: Model, change: Change) -> Model:
+    if isinstance(model, Coupled):
+        problems = model.problems.items()
+        return Coupled(**{name: _changed_problem(each, change) for name, each in problems})
+    if isinstance(model, Problem):
+        return _changed_problem(model, change)
+    storages = tuple((change(derivative), form) for derivative, form in model.F.storages)
+    has_inertia = any(derivative.highest_order > 1 for derivative, _ in storages)
+    rate = model.initial_rate if has_inertia else None
+    return replace(model, F=replace(model.F, storages=storages), initial_rate=rate)
+
+
+def _changed_problem(problem: Problem, change: Change) -> Problem:
+    changed = {region: change(derivative) for region, derivative in problem.derivatives.items()}
+    has_inertia = any(derivative.highest_order > 1 for derivative in changed.values())
+    rate = problem.initial_rate if has_inertia else 0.0
+    return replace(problem, derivative=changed.get(None, changed), initial_rate=rate)

@@ -1,0 +1,113 @@
+"""Whether the data need a fractional derivative.
+
+A free order always lowers the sum of squares, and it can mimic a drift or a wrong calibration. So
+the gain counts only if it stands out from correlated noise, and still does when both models may
+scale and shift their curves.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from dgfrac.fitting.diagnostics import SMALL
+from dgfrac.fitting.estimate import Estimate
+from dgfrac.fitting.forward import TRIAL_FAILURES
+from dgfrac.fitting.search import NEGLIGIBLE, Search
+
+type Word = Literal["fractional", "classical", "undecided"]
+
+_LEVEL = 0.01  # of the F test. For one more parameter it is near a lead of 4 in AIC.
+_CLEAR_OF_SOLVER = 2.0  # times the solver's error, for the difference between the two curves
+
+
+class Verdict(NamedTuple):
+    word: Word
+    reason: str
+
+
+NOT_ASKED = Verdict("undecided", "No classical fit was asked for; compare_classical makes one.")
+NO_RIVAL = Verdict("undecided", "The model has no fractional order, so nothing was compared.")
+FAILED = Verdict("undecided", "The classical fit failed, so nothing was compared.")
+UNFINISHED = Verdict("undecided", "The fit was stopped before the classical one was compared.")
+
+
+def judge(fractional: Estimate, classical: Estimate) -> Verdict:
+    """Compare the two fits. Collective, since it may fit both again."""
+    if not (fractional.search.converged and classical.search.converged):
+        return Verdict("undecided", "A search stopped early, so the two fits cannot be compared.")
+    misfit, gain = fractional.search.misfit, classical.point.cost - fractional.point.cost
+    rms = [misfit.rms(each.point.modelled) for each in (classical, fractional)]
+    lowers = f"lowers the rms from {rms[0]:.3g} to {rms[1]:.3g}"
+    if gain <= (SMALL * misfit.size(classical.point.modelled)) ** 2:
+        gain = 0.0  # With exact data, even the solver's error would stand out.
+    if gain <= 0 or not _stands_out(fractional, classical, independent=True):
+        gains = f"{lowers}, which chance can explain" if gain > 0 else "fits no better"
+        return Verdict(
+            "classical",
+            f"The classical model is enough for these data: the fractional one {gains}.",
+        )
+    if doubt := _doubt(fractional, classical, gain):
+        return Verdict("undecided", f"The fractional model {lowers}, but {doubt}.")
+    reason = (
+        f"The data favour the fractional model: it {lowers}, and the gain survives serial "
+        "correlation and a free scale and offset of the data."
+    )
+    if fractional.noise.correlated:
+        reason += " Its residuals still show a pattern, so a third model may fit better yet."
+    return Verdict("fractional", reason)
+
+
+def _doubt(fractional: Estimate, classical: Estimate, gain: float) -> str:
+    """What else could have given the gain, if anything."""
+    if np.sqrt(gain) < _CLEAR_OF_SOLVER * max(fractional.solver_error, classical.solver_error):
+        return "the error of the mesh or of the time steps is as large as that gain"
+    doubts = []
+    if not _stands_out(fractional, classical):
+        doubts.append("serially correlated noise could give as much")
+    try:
+        pair = _calibrated(fractional.search), _calibrated(classical.search)
+    except TRIAL_FAILURES as error:
+        return f"the fit with a free scale and offset failed ({error})"
+    if pair[0].noise.freedom < 1:
+        doubts.append("the data are too few to tell that from an error of scale or offset")
+    elif not _stands_out(*pair):
+        doubts.append(f"the gain does not survive a free scale and offset{_calibration(pair[1])}")
+    elif not pair[1].search.converged:
+        doubts.append("the classical search with a free scale and offset stopped early")
+    return ", and ".join(doubts)
+
+
+def _stands_out(fractional: Estimate, classical: Estimate, *, independent: bool = False) -> bool:
+    """The F test of the gain, against the noise along the difference between the two curves."""
+    noise, gain = fractional.noise, classical.point.cost - fractional.point.cost
+    if gain <= 0:
+        return False
+    variance = max(noise.variance, fractional.variance)
+    if not independent:
+        difference = classical.point.residuals - fractional.point.residuals
+        along = noise.covariance(difference[None] / np.linalg.norm(difference)).item()
+        variance = max(variance, along)
+    more = max(classical.noise.freedom - noise.freedom, 1)
+    return bool(gain > more * variance * special.fdtri(more, max(noise.freedom, 1), 1 - _LEVEL))
+
+
+def _calibrated(search: Search) -> Estimate:
+    """The fit with a scale and an offset for each experiment, which cost no solves themselves."""
+    misfit, given = search.misfit, search.given
+    parameters = given.only(range(len(given)), search.point.values)
+    for experiment in search.experiments:
+        sizes = np.abs(experiment.data.value[experiment.data.value != 0])
+        size = (sizes.min() if misfit.logarithmic else sizes.max()) if len(sizes) else 1.0
+        parameters = parameters.extended(experiment.scale, 1.0, 1.0)
+        parameters = parameters.extended(experiment.offset, 0.0, size)
+    calibrated = Search(search.trials, misfit, parameters, parameters.start)
+    calibrated.descend(NEGLIGIBLE)
+    return Estimate(calibrated)
+
+
+def _calibration(classical: Estimate) -> str:
+    if len(classical.search.experiments) > 1:
+        return " of each experiment"
+    scale, offset = classical.values[-2:]
+    return f" (the classical model takes {scale:.3g} and {offset:.2g})"
