@@ -22,7 +22,7 @@ class Table:
 
     Call it inside a coefficient with any UFL scalar, such as `table(t)`, `table(x[0])` or
     `table(u)`. Called with numbers or arrays, it gives numbers or arrays. `Adaptive` ends a step
-    on each row of a table in t.
+    on each row at which a table in t kinks by enough to matter.
 
     Args:
         points: The arguments, each greater than the one before.

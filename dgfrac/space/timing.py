@@ -9,6 +9,8 @@ from dgfrac.symbolic.literals import Expr, Number
 from dgfrac.symbolic.separation import Uses
 from dgfrac.time.control.stops import Events
 
+_CORNER = 0.01  # the size of a kink in a moving table at which it may mark a pulse
+
 
 def switches(weak: WeakForm, end: float) -> list[float]:
     """The times at which conditions on t alone change."""
@@ -25,7 +27,8 @@ def events_and_passages(weak: WeakForm, end: float) -> Events:
     point = [Number(weak.mesh, x) for x in bounding_box(weak.mesh).mean(axis=0)]
     middle = {ufl.SpatialCoordinate(weak.mesh): ufl.as_vector(point)}
     passages = events([ufl.replace(each, middle) for each in moving], end)
-    return known._replace(peaks=[*known.peaks, *passages.peaks, *passages.switches])
+    corners = [time for time, size in passages.kinks if size > _CORNER]
+    return known._replace(peaks=[*known.peaks, *passages.peaks, *passages.switches, *corners])
 
 
 def _moves(weak: WeakForm, expression: Expr) -> bool:

@@ -1,9 +1,8 @@
 """Reading from the data's UFL when it switches or peaks, so that no long step jumps over it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import NDArray
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
@@ -11,6 +10,7 @@ from dgfrac.arrays import Array
 from dgfrac.errors import warn
 from dgfrac.symbolic.literals import Expr, MovingField, Reading, Time
 from dgfrac.symbolic.lookup import Lookup
+from dgfrac.symbolic.table_events import bisected, events_of_table
 from dgfrac.symbolic.time_functions import TimeFunctions, is_uniform
 from dgfrac.time.control.stops import Events
 
@@ -18,9 +18,6 @@ _SAMPLES, _SAMPLES_PER_PEAK = (2_000, 16_000, 128_000, 1_024_000), 8
 _EARLY = np.geomspace(1e-9, 0.5, 30)  # as fractions of the grid's spacing
 _GOLDEN = (5**0.5 - 1) / 2
 _ZOOMS = 8  # each by a factor of 8
-_HALVINGS = 128  # enough to bring any bracket but one that starts at 0 down to rounding
-_STEEP = 2e-6  # as a fraction of t
-_SPIKE_HEIGHT, _SPIKE_LENGTH = 0.3, 0.1  # as fractions of a table's greatest value, and of the run
 
 # Each of these switches where its first operand crosses its second, or zero; a table at its knots.
 _SWITCHES = (
@@ -42,22 +39,16 @@ def events(expressions: Iterable[Expr], end: float, *, for_switches: bool = Fals
     if not switching and (for_switches or all(isinstance(node, Time) for node in smooth)):
         return Events(switches, ())
     grid, peaks = _peaks(smooth, end)
-    kinks: list[float] = []
+    kinks: list[tuple[float, float]] = []
     for node in switching:
         # Inner peaks and kinks come first, and reveal pulses narrower than the grid.
-        finer = np.union1d(grid, [*peaks, *switches])
-        if not isinstance(node, Lookup):
+        finer = np.union1d(grid, [*peaks, *switches, *(time for time, _ in kinks)])
+        if isinstance(node, Lookup):
+            rows = events_of_table(node, finer, spikes=for_switches)
+            switches, kinks = [*switches, *rows.switches], [*kinks, *rows.kinks]
+            peaks = np.union1d(peaks, rows.peaks)
+        else:
             switches += _crossings(TimeFunctions(node.ufl_operands), finer)
-            continue
-        times = _times_at_knots(node, finer)
-        # A ramp so steep that step control takes its ends for one time is a jump too.
-        steep = np.diff(times) < _STEEP * times[1:]
-        jumps = np.isin(times, [times[1:][steep], times[:-1][steep]]) | node.jumps
-        if for_switches:
-            jumps |= _ends_of_spikes(TimeFunctions([node])(times)[0], times, end)
-        switches += times[jumps].tolist()
-        peaks = np.union1d(peaks, times[~jumps])
-        kinks += times[~jumps].tolist()
     return Events(switches, peaks.tolist(), kinks)
 
 
@@ -143,40 +134,4 @@ def _crossings(operands: TimeFunctions, grid: Array) -> list[float]:
     changes = np.flatnonzero(np.diff(sides))
     left, before = sides[changes], grid[changes]
     after = np.where(left == 0, before, grid[changes + 1])
-    return list(_bisected(lambda times: side(times) == left, before, after).tolist())
-
-
-def _times_at_knots(table: Lookup, grid: Array) -> Array:
-    """The times at which a table's argument passes its knots, in order."""
-    knots = table.table.knots
-    if isinstance(table.argument, Time):
-        return knots[(knots > grid[0]) & (knots < grid[-1])]
-    argument = TimeFunctions([table.argument])
-    rows = knots.searchsorted(argument(grid)[0], side="right")
-    passed = abs(np.diff(rows))
-    gap = np.repeat(np.arange(len(passed)), passed)
-    within_gap = np.arange(len(gap)) - (passed.cumsum() - passed)[gap]
-    knot = knots[np.minimum(rows[gap], rows[gap + 1]) + within_gap]
-    rising = rows[gap + 1] > rows[gap]
-    times = _bisected(lambda t: (argument(t)[0] < knot) == rising, grid[gap], grid[gap + 1])
-    return np.unique(times[times > _EARLY[0] * grid[1]])
-
-
-def _ends_of_spikes(values: Array, times: Array, end: float) -> NDArray[np.bool_]:
-    """Which rows begin or end a short and high pulse, which given steps could lose altogether."""
-    rises = np.diff(values)
-    steep = np.flatnonzero(abs(rises) > _SPIKE_HEIGHT * abs(values).max(initial=0))
-    up, down = steep[:-1], steep[1:]
-    spikes = (rises[up] * rises[down] < 0) & (times[down + 1] - times[up] < _SPIKE_LENGTH * end)
-    return np.isin(np.arange(len(times)), [up[spikes], down[spikes] + 1])
-
-
-def _bisected(not_yet: Callable[[Array], Array], before: Array, after: Array) -> Array:
-    """In each bracket, the first time at which `not_yet` is false."""
-    for _ in range(_HALVINGS):
-        middle = (before + after) / 2
-        if not ((before < middle) & (middle < after)).any():
-            break
-        waiting = not_yet(middle)
-        before, after = np.where(waiting, middle, before), np.where(waiting, after, middle)
-    return after
+    return list(bisected(lambda times: side(times) == left, before, after).tolist())

@@ -1,5 +1,6 @@
 """What a form's quadrature misses of some data: ∫ f w, less the sum that stands for it."""
 
+import zlib
 from typing import NamedTuple, Self
 
 import basix
@@ -71,7 +72,8 @@ class Quadrature:
         self._element, self._degree = space.element.basix_element, degree
         self._weight, self._in_forms = (SpaceFunction(ufl.as_ufl(w)) for w in (weight, in_forms))
         where = None if facets is None else facets.tobytes()
-        self.key = self._element.degree, degree, self._weight.key, where
+        nodes = zlib.crc32(space.mesh.geometry.x)  # They may be moved between runs.
+        self.key = self._element.degree, degree, self._weight.key, where, nodes
 
     @np.errstate(all="ignore")
     def defect(self, function: SpaceFunction) -> Defect | None:

@@ -97,7 +97,9 @@ class CoupledFields(Formulation):
     def events(self, end: float) -> Events:
         found = [field.events(end) for field in self.fields.values()]
         switches = {t for each in found for t in each.switches}
-        return Events(sorted(switches), sorted({t for each in found for t in each.peaks}))
+        peaks = {t for each in found for t in each.peaks}
+        kinks = [kink for each in found for kink in each.kinks]
+        return Events(sorted(switches), sorted(peaks), kinks)
 
     def switches(self, end: float) -> list[float]:
         return sorted({t for field in self.fields.values() for t in field.switches(end)})

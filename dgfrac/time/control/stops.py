@@ -13,6 +13,7 @@ from dgfrac.time.step import SAME_TIME
 
 _SAME_PEAK = 1e-6  # as a fraction of t
 _RESOLVED = 0.05  # a step of this share of a pulse's length may hold its end unremarked
+_SLIGHT_KINK = 0.02  # of the tolerance; by trial, error estimates do not notice such a kink
 _ORDER_SAMPLES, _LEAST_JUMP = 500, 1e-9
 
 
@@ -23,8 +24,8 @@ class Events(NamedTuple):
     """Where it jumps or kinks."""
     peaks: Sequence[float]
     """Where it is smooth, but may hold a pulse so narrow that a long step would not see it."""
-    kinks: Sequence[float] = ()
-    """Those of the `peaks` at which it is only continuous, as at the rows of a table."""
+    kinks: Sequence[tuple[float, float]] = ()
+    """The rows of tables: each time, and what share of the data's range a smooth curve misses."""
 
 
 class Stops:
@@ -39,7 +40,8 @@ class Stops:
         for breaks in (events.switches, times.breaks):
             stops = joined(stops, breaks)
         self.jumps = stops
-        stops = joined(stops, events.kinks)
+        least = _SLIGHT_KINK * times.tolerance
+        stops = joined(stops, [time for time, size in events.kinks if size > least])
         self._jumps, self._singular = set(self.jumps.tolist()), set(stops.tolist())
         self._stops = joined(joined(stops, pauses), events.peaks, _SAME_PEAK)
 

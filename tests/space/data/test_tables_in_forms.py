@@ -42,6 +42,15 @@ def test_the_tolerance_holds_on_noisy_rows(rod, between):
 
 
 @pytest.mark.serial
+def test_dense_rows_of_a_smooth_pulse_take_few_steps(rod):
+    times = np.linspace(0, 1, 10_001)
+    values = np.exp(-(((times - 0.6) / 0.05) ** 2))
+    solution = dgfrac.solve(fed_by(Table(times, values), 1), rod, Adaptive(1, 1e-4))
+    assert solution.total()[-1] == pytest.approx(np.trapezoid(values, times), rel=2e-4)
+    assert solution.stats.steps < 50
+
+
+@pytest.mark.serial
 def test_a_spike_between_two_rows_of_a_long_run_is_not_lost(rod):
     table = Table([0, 700, 700.01, 700.02], [0, 0, 100, 0])
     solution = dgfrac.solve(fed_by(table, 1), rod, Adaptive(1000, 1e-6), save_at=[1000])
@@ -58,7 +67,7 @@ def test_given_steps_that_would_lose_a_spike_are_reported(rod):
 @pytest.mark.serial
 def test_rows_are_found_through_any_function_of_time(rod):
     t = Time(rod.mesh, 0.0)
-    switches, _ = events([Table([0.25, 0.5], [1, 2], between="step")(ufl.sin(t))], 3)
+    switches, *_ = events([Table([0.25, 0.5], [1, 2], between="step")(ufl.sin(t))], 3)
     assert sorted(switches) == pytest.approx([np.pi / 6, 5 * np.pi / 6], rel=1e-14)
 
 
