@@ -7,8 +7,10 @@ from dolfinx import fem
 from ufl import div, dx, grad, inner, sym, tr
 
 import dgfrac
+from dgfrac.space.assembly.compiling import compiled
 from dgfrac.space.binding import Binder, about
 from dgfrac.symbolic.literals import Time
+from dgfrac.symbolic.outlines import Outline
 from dgfrac.symbolic.separation import Separator
 from dgfrac.symbolic.symbols import Unknown
 from tests.support.space_setups import unit_domain
@@ -47,6 +49,16 @@ def test_a_users_form_is_read_through_tensors_and_derivatives(square):
         ("LOAD", "mixed"),
         ("NONLINEAR", "mixed"),
     }
+
+
+def test_forms_of_one_outline_keep_their_own_constants_and_differences(square):
+    x, area = ufl.SpatialCoordinate(square.mesh), dx(square.mesh, degree=2)
+    a, b = fem.Constant(square.mesh, 2.0), fem.Constant(square.mesh, 3.0)
+    assert Outline((a / b) * area).key == Outline((b / a) * area).key
+    others = [(a / a) * area, a * x[0] * area, a * x[1] * area, (a / b) * area(degree=3)]
+    assert len({Outline(form).key for form in [(a / b) * area, *others]}) == 5
+    ratios = [fem.assemble_scalar(compiled(f * area)) for f in (a / b, b / a)]
+    assert ratios == pytest.approx([2 / 3, 3 / 2])
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from dgfrac.symbolic.space_functions import SpaceFunction, Variable
 
 _INSET = 1e-9  # of a box, so that a jump on its side is not inside it
 _THINNEST = 1e-11  # of a patch
-_SLABS = {1: 32, 2: 4, 3: 3}  # that one cut makes, by dimension
+_SLABS = {1: 32, 2: 4, 3: 3}  # that one cut makes, by dimension; more for a few intervals
 _USEFUL = 0.9  # A cut helps if the data's range in one slab is below this share of the box's.
 
 # A rough box's doubt is the data's range in it times its volume, which bounds its error. Cutting
@@ -43,7 +43,8 @@ class Boxes(NamedTuple):
     """How many cuts in a row would not have helped."""
 
     def where(self, chosen: NDArray[Any]) -> Self:
-        return self._make(each[chosen] for each in self)
+        columns: list[Any] = [each[chosen] for each in self]
+        return type(self)(*columns)
 
     @classmethod
     def joined(cls, groups: list[Self]) -> Self:
@@ -96,16 +97,17 @@ class Subdivision:
             if tiny or (fair and count > _MANY_BOXES) or count * _SLABS[dim] > _MOST_BOXES:
                 return Boxes.joined([*done, active]), tiny or fair
             urgent = doubts >= _URGENT * doubt / count
-            pieces = self._cut(active.where(urgent), passes % dim)
+            slabs = _SLABS[dim] if dim > 1 else max(_SLABS[1], int(_MANY_BOXES // count))
+            pieces = self._cut(active.where(urgent), passes % dim, slabs)
             finished = ~pieces.rough | (pieces.size.min(axis=1) < _THINNEST)
             done.append(pieces.where(finished))
             found += self._least_amount(done[-1])
             active = Boxes.joined([active.where(~urgent), pieces.where(~finished)])
             passes += 1
 
-    def _cut(self, boxes: Boxes, axis: int) -> Boxes:
+    def _cut(self, boxes: Boxes, axis: int, slabs: int) -> Boxes:
         """Slabs across the axis, for the boxes where that helps or where no axis does."""
-        dim, slabs = self._patches.dim, _SLABS[self._patches.dim]
+        dim = self._patches.dim
         origin, size = (np.repeat(each, slabs, axis=0) for each in (boxes.origin, boxes.size))
         size[:, axis] /= slabs
         origin[:, axis] += np.tile(np.arange(slabs), len(boxes.patch)) * size[:, axis]
