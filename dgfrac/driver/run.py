@@ -184,7 +184,7 @@ class Run:
         self.grid.append(stride.step.end)
         self.stats.steps += 1
         self.stats.rejected_steps = stride.rejected
-        if self.stats.steps == 1 and self._options.linear:
+        if self.stats.steps == 1:
             self._options.warn_of_unused()
         return stride.step
 

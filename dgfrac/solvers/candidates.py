@@ -1,19 +1,16 @@
 """The inverses to try for a problem, cheapest first. The limits here come from timings."""
 
 import math
-from functools import partial
-
-import numpy as np
-from mpi4py import MPI
+from typing import Any
 
 from dgfrac.solvers.apart import Apart
 from dgfrac.solvers.blended import Blended
 from dgfrac.solvers.inverse import Inverse
+from dgfrac.solvers.level_solvers import ByField, Whole
 from dgfrac.solvers.options import Options
 from dgfrac.solvers.preconditioners import ANY_PIVOT, block_ilu, pivoting_lu, plain_lu, two_levels
 from dgfrac.solvers.stage_operator import StageOperator
 from dgfrac.solvers.together import Together
-from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 
 # Unknowns, by dimension, up to which PETSc's own LU beats both multigrid and MUMPS.
 _MOST_FOR_LU = {1: 10**9, 2: 80_000, 3: 4_000}
@@ -25,6 +22,7 @@ _AFFORDABLE_ENTRIES = 2e6  # in that matrix, for a trial step that may be hopele
 _ILU_PATIENCE = (
     5.0  # An iteration with LU or multigrid, and its share of the set-up, costs 5 of ILU.
 )
+_BY_FIELD_PATIENCE = 3.0  # Fields that are coupled more tightly are better factorised as one.
 _BLENDED_PATIENCE = 6.0  # Waves take more, and complex factorisations then pay.
 
 
@@ -41,21 +39,29 @@ def candidates(operator: StageOperator, options: Options, *, few_digits: bool) -
     if dim == 1 or (size <= _MOST_FOR_BAND and operator.stages > 1):
         return _for_a_band(operator, options)
     parallel, inverses = system.work.comm.size > 1, list[Inverse]()
-    blended = partial(Blended, operator, options=options)
+    pivoting = Whole(system, pivoting_lu(parallel=parallel), options)
     if not system.formulation.discontinuous:
-        return _from_an_lu(operator, options, pivoting_lu(parallel=parallel), block_size=1)
-    ilu = partial(blended, block_ilu(parallel=parallel), setup_cost=10.0, most_drift=1.5)
-    if few_digits and size >= _LEAST_FOR_ILU:
+        return _from_an_lu(operator, options, pivoting)
+
+    def ilu(**limits: Any) -> Blended:
+        solver = Whole(system, block_ilu(parallel=parallel), options)
+        return Blended(operator, solver, setup_cost=10.0, most_drift=1.5, **limits)
+
+    fields = system.work.block_size
+    if few_digits and size >= _LEAST_FOR_ILU * fields:
         inverses.append(ilu(patience=_ILU_PATIENCE))
-    if size <= _MOST_FOR_LU[dim]:
-        lu = plain_lu("nd", parallel=parallel)
-        return inverses + _from_an_lu(operator, options, lu, _cell_size(system))
+    if size <= _MOST_FOR_LU[dim] * fields:
+        lu, in_cell = plain_lu("nd", parallel=parallel), system.cell_size or fields
+        if fields > 1:
+            by_field = ByField(system, lu, options, in_cell // fields)
+            inverses.append(Blended(operator, by_field, patience=_BY_FIELD_PATIENCE))
+        return inverses + _from_an_lu(operator, options, Whole(system, lu, options, in_cell))
     if system.formulation.diffuses:
-        inverses.append(blended(two_levels(parallel=parallel)))
+        inverses.append(Blended(operator, Whole(system, two_levels(parallel=parallel), options)))
+        inverses.append(ilu(last_resort=True))
     else:
-        inverses.clear()
-    inverses.append(ilu(last_resort=bool(inverses)))
-    return [*inverses, blended(pivoting_lu(parallel=parallel), last_resort=True)]
+        inverses = [ilu()]
+    return [*inverses, Blended(operator, pivoting, last_resort=True)]
 
 
 def _for_a_band(operator: StageOperator, options: Options) -> list[Inverse]:
@@ -75,24 +81,21 @@ def _for_a_band(operator: StageOperator, options: Options) -> list[Inverse]:
     return [apart, together]
 
 
-def _from_an_lu(
-    operator: StageOperator, options: Options, lu: dict[str, object], block_size: int
-) -> list[Inverse]:
+def _from_an_lu(operator: StageOperator, options: Options, lu: Whole) -> list[Inverse]:
     """An LU of one level, then complex ones for waves, and last one of all stages with pivoting."""
     work, entries = operator.work, _entries(operator)
     waves = operator.stages > 1 and work.global_size <= _MOST_FOR_LU[work.space.mesh.topology.dim]
     patience = _BLENDED_PATIENCE if waves else math.inf
-    inverses: list[Inverse] = [
-        Blended(operator, lu, options, patience=patience, block_size=block_size)
-    ]
+    inverses: list[Inverse] = [Blended(operator, lu, patience=patience)]
     if waves:
         inverses.append(Apart(operator, afresh=False))
     pivoting = pivoting_lu(parallel=work.comm.size > 1)
     if entries <= _MOST_ENTRIES:
         last_resort = entries > _AFFORDABLE_ENTRIES
         inverses.append(Together(operator, pivoting, options, last_resort=last_resort))
-    elif lu != pivoting:
-        inverses.append(Blended(operator, pivoting, options, last_resort=True))
+    elif operator.system.formulation.discontinuous:
+        solver = Whole(operator.system, pivoting, options)
+        inverses.append(Blended(operator, solver, last_resort=True))
     return inverses
 
 
@@ -116,9 +119,10 @@ def _with_options(operator: StageOperator, options: Options) -> list[Inverse]:
         chosen = [*multigrids, block_ilu(parallel=parallel), pivoting]
     # "preonly" asks for a new factorisation at each level.
     setup_cost = 0.0 if options.linear.get("ksp_type") in ("preonly", "none") else 50.0
+    solvers = [Whole(operator.system, each | options.linear, options) for each in chosen]
     return [
-        Blended(operator, each | options.linear, options, setup_cost=setup_cost, last_resort=i > 0)
-        for i, each in enumerate(chosen)
+        Blended(operator, solver, setup_cost=setup_cost, last_resort=number > 0)
+        for number, solver in enumerate(solvers)
     ]
 
 
@@ -126,12 +130,3 @@ def _entries(operator: StageOperator) -> float:
     """In the matrix of all stages."""
     info = operator.jacobians[0].getInfo()  # summed over the ranks
     return float(operator.stages**2 * info["nz_used"])
-
-
-def _cell_size(system: SemiDiscrete) -> int:
-    """The unknowns in a cell, if each cell's are numbered in one run, and else 1."""
-    work, dofmap = system.work, system.work.space.dofmap
-    nodes = dofmap.list.shape[1]
-    in_runs = (dofmap.list // nodes == dofmap.list[:, :1] // nodes).all()
-    everywhere = work.reduce(np.array([float(in_runs)]), MPI.MIN).item()
-    return int(nodes * work.block_size) if everywhere else 1

@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from dgfrac.arrays import Array
+from dgfrac.arrays import Array, Indices
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.space.assembly.workspace import owned_part
 
@@ -14,7 +14,7 @@ class Fields:
     def __init__(self, system: SemiDiscrete) -> None:
         self._work, formulation = system.work, system.formulation
         self._dofs = [
-            owned_part(each.dofs, formulation.space) for each in formulation.whole.leaves()
+            _sliced(owned_part(each.dofs, formulation.space)) for each in formulation.whole.leaves()
         ]
 
     def __len__(self) -> int:
@@ -45,3 +45,14 @@ def largest_ratio(errors: Array, allowed: Array) -> float:
     """Over the fields. Where nothing is allowed, only an error of 0 is within it."""
     pairs = zip(errors.tolist(), allowed.tolist(), strict=True)
     return max(error / most if most else np.inf if error else 0.0 for error, most in pairs)
+
+
+def _sliced(dofs: Indices | slice) -> Indices | slice:
+    """Evenly spaced places as a slice, which indexes with no copy."""
+    if isinstance(dofs, slice) or len(dofs) < 2:
+        return dofs
+    ordered = np.sort(dofs)
+    stride = int(ordered[1] - ordered[0])
+    return (
+        slice(ordered[0], ordered[-1] + 1, stride) if (np.diff(ordered) == stride).all() else dofs
+    )

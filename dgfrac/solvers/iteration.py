@@ -63,11 +63,11 @@ class Iteration:
         self._searched: Array | None = None  # the residual at which the line search ended
         self.updates, self.was_damped = 0, False
 
-    def residual(self, values: Array) -> Array | None:
-        """The left side of the equations, or None if these values solve them well enough."""
+    def residual(self, values: Array) -> Array:
+        """The left side of the equations. It is 0 once they are solved well enough."""
         settled = self._stops and self._progress.settled
         if settled and not self._sharp:
-            return None
+            return np.zeros(values.shape)
         residual, self._searched = self._searched, None
         if residual is None:
             residual = self._defect(values)
@@ -75,7 +75,7 @@ class Iteration:
             self._first_residual = residual
         if settled:
             if self._balances(residual):
-                return None
+                return np.zeros(values.shape)
             self._frozen = self._reusable = False
         return residual
 

@@ -9,7 +9,7 @@ from dgfrac.arrays import Array
 from dgfrac.errors import StepFailure
 from dgfrac.solvers.choice import InverseChoice
 from dgfrac.solvers.options import Options, reason_name
-from dgfrac.solvers.shells import precondition_with, shell_matrix
+from dgfrac.solvers.shells import Shells
 from dgfrac.solvers.stage_operator import StageOperator
 from dgfrac.solvers.stats import Stats
 from dgfrac.space.assembly.workspace import call_on_arrays
@@ -44,11 +44,10 @@ class Krylov:
 
         self._in, self._out = work.vector(stages), work.vector(stages)
         self._ksp = work.own(PETSc.KSP().create(work.comm))
-        precondition_with(self._ksp, lambda x: choice.inverse.apply(x * self._rows), work, stages)
+        self._shells = shells = Shells(work, stages)
+        shells.precondition(self._ksp, lambda x: choice.inverse.apply(x * self._rows))
         self._ksp.setOptionsPrefix(options.register(settings))
-        self._ksp.setOperators(
-            shell_matrix(lambda x: operator.multiply(x) / self._rows, work, stages)
-        )
+        self._ksp.setOperators(shells.matrix(lambda x: operator.multiply(x) / self._rows))
         self._ksp.setFromOptions()
         _, self.atol, _, self._most_iterations = self._ksp.getTolerances()
 
@@ -90,6 +89,7 @@ class Krylov:
         self._rows = self.scales if self._is_fgmres else 1.0
         correction = np.zeros(residual.shape)
         call_on_arrays(self._ksp.solve, self._in, residual / self._rows, self._out, correction)
+        self._shells.raise_kept()
         iterations, reason = self._ksp.getIterationNumber(), self._ksp.getConvergedReason()
         self._stats.linear_iterations += iterations
         if reason > 0:

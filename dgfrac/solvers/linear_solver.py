@@ -44,14 +44,19 @@ class LinearSolver:
         self._recycles = operator.steady and bool(inverses[0].setup_cost)
         self._subspace: Subspace | None = None
         self._subspace_revision = -1
-        given = options.linear.get("ksp_rtol")
-        self.given_reduction = None if given is None else float(given)
+        self.given_reduction = options.reduction
         self._loosest = _FOREIGN_REDUCTION if "pc_type" in options.linear else 1.0
 
     def follow(self, values: Array) -> None:
         """Take note that K has been updated. `values` are near the solution."""
         self.choice.follow()
         self.measure_by(values)
+
+    def try_options(self) -> None:
+        """Build the PETSc objects for the present K, so that bad options show at once."""
+        self.choice.follow()
+        self.choice.prepared()
+        _ = self._krylov
 
     def measure_by(self, values: Array) -> None:
         """Weigh the residual of each field by its size in `values`."""

@@ -12,7 +12,7 @@ from dgfrac.solvers.fields import Fields
 from dgfrac.solvers.iteration import Iteration, Method
 from dgfrac.solvers.linear_solver import LinearSolver
 from dgfrac.solvers.options import Options, reason_name
-from dgfrac.solvers.shells import precondition_with, shell_matrix
+from dgfrac.solvers.shells import Shells
 from dgfrac.solvers.stage_operator import StageOperator
 from dgfrac.solvers.stats import Stats
 from dgfrac.time.step import Equations
@@ -64,9 +64,10 @@ class Newton:
         for petsc_object in (self._problem.b, self._problem.x):
             work.own(petsc_object)
         self._snes = snes = work.own(self._problem.solver)
-        precondition_with(snes.getKSP(), self._update, work, stages)
+        self._shells = Shells(work, stages)
+        self._shells.precondition(snes.getKSP(), self._update)
         snes.setFunction(self._residual, self._problem.b)
-        matrix = shell_matrix(operator.multiply, work, stages)
+        matrix = self._shells.matrix(operator.multiply)
         snes.setJacobian(self._linearize, matrix, matrix)
         snes.setFromOptions()
         self._search = snes.getLineSearch()
@@ -119,35 +120,29 @@ class Newton:
         self._search.setType(search)
         for unknown, values in zip(self._unknowns, guess, strict=True):
             unknown.x.array[: len(values)] = values
-        self._failure: str | None = None
         with np.errstate(over="ignore", invalid="ignore"):  # Running away is reported below.
             self._problem.solve()
         self._stats.newton_iterations += iteration.updates
-        if self._failure is not None:
-            raise StepFailure(f"Newton's method failed, because {self._failure}")
+        try:
+            self._shells.raise_kept()
+        except StepFailure as failure:
+            raise StepFailure(f"Newton's method failed, because {failure}") from None
         if (reason := snes.getConvergedReason()) < 0:
             name = reason_name(PETSc.SNES.ConvergedReason, reason)
             raise StepFailure(f"Newton's method did not converge ({name})")
-        values = self._stages(self._problem.x)
+        values = self._values()
         if not iteration.updates:  # The error estimate still needs this step's K.
             iteration.linearize(values)
         return values - equations.start
 
-    def _stages(self, x: PETSc.Vec) -> Array:
-        return x.array_r.reshape(self._equations.memory.shape).copy()
+    def _values(self) -> Array:
+        return self._problem.x.array_r.reshape(self._equations.memory.shape).copy()
 
-    def _residual(self, _: Any, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        residual = self._iteration.residual(self._stages(x)) if self._failure is None else np.nan
-        # A residual of zero ends the iteration, and saves assembling one more.
-        out.array_w[:] = 0.0 if residual is None else np.ravel(residual)
+    def _residual(self, _: Any, x: PETSc.Vec, residual: PETSc.Vec) -> None:
+        self._shells.call(self._iteration.residual, x, residual)
 
     def _linearize(self, *_: Any) -> None:
-        self._iteration.linearize(self._stages(self._problem.x))
+        self._iteration.linearize(self._values())
 
     def _update(self, residual: Array) -> Array:
-        try:
-            return self._iteration.update(self._stages(self._problem.x), residual)
-        except StepFailure as failure:
-            # Raising through PETSc would leave its vectors locked; NaN stops it cleanly.
-            self._failure = str(failure)
-            return np.full(residual.shape, np.nan)
+        return self._iteration.update(self._values(), residual)

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from petsc4py import PETSc
@@ -31,6 +32,7 @@ class Options:
     Attributes:
         newton: Those for SNES.
         linear: The others, for the linear solver of a level.
+        reduction: `ksp_rtol` as a number, or None.
     """
 
     def __init__(self, given: Mapping[str, Any] | None) -> None:
@@ -44,6 +46,7 @@ class Options:
         self._groups = {key: options.pop(key) for key in sorted(filter(_GROUP.fullmatch, options))}
         self.newton = {key: value for key, value in options.items() if key.startswith("snes_")}
         self.linear = {key: value for key, value in options.items() if key not in self.newton}
+        self.reduction = _reduction(self.linear.get("ksp_rtol"))
         self._entries: dict[str, str] = {}
 
     def register(self, options: Settings) -> str:
@@ -90,10 +93,10 @@ class Options:
             )
 
     def warn_if_looser(self, tolerance: float) -> None:
-        if (given := self.linear.get("ksp_rtol")) is not None and float(given) > tolerance:
+        if self.reduction is not None and self.reduction > tolerance:
             warn(
-                f"ksp_rtol = {given} is looser than the tolerance {tolerance:g}, so the steps may "
-                "shrink without end. Tighten it, or leave it out."
+                f"ksp_rtol = {self.reduction} is looser than the tolerance {tolerance:g}, so the "
+                "steps may shrink without end. Tighten it, or leave it out."
             )
 
     def close(self) -> None:
@@ -117,6 +120,15 @@ def _check(options: Settings) -> None:
             "of a Newton update decides convergence, so only 'newtonls' can solve them. To damp "
             "its steps, set snes_linesearch_type."
         )
+
+
+def _reduction(given: Any) -> float | None:
+    if given is None:
+        return None
+    with suppress(TypeError, ValueError):
+        if 0 <= float(given) < 1:
+            return float(given)
+    raise _refused(f"cannot hold ksp_rtol = {given!r}. It must be a number from 0 to below 1.")
 
 
 def _refused(reason: str) -> InputError:

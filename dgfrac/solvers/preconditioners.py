@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from dgfrac.errors import InputError
 from dgfrac.solvers.options import Options, Settings
+from dgfrac.space.assembly.patterns import non_zero, pruned
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.space.assembly.workspace import owned_part
 
@@ -97,7 +98,7 @@ def _prolongation(system: SemiDiscrete) -> PETSc.Mat:
     coarse = fem.functionspace(space.mesh, ("Lagrange", 1, space.value_shape or None))
     prolongation = interpolation_matrix(coarse, space)
     prolongation.assemble()
-    return prolongation
+    return pruned(prolongation, non_zero) if system.work.block_size > 1 else prolongation
 
 
 def _splits(system: SemiDiscrete, matrix: PETSc.Mat, options: Options) -> dict[str, PETSc.IS]:

@@ -1,5 +1,7 @@
 """The size of each row of K, by which a residual loses its units."""
 
+from functools import cached_property
+
 import numpy as np
 
 from dgfrac.arrays import Array
@@ -7,6 +9,7 @@ from dgfrac.solvers.fields import Fields
 from dgfrac.solvers.stage_operator import StageOperator
 
 _PROBES = 3  # One random vector alone would nearly cancel in some row.
+_UNLIKE = 1e-6  # A field that is smaller than another by this factor may be its rounding noise.
 
 
 class RowScales:
@@ -14,32 +17,36 @@ class RowScales:
 
     def __init__(self, operator: StageOperator, fields: Fields) -> None:
         self._operator, self._work, self._fields = operator, operator.work, fields
-        self._by_diagonal = len(fields) == 1 and operator.system.formulation.discontinuous
-        self._revision = -1
-        if not self._by_diagonal:
-            generator = np.random.default_rng(self._work.comm.rank)
-            self._probes = generator.uniform(-1, 1, (_PROBES, self._work.size))
+        self._revision, system = -1, operator.system
+        self._has_diagonal = system.formulation.discontinuous or not self._work.norm(
+            system.algebraic
+        )
 
     def __call__(self, values: Array, rhs: Array) -> tuple[Array, Array | float]:
         """The scale of each row, and the unit in which it measures each unknown.
 
-        For one DG field these are the diagonal and 1. Otherwise the unit is the size of the field,
-        and the scale is what changes of that size add to the row. That also serves rows with no
-        diagonal, such as div u = 0.
+        The unit is the size of the field, and the scale is the diagonal times that. Where that
+        says little, as for div u = 0 or a field that is still empty, the scale is what changes of
+        those sizes add to the row.
         """
         diagonal = self._diagonal()
-        if self._by_diagonal:
+        if len(self._fields) == 1 and self._has_diagonal:
             return np.where(diagonal > 0, diagonal, 1.0), 1.0
         moved = rhs / np.where(diagonal > 0, diagonal, np.inf)
         sizes = self._fields.sizes(values, moved).max(axis=0)
-        largest = sizes.max() or 1.0
-        known, units = (
-            self._fields.spread(each) for each in (sizes, np.where(sizes, sizes, largest))
-        )
-        scales = self._row_sizes(diagonal, known)
-        if not sizes.all():
-            scales = np.where(scales > 0, scales, self._row_sizes(diagonal, units))
+        units = self._fields.spread(np.where(sizes, sizes, sizes.max() or 1.0))
+        if self._has_diagonal and sizes.min() > _UNLIKE * sizes.max():
+            scales = diagonal * units
+        else:
+            scales = self._row_sizes(diagonal, self._fields.spread(sizes))
+            if not sizes.all():
+                scales = np.where(scales > 0, scales, self._row_sizes(diagonal, units))
         return np.where(scales > 0, scales, 1.0), units
+
+    @cached_property
+    def _probes(self) -> Array:
+        generator = np.random.default_rng(self._work.comm.rank)
+        return generator.uniform(-1, 1, (_PROBES, self._work.size))
 
     def _row_sizes(self, diagonal: Array, sizes: Array) -> Array:
         operator, probes = self._operator, self._probes * sizes

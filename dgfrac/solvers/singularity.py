@@ -41,16 +41,24 @@ def require_regular(system: SemiDiscrete, equations: Equations, options: Options
         if not np.isfinite(matrix.norm()):
             return
         rhs = abs(work.apply(matrix.mult, generator.uniform(-1, 1, (2, work.size))))
-        unsettled = fields.sizes(np.where(rhs.any(axis=0), 0.0, 1.0))[0]  # empty rows
-        if not unsettled.any():
-            settings = pivoting_lu(parallel=work.comm.size > 1)
-            lu = preconditioner(system, matrix, settings, options, owner)
-            with np.errstate(all="ignore"):
-                solution = work.apply(lu.apply, rhs)
-                change = work.apply(lu.apply, rhs - work.apply(matrix.mult, solution))
-                unsettled = np.divide(*fields.sizes(change, solution))
-    if not unsettled.max() <= _UNSETTLED:
-        raise _error(system, unsettled)
+        if (empty := fields.sizes(np.where(rhs.any(axis=0), 0.0, 1.0))[0]).any():
+            name = system.formulation.whole.leaves()[empty.argmax()].name
+            raise _singular(
+                system, f"some rows of {name} are empty. Each unknown needs an equation"
+            )
+        settings = pivoting_lu(parallel=work.comm.size > 1)
+        lu = preconditioner(system, matrix, settings, options, owner)
+        with np.errstate(all="ignore"):
+            solution = work.apply(lu.apply, rhs)
+            change = work.apply(lu.apply, rhs - work.apply(matrix.mult, solution))
+            settles = np.divide(*fields.sizes(change, solution)).max() <= _UNSETTLED
+    if not settles:
+        raise _singular(
+            system,
+            "its equations do not determine every unknown. One that is stored nowhere and appears "
+            "only through its gradient, such as the pressure in a closed domain, needs a Dirichlet "
+            "value, if only at one point",
+        )
 
 
 def _storage_may_be_singular(system: SemiDiscrete) -> bool:
@@ -88,13 +96,6 @@ def _balanced_matrix(system: SemiDiscrete, equations: Equations, increments: Arr
     return matrix
 
 
-def _error(system: SemiDiscrete, unsettled: Array) -> InputError:
-    leaves = system.formulation.whole.leaves()
-    names = [each.name for each, share in zip(leaves, unsettled, strict=True) if share > _UNSETTLED]
-    unknowns = " and ".join(names) if 0 < len(names) < len(leaves) else "every unknown"
-    return InputError(
-        f"The system is singular: its equations do not determine {unknowns}. Each unknown needs "
-        "an equation. One with no storage that appears only through its gradient, such as a "
-        "pressure in a closed domain, also needs a Dirichlet value, if only at one point.",
-        subject=None if system.formulation.discontinuous else "F",
-    )
+def _singular(system: SemiDiscrete, reason: str) -> InputError:
+    subject = None if system.formulation.discontinuous else "F"
+    return InputError(f"The system is singular: {reason}.", subject=subject)

@@ -81,6 +81,9 @@ class StepSolver:
         self._newton = (
             None if system.nonlinear is None else Newton(operator, linear, options, stats)
         )
+        if options.linear:
+            operator.update(first, frozen=system.nonlinear is not None)
+            linear.try_options()
         self._has_solvers = True
 
     def _solve_linear(self, equations: Equations) -> Array:

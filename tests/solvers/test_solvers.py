@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import dgfrac
 from dgfrac import L1, Adaptive, Caputo, Graded, Radau
-from dgfrac.solvers import blended, candidates
+from dgfrac.solvers import candidates, level_solvers
 from tests.support.space_setups import unit_domain
 
 AFRESH = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -105,13 +105,13 @@ def test_a_singular_trial_step_leaves_the_solver_usable():
 
 
 def test_a_trial_on_which_newton_runs_away_does_not_cost_multigrid(monkeypatch):
-    built, build = [], blended.preconditioner
+    built, build = [], level_solvers.preconditioner
 
     def recording(system, matrix, settings, *others):
         built.append(settings["pc_type"])
         return build(system, matrix, settings, *others)
 
-    monkeypatch.setattr(blended, "preconditioner", recording)
+    monkeypatch.setattr(level_solvers, "preconditioner", recording)
     monkeypatch.setitem(candidates._MOST_FOR_LU, 2, 0)
     wetting = dgfrac.Problem(
         Caputo(0.8), diffusion=lambda u: 0.01 * ufl.exp(4 * u), boundary={"left": dgfrac.Neumann(1)}

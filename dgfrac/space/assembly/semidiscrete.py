@@ -1,15 +1,18 @@
 """The assembled equations Σⱼ Dⱼ Sⱼ(t, u) + R(t, u) = 0."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
-from dolfinx import cpp, fem
+import ufl
+from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from dgfrac.arrays import Array
+from dgfrac.space.assembly import patterns
 from dgfrac.space.assembly.split_form import CompiledParts, SplitForm
 from dgfrac.space.assembly.workspace import Workspace
 from dgfrac.space.formulations.base import Formulation
@@ -32,10 +35,11 @@ class SemiDiscrete:
         self.formulation, self.work, self.revision = formulation, work, 0
         self.initial = formulation.initial(work)
         formulation.move_to(0.0, self.initial)
-        residual = CompiledParts(formulation.residual(), formulation, work)
+        residual_form = formulation.residual()
+        residual = CompiledParts(residual_form, formulation, work)
         storages = [CompiledParts(term.form, formulation, work) for term in formulation.storages]
         forms = [form for parts in (residual, *storages) for form in parts.bilinear_forms]
-        pattern = _pattern(forms, work)
+        pattern = self._pattern(forms, residual_form)
 
         self.constrained, self.free, self._constraint = np.zeros(work.size), None, None
         extra = None
@@ -83,12 +87,24 @@ class SemiDiscrete:
         return self.work.own(self.residual.matrix.duplicate())
 
     @cached_property
+    def cell_size(self) -> int | None:
+        """The unknowns in a cell of a DG space, if those of each cell are numbered in one run."""
+        return patterns.cell_size(self.work) if self.formulation.discontinuous else None
+
+    @cached_property
     def algebraic(self) -> Array:
-        """1 for each owned unknown that no Sⱼ holds, and 0 for the others."""
+        """1 for each owned unknown that no Sⱼ holds, and 0 for the others.
+
+        A nonlinear Sⱼ may be flat at the initial values, so it is looked at on either side too.
+        """
         weights = np.random.default_rng(0).uniform(1, 2, (1, self.work.size))
-        held = np.zeros(self.work.size, dtype=bool)
-        for matrix in self._storage_matrices(0.0, self.initial):
-            held |= self.work.apply(matrix.multTranspose, weights)[0] != 0
+        held, states = np.zeros(self.work.size, dtype=bool), [self.initial]
+        if any(storage.nonlinear is not None for storage in self.storages):
+            reach = self.work.reduce(np.array([abs(self.initial).max(initial=0.0)]), MPI.MAX) + 1.0
+            states += [self.initial + reach, self.initial - reach]
+        for state in states:
+            for matrix in self._storage_matrices(0.0, state):
+                held |= abs(self.work.apply(matrix.multTranspose, weights)[0]) > 0
         return np.where(held, 0.0, 1.0)
 
     def onto_constraints(self, t: float, value: Array) -> Array:
@@ -120,7 +136,7 @@ class SemiDiscrete:
         """The inverse of the mass with the constraints in their rows, which joins no two cells."""
         from scipy.sparse import csr_array, diags_array, linalg  # slow to import, seldom needed
 
-        matrices: list[PETSc.Mat] = [self._constraint, *self._storage_matrices(0.0, self.initial)]
+        matrices = chain([self._constraint], self._storage_matrices(0.0, self.initial))
         constraint, *masses = (
             csr_array(matrix.getDiagonalBlock().getValuesCSR()[::-1], shape=matrix.local_size)
             for matrix in matrices
@@ -129,40 +145,41 @@ class SemiDiscrete:
         mass = diags_array(free) @ sum(masses) + diags_array(free * self.algebraic)
         return linalg.factorized((mass + constraint).tocsc()) if self.work.size else np.copy
 
-    def _storage_matrices(self, t: float, value: Array) -> list[PETSc.Mat]:
-        matrices = []
+    def _storage_matrices(self, t: float, value: Array) -> Iterator[PETSc.Mat]:
+        """The derivative of each Sⱼ. Each lasts until the next is asked for."""
         for storage in self.storages:
             if storage.steady:
-                matrices.append(storage.matrix)
+                yield storage.matrix
             else:
-                matrices.append(self.new_matrix())
-                storage.fill_jacobian(matrices[-1], t, value)
-        return matrices
+                storage.fill_jacobian(matrix := self.new_matrix(), t, value)
+                yield matrix
+                matrix.destroy()
+
+    def _pattern(self, forms: Sequence[fem.Form], residual: ufl.Form) -> PETSc.Mat:
+        """Fields that meet only in reactions need no entries between their neighbouring cells."""
+        work, formulation = self.work, self.formulation
+        pattern = patterns.joint_pattern(forms, work)
+        several = formulation.discontinuous and work.block_size > 1
+        if not several or patterns.fields_meet_on_facets(residual, formulation.u):
+            return pattern
+        if self.cell_size is None:
+            return pattern
+        keep = patterns.within_cell_or_field(work, self.cell_size)
+        return work.own(patterns.pruned(pattern, keep))
 
     def _storage_pattern(self, parts: CompiledParts) -> PETSc.Mat:
         """A fixed matrix keeps its own few entries, since it is applied at every step."""
-        if parts.steady and parts.bilinear_forms:
-            return self.work.own(fem_petsc.create_matrix(parts.bilinear_forms[0]))
-        return self.new_matrix()
+        if not parts.steady or not parts.bilinear_forms:
+            return self.new_matrix()
+        work, (form,) = self.work, parts.bilinear_forms
+        matrix = work.own(fem_petsc.create_matrix(form))
+        if len(self.formulation.whole.leaves()) == 1 or _hold_inputs(self.formulation):
+            return matrix
+        work.assemble_matrix(matrix, form)
+        return work.own(patterns.pruned(matrix, patterns.non_zero))
 
     def _input_values(self) -> list[Array]:
         return [np.array(values) for values in self.formulation.input_values()]
-
-
-def _pattern(forms: Sequence[fem.Form], work: Workspace) -> PETSc.Mat:
-    """A matrix with an entry on the diagonal, and wherever one of the forms has one."""
-    sparsity = fem.create_sparsity_pattern(forms[0])
-    for form in forms[1:]:
-        fem.build_sparsity_pattern(sparsity, form)
-    sparsity.insert_diagonal(np.arange(work.space.dofmap.index_map.size_local, dtype=np.int32))
-    sparsity.finalize()
-    matrix = work.own(cpp.la.petsc.create_matrix(work.comm, sparsity, None))
-    for form in forms:  # PETSc keeps only the entries that are set.
-        fem_petsc.assemble_matrix(matrix, form)
-    matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)
-    matrix.setDiagonal(work.vector())
-    matrix.assemble()
-    return matrix
 
 
 def _hold_inputs(formulation: Formulation) -> bool:
