@@ -8,10 +8,10 @@ from typing import Any
 
 from ufl.domain import extract_unique_domain
 
-import dgfrac
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.parameters import Parameters, Scalar, Values
 from dgfrac.model.coefficients import Coefficient
+from dgfrac.model.point import Point
 from dgfrac.symbolic.literals import Number
 
 type Tensor = Scalar | list[Tensor]
@@ -74,7 +74,7 @@ class Formulas:
         for point in self._points:
             at = [coordinate(values) for coordinate in point.at]
             with point.entry.blamed():
-                terms.append(dgfrac.Point(at, _coefficient(point.strength, values, varying)))
+                terms.append(Point(at, _coefficient(point.strength, values, varying)))
         return terms if self._points else terms[0]
 
     def check_shape(self, dim: int) -> None:

@@ -1,18 +1,18 @@
 """[space], [time] and [petsc_options]: how a case is solved."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
-import dgfrac
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.keys import STEP_CONTROLS
 from dgfrac.cases.parameters import Parameters
 from dgfrac.cases.reports import Located, read_point
 from dgfrac.model.derivatives import Derivative
+from dgfrac.refinement.refined import Refined
 from dgfrac.space.methods import IIPG, NIPG, SIPG, InteriorPenalty
 from dgfrac.time.alikhanov import Alikhanov
-from dgfrac.time.control.adaptive import stages_for
+from dgfrac.time.choice import chosen_scheme
 from dgfrac.time.l1 import L1
 from dgfrac.time.levels import Adaptive, Graded, Times, check_reach, fixed_levels
 from dgfrac.time.radau import MOST_STAGES, Radau
@@ -35,16 +35,15 @@ def read_method(table: Entry, parameters: Parameters, default: InteriorPenalty) 
 
 def read_space(
     table: Entry, parameters: Parameters, method: InteriorPenalty
-) -> "tuple[InteriorPenalty | dgfrac.Refined, Located]":
+) -> tuple[InteriorPenalty | Refined, Located]:
     """The method, with its tolerance if it has one, and the points at which that holds too."""
     if not table["tolerance"]:
         table.forbid(["at"], "It goes with tolerance.")
         return method, []
-    table.forbid(["check"], "It conflicts with tolerance, which always checks.")
     located = [(entry, read_point(entry, parameters)) for entry in table["at"].several()]
     tolerance = parameters.positive(table["tolerance"])
     with table.blamed():
-        return dgfrac.Refined(method, tolerance, at=[point for _, point in located]), located
+        return Refined(method, tolerance, at=[point for _, point in located]), located
 
 
 def read_check(table: Entry) -> bool | None:
@@ -70,7 +69,7 @@ def _read_penalty(entry: Entry, parameters: Parameters) -> Any:
 
 
 def read_time(
-    table: Entry, parameters: Parameters, derivatives: Iterable[Derivative]
+    table: Entry, parameters: Parameters, derivatives: Sequence[Derivative]
 ) -> tuple[Times, Scheme]:
     control = table.exactly_one_of(*STEP_CONTROLS)
     if control != "steps":
@@ -78,13 +77,16 @@ def read_time(
     if control != "tolerance":
         table.forbid(["breaks", "reduced"], f"It goes with tolerance, not with {control}.")
     times = _READERS[control](table, parameters)
-    scheme = _read_scheme(table, parameters, times)
+    derivative = sum(derivatives[1:], derivatives[0])
+    with table["scheme"].blamed():
+        scheme = chosen_scheme(
+            _read_scheme(table, parameters, times, derivative), times, derivative
+        )
     with (table["grading"] or table[control]).blamed():
-        for derivative in derivatives:
-            if isinstance(times, Adaptive):
-                check_reach(times, derivative, scheme)
-            else:
-                fixed_levels(times, derivative, scheme)
+        if isinstance(times, Adaptive):
+            check_reach(times, derivative, scheme)
+        else:
+            fixed_levels(times, derivative, scheme)
     return times, scheme
 
 
@@ -122,9 +124,12 @@ def _read_levels(table: Entry, parameters: Parameters) -> Times:
 _READERS = {"tolerance": _read_adaptive, "steps": _read_graded, "levels": _read_levels}
 
 
-def _read_scheme(table: Entry, parameters: Parameters, times: Times) -> Scheme:
-    default = "Radau" if isinstance(times, Adaptive) or table["stages"] else "L1"
-    name = table["scheme"].choice(("L1", "Alikhanov", "Radau"), default)
+def _read_scheme(
+    table: Entry, parameters: Parameters, times: Times, derivative: Derivative
+) -> Scheme:
+    default = chosen_scheme(None, times, derivative)
+    default_name = "Radau" if table["stages"] else type(default).__name__
+    name = table["scheme"].choice(("L1", "Alikhanov", "Radau"), default_name)
     if name != "Radau":
         table.forbid(["stages"], f'It goes with scheme = "Radau", not with "{name}".')
         history: Any = table["history"].choice(("auto", "fast", "direct"), "auto")
@@ -133,8 +138,7 @@ def _read_scheme(table: Entry, parameters: Parameters, times: Times) -> Scheme:
         raise table["history"].error('Radau has no such choice. Set scheme = "L1", or remove it.')
     if table["stages"]:
         return Radau(parameters.count(table["stages"], MOST_STAGES))
-    adaptive = isinstance(times, Adaptive)
-    return Radau(stages_for(times.tolerance) if adaptive else _STAGES_ON_GIVEN_LEVELS)  # type: ignore[union-attr]
+    return default if isinstance(default, Radau) else Radau(_STAGES_ON_GIVEN_LEVELS)
 
 
 def read_petsc_options(table: Entry) -> dict[str, Any]:

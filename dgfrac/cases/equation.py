@@ -4,7 +4,6 @@ import keyword
 from collections.abc import Collection
 from typing import Any
 
-import dgfrac
 from dgfrac.cases.coefficients import WITHOUT_U, Formulas
 from dgfrac.cases.conditions import Boundary, Interfaces
 from dgfrac.cases.derivative import Derivatives
@@ -13,6 +12,7 @@ from dgfrac.cases.formulas.syntax import KEYWORDS
 from dgfrac.cases.keys import DERIVATIVE, TABLES
 from dgfrac.cases.parameters import Parameters, Values
 from dgfrac.errors import InputError
+from dgfrac.model.coupled import Coupled
 from dgfrac.model.problem import COEFFICIENTS, Problem
 
 MAX_FIELDS = 100
@@ -123,12 +123,12 @@ class Model:
             Equation(root, own, self.fields, parameters) for own in tables.values() or [self._table]
         ]
 
-    def problem(self, values: Values) -> "Problem | dgfrac.Coupled":
+    def problem(self, values: Values) -> Problem | Coupled:
         problems = [equation.problem(values) for equation in self.equations]
         if not self.fields:
             return problems[0]
         with self._table.blamed():
-            return dgfrac.Coupled(**dict(zip(self.fields, problems, strict=True)))
+            return Coupled(**dict(zip(self.fields, problems, strict=True)))
 
     def entry_at(self, subject: str | None, path: tuple[Any, ...]) -> Entry | None:
         """As for `Equation`. With fields, the subject is one of them, and the argument follows."""

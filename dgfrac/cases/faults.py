@@ -13,6 +13,7 @@ _SPELLINGS = {
     r"ufl\.(max|min)_value": r"\1",
     r"`lambda [\w, ]+: (.+?)`": r'"\1"',
     r"let Adaptive choose them": "give time.tolerance in their place",
+    r"This error's `solution` holds": "The output holds",
 }
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-import dgfrac
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.formulas.syntax import CALLABLE, KEYWORDS, VARIABLES
 from dgfrac.cases.parameters import Parameters
+from dgfrac.model.table import Table
 from dgfrac.parallel import collectively
 
 _FILE_KEYS = ("file", "sheet", "decimal")
@@ -16,7 +16,7 @@ _FILE_KEYS = ("file", "sheet", "decimal")
 
 def read_tables(
     tables: Entry, parameters: Parameters, folder: Path, comm: MPI.Comm
-) -> "dict[str, dgfrac.Table]":
+) -> dict[str, Table]:
     """Return each table by its name. Collective."""
     found = {}
     for name, table in tables.named().items():
@@ -31,17 +31,17 @@ def read_tables(
     return found
 
 
-def _from_lists(table: Entry, between: Any, parameters: Parameters) -> "dgfrac.Table":
+def _from_lists(table: Entry, between: Any, parameters: Parameters) -> Table:
     table.forbid(_FILE_KEYS, "It goes with file, not with lists of points and values.")
     what = 'a list of numbers, or a column of the table\'s file = "..."'
     points, values = (
         [parameters.number(each) for each in table[key].listed(what)]
         for key in ("points", "values")
     )
-    return dgfrac.Table(points, values, between=between)
+    return Table(points, values, between=between)
 
 
-def _from_file(table: Entry, between: Any, folder: Path, comm: MPI.Comm) -> "dgfrac.Table":
+def _from_file(table: Entry, between: Any, folder: Path, comm: MPI.Comm) -> Table:
     path = table["file"].path(folder)
     columns = _column(table["points"].or_default(1)), _column(table["values"].or_default(2))
     sheet = table["sheet"].text("a sheet's name") if table["sheet"] else None
@@ -49,7 +49,7 @@ def _from_file(table: Entry, between: Any, folder: Path, comm: MPI.Comm) -> "dgf
     read = None
     with collectively(comm):
         if comm.rank == 0:
-            read = dgfrac.Table.read(path, *columns, between=between, sheet=sheet, decimal=decimal)
+            read = Table.read(path, *columns, between=between, sheet=sheet, decimal=decimal)
     return comm.bcast(read)
 
 

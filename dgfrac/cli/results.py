@@ -94,6 +94,12 @@ class Results:
                         path.unlink()
                     self._remove_empty(place, place, self.replaced)
 
+    def say(self, text: str) -> None:
+        """Print a line on rank 0."""
+        if self.comm.rank == 0:
+            with suppress(OSError):  # A log that is full or closed must not end the command.
+                print(text, flush=True)
+
     def write_json(self, name: str, content: Mapping[str, Any]) -> None:
         """Write rank 0's `content` atomically as strict JSON, with null for NaN and infinity."""
         with collectively(self.comm):

@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -12,18 +13,23 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.cases.case import Case
 from dgfrac.cli.painter import Drawing, Painter
+from dgfrac.driver.accuracy import record
 from dgfrac.driver.checkpoints.journal import SUFFIX
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
+from dgfrac.driver.run import Run
 from dgfrac.files.atomic import UNFINISHED
 from dgfrac.files.drawing import plot_history, plot_samples, spread
 from dgfrac.output.fields import FieldWriter
 from dgfrac.output.plots import MOST_LEVELS, sampled
 from dgfrac.output.recorder import Recorder
 from dgfrac.parallel import collectively
+from dgfrac.refinement.refined import Refined
 from dgfrac.time.step import SAME_TIME
 
 SUMMARY, CHECKPOINT = "summary.json", "checkpoint.npz"
+REFINING = "refining"
+"""Stands for the checkpoint while a new run looks for its mesh."""
 
 _INTEGRALS = {"totals": "integral of u", "stored": "stored amount", "fluxes": "outward flux"}
 _QUANTITIES = {"probes": "u", **_INTEGRALS}
@@ -32,6 +38,7 @@ PATTERNS = (
     SUMMARY,
     CHECKPOINT,
     CHECKPOINT + SUFFIX,
+    CHECKPOINT + record.SUFFIX,
     *(name + UNFINISHED for name in (SUMMARY, CHECKPOINT)),
     *(f"{table}.{kind}" for table in _QUANTITIES for kind in ("csv", "png")),
     "solution.png",
@@ -48,8 +55,8 @@ class RunFiles:
         settings: What has to stay the same for the files to be continued.
     """
 
-    def __init__(self, case: Case, folder: Path, end: float, painter: Painter) -> None:
-        output, domain = case.output, case.domain()
+    def __init__(self, case: Case, folder: Path, run: Run, painter: Painter) -> None:
+        output, domain = case.output, run.origin.domain
         self._folder, self._comm, self._title = folder, domain.comm, case.path.stem
         self._output, self._painter = output, painter
         self._pictures: list[str] = []
@@ -71,12 +78,18 @@ class RunFiles:
             "names of the boundaries": list(boundaries),
             "setting output.fields": output.fields,
         }
+        if isinstance(case.space, Refined):
+            self.settings |= record.checkpoint_settings(case.space)
         most = MOST_LEVELS.get(domain.mesh.topology.dim, 0) if output.plots else 0
-        times = np.linspace(0, end, most).tolist() if output.times == "all" else output.times
+        times = np.linspace(0, run.end, most).tolist() if output.times == "all" else output.times
         self._pictured = np.array(spread(times, most))
 
     def begin(self, origin: Origin) -> None:
         """Start the files, or cut them back to the checkpoint."""
+        with collectively(self._comm), suppress(FileNotFoundError):
+            if self._comm.rank == 0:
+                rounds = self._folder / f"{REFINING}{record.SUFFIX}"
+                rounds.replace(self._folder / f"{CHECKPOINT}{record.SUFFIX}")
         for writer in self._writers:
             writer.begin(origin)
 

@@ -19,7 +19,16 @@ pytestmark = pytest.mark.serial
 
 def arguments(out, *more):
     case = str(FOLDER / "fixed.toml")
-    return ["run", case, "--out", str(out), "--set", "output.fields=true", *more]
+    return [
+        "run",
+        case,
+        "--out",
+        str(out),
+        "--set",
+        "output.fields=true",
+        "--set=space.check=false",
+        *more,
+    ]
 
 
 def test_a_run_survives_kills_and_signals_on_changing_ranks(tmp_path):

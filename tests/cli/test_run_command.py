@@ -14,8 +14,7 @@ from mpi4py import MPI
 
 import dgfrac
 from dgfrac.cases.case import load_case
-from dgfrac.cli import results, run
-from dgfrac.cli.main import main
+from dgfrac.cli import job, results, run
 from dgfrac.driver import progress
 from dgfrac.files import drawing
 from tests.support.checkpoint_fixtures import FOLDER, STOPS, signal_after
@@ -31,23 +30,6 @@ WORLD = MPI.COMM_WORLD
 CASE = FOLDER / "fixed.toml"
 FIELDS = ["--set", "output.fields=true"]
 NOT_FINITE_LATER = ["--set", "equation.source=sqrt(0.5 - t)"]
-
-
-@pytest.fixture
-def out(shared_tmp_path):
-    return shared_tmp_path / "out"
-
-
-@pytest.fixture
-def command(out, capsys):
-    """Runs the command, and returns its status and what rank 0 printed."""
-
-    def call(*arguments, case=CASE, folder=out):
-        WORLD.Barrier()
-        status = main(["run", str(case), "--out", str(folder), *arguments])
-        return status, WORLD.bcast("".join(capsys.readouterr()))
-
-    return call
 
 
 def summary(folder):
@@ -98,7 +80,7 @@ def test_pictures_show_the_levels_from_before_a_break_too(command, out):
 @pytest.mark.serial
 def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(command):
     with (
-        mock.patch.object(run, "_FIRST_REPORT", 0),
+        mock.patch.object(job, "_FIRST_REPORT", 0),
         mock.patch.object(progress, "_QUIET_SECONDS", 0),
     ):
         logged = command()[1]
