@@ -31,7 +31,8 @@ def cooling(folder, **tables):
 
 @pytest.mark.serial
 @pytest.mark.parametrize(
-    ("cells", "warning"), [(4, "%. Raise space.degree"), (32, "far above time.tolerance"), (128, None)]
+    ("cells", "warning"),
+    [(4, "%. Raise space.degree"), (32, "far above time.tolerance"), (128, None)],
 )
 def test_the_error_in_space_is_checked_by_default(cells, warning, command, out, tmp_path):
     case = cooling(tmp_path)
