@@ -13,7 +13,7 @@ from dgfrac.driver.origin import Origin
 from dgfrac.symbolic.time_functions import TimeFunctions
 from dgfrac.time.step import NUDGE
 
-_MOST_TABLES = 64
+_MOST_TABLES, _MOST_REQUESTS = 64, 256  # A loop may ask for new points at every level.
 _SAME_DATA = 1e-13  # relative: factors that a sum of known ones matches so well need no assembly
 _MOST_WEIGHT = 100.0  # of that sum, which multiplies rounding
 
@@ -108,6 +108,8 @@ class ReducedLevel(Level):
         except TypeError:  # A list of names, say, cannot be a key.
             return quantity(self.on_mesh())
         if table is None:
+            if len(span.requests) > _MOST_REQUESTS:
+                span.requests.clear()
             span.requests[key] += 1
             if span.requests[key] <= len(self.coordinates) or len(span.tables) == _MOST_TABLES:
                 return quantity(self.on_mesh())

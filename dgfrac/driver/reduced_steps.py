@@ -1,0 +1,105 @@
+"""A run's steps in a reduced basis, and the levels that they give."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dgfrac.arrays import Array
+from dgfrac.driver.level import Level
+from dgfrac.driver.origin import Origin
+from dgfrac.driver.reduced_level import ReducedLevel, Span
+from dgfrac.reduction.costs import FEWEST_UNKNOWNS
+from dgfrac.reduction.data import Data
+from dgfrac.reduction.route import ReducedRoute
+from dgfrac.reduction.subspace import Subspace
+from dgfrac.solvers.stats import Stats
+from dgfrac.space.assembly.semidiscrete import SemiDiscrete
+from dgfrac.time.levels import Adaptive
+from dgfrac.time.march import Stride, Timetable
+from dgfrac.time.states import State
+from dgfrac.time.step import Step
+
+_BASIS_SHARE = 0.3  # of the tolerance. The steps get the rest.
+_TIGHTEST_BASIS = 1e-11  # Below this, rounding hides the residual on a fine mesh.
+
+
+def basis_tolerance(timetable: Timetable, given: float | None) -> float | None:
+    """The error that a basis may add, or None if the run is to have none."""
+    times = timetable.times
+    if not isinstance(times, Adaptive):
+        return given
+    tolerance = min(_BASIS_SHARE * times.tolerance, given or 1.0)
+    return tolerance if times.reduced and tolerance >= _TIGHTEST_BASIS else None
+
+
+def can_reduce(system: SemiDiscrete) -> bool:
+    """Whether the matrices are fixed, the loads separate in x and t, and the mesh is not small."""
+    separable = not any(form.load.mixed for form in system.forms)
+    return system.steady and separable and system.work.global_size >= FEWEST_UNKNOWNS
+
+
+class ReducedSteps:
+    """Collective.
+
+    Args:
+        needs_rate: Whether levels have to hold Σⱼ Dⱼ Sⱼ for their fluxes.
+    """
+
+    def __init__(
+        self,
+        subspace: Subspace,
+        data: Data,
+        timetable: Timetable,
+        tolerance: float,
+        *,
+        needs_rate: bool,
+    ) -> None:
+        if isinstance(times := timetable.times, Adaptive):
+            rest = replace(times, tolerance=(1 - _BASIS_SHARE) * times.tolerance)
+            timetable = replace(timetable, times=rest)
+        self._subspace, self._data, self._needs_rate = subspace, data, needs_rate
+        self._route = ReducedRoute(subspace, data, timetable, tolerance)
+        self._reported = np.inf if timetable.saved is None else len(timetable.saved)
+        self._span: Span | None = None
+
+    def advance(self, reached: float, stats: Stats) -> Stride:
+        """The next step that ends after the time reached, or raise `Unprofitable`."""
+        work = self._subspace.poles.stats
+        try:
+            stride = self._route.advance(reached)
+        finally:
+            stats.factorizations += work.factorizations
+            stats.linear_iterations += work.linear_iterations
+            work.factorizations = work.linear_iterations = 0
+        stats.basis_size = self._route.system.size
+        return stride
+
+    def level(self, label: float, t: float, step: Step, origin: Origin) -> Level:
+        """The level at a time in the last step. It keeps the basis if that takes less room."""
+        system = self._route.system
+        if self._span is None or len(self._span.vectors) != system.size:
+            self._span = self._new_span()
+        coordinates = system.coordinates(step, t, with_tallies=self._needs_rate)
+        level = ReducedLevel(label, coordinates, self._span, origin)
+        return level if self._reported > system.size else level.on_mesh()
+
+    def state(self) -> State:
+        """The basis. The steps cost so little that a resumed run takes them again."""
+        return self._subspace.state()
+
+    def restore(self, state: State, time: float) -> Step:
+        """Return the step that reaches the time, or raise `Unprofitable`."""
+        self._subspace.restore(state)
+        return self._route.step_at(time)
+
+    def _new_span(self) -> Span:
+        basis, loads = self._subspace.basis, self._data.loads
+        factors, system = [load.factors for load in loads], basis.system
+        if not self._needs_rate:
+            return Span(basis.ghosted, None, np.empty(0), factors)
+        rows, rates = np.flatnonzero(system.constrained), list[Array]()
+        for storage, load in zip(system.storages, loads[1:], strict=True):
+            for vector in basis.vectors:
+                rates.append(system.work.apply(storage.matrix.mult, vector[None])[0, rows])
+            rates.extend(load.vectors[:, rows])
+        return Span(basis.ghosted, rows, np.array(rates), factors)

@@ -1,0 +1,141 @@
+"""Deciding how far to enlarge a basis, and with which poles."""
+
+import math
+
+import numpy as np
+
+from dgfrac.reduction.costs import Costs
+from dgfrac.reduction.data import Data
+from dgfrac.reduction.first_order import FirstOrderForm
+from dgfrac.reduction.poles import REACH
+from dgfrac.reduction.residuals import Miss
+from dgfrac.reduction.subspace import Subspace
+from dgfrac.reduction.trial import Watch
+from dgfrac.time.march import Timetable
+
+# The rates are those at which the Arnoldi method converged soonest on diffusion and on flow.
+_SLOWEST_RATE = 5.0  # over the length of the run
+_FASTEST_RATE = 10.0  # over the time from a break to the next saved level
+_SOLVE_MARGIN = 0.03  # of the allowed error, for what an inexact solve leaves in a vector
+_TIGHTEST_SOLVE, _LOOSEST_SOLVE = 1e-11, 1e-2
+_FIRST_GAIN = 0.3  # the factor by which a generation lessens the error, until that is measured
+_POOREST_GAIN = 0.95
+_WORTH_A_POLE = 10  # generations still needed, if a level lies out of the poles' reach
+_LEAST_ROUND = 3  # generations that one round may add, however young the basis is
+
+
+class Unprofitable(Exception):
+    """The basis cannot be trusted, or would cost too much. Full steps have to take over."""
+
+
+class Enrichment:
+    """Collective. The methods raise `Unprofitable` when the costs forbid more."""
+
+    def __init__(
+        self, subspace: Subspace, data: Data, timetable: Timetable, tolerance: float, costs: Costs
+    ) -> None:
+        self._subspace, self._basis, self._poles = subspace, subspace.basis, subspace.poles
+        self._data, self._tolerance, self._costs = data, tolerance, costs
+        self._end = timetable.end
+        self.form = FirstOrderForm(timetable.derivatives, self._end)
+        self._first_rate = self._middle_rate(timetable.shortest_lag)
+        # For each estimate: the generations that it was last made for, and its value.
+        self._last = {"gap": (0, 1.0), "residual": (0, 1.0)}
+
+    def begin(self) -> None:
+        """See to a pole for the slowest changes, and to a first basis."""
+        known = self._subspace.form
+        if not len(self._basis) or (known is not None and not known.measures_like(self.form)):
+            self._start_anew()
+        if self._poles[0].height > REACH * self.form.height(self._end, self._first_rate):
+            self._add_pole(self._end, self._first_rate)
+
+    def after_gap(self, worst: Watch) -> None:
+        """Enlarge a basis that still differs from the coarse one, most of all at this step."""
+        subspace = self._subspace
+        if not self._chains_serve():
+            self._start_anew()
+            return
+        gain, needed = self._forecast("gap", subspace.coarse_generations, worst.gap)
+        # Convergence speeds up, so a slow rate is not trusted far.
+        most = min(max(subspace.generations // 2, _LEAST_ROUND), self._room(worst, needed))
+        error = worst.gap * gain ** (subspace.generations - subspace.coarse_generations)
+        self._lengthen(min(needed, most), error, gain)
+
+    def after_residual(self, miss: Miss) -> None:
+        """Enlarge a basis whose residual is too large, although the coarse one agrees with it."""
+        subspace, poles = self._subspace, len(self._poles)
+        if not self._chains_serve():
+            self._start_anew()
+            return
+        gain, needed = self._forecast("residual", subspace.generations, miss.size)
+        unserved = [watch for watch in miss.watches if self._poles.lacks(watch.height)]
+        by_rate = sorted(unserved or miss.watches, key=lambda watch: watch.rate)
+        room = self._room(by_rate[len(by_rate) // 2], needed)
+        stuck = not subspace.chains or needed > _WORTH_A_POLE
+        if stuck and len(self._poles) == poles:  # Inexact solves have left what no chain reaches.
+            subspace.follow_error(miss.error, miss.pole)
+        self._lengthen(min(needed, _LEAST_ROUND, room), miss.size, gain)
+
+    def after_failure(self) -> None:
+        """Enlarge a basis in which the steps fail. A projection can be unstable by chance."""
+        if self._chains_serve():
+            self._lengthen(_LEAST_ROUND, 1.0, 1.0)
+        else:
+            self._start_anew()
+
+    def _middle_rate(self, shortest_lag: float) -> float:
+        """That of one pole for all levels, or of the highest that still serves the end."""
+        fastest = _FASTEST_RATE / max(shortest_lag, 1e-12 * self._end)
+        rates = np.geomspace(_SLOWEST_RATE / self._end, fastest, 24)
+        logs = np.log([self.form.height(self._end, rate) for rate in rates])
+        wanted = min((logs[0] + logs[-1]) / 2, logs[0] + math.log(REACH))
+        return math.exp(np.interp(wanted, logs, np.log(rates)))
+
+    def _chains_serve(self) -> bool:
+        chains = self._subspace.chains
+        return chains is not None and chains.form.key == self.form.key
+
+    def _start_anew(self) -> None:
+        known, self._subspace.form = self._subspace.form, self.form
+        if known is None or known.key != self.form.key:
+            self._poles.clear()  # Their shifts belong to other derivatives.
+            self._add_pole(self._end, self._first_rate)
+        self._subspace.seed(self._data, self.form, self._reduction(1.0))
+        self._costs.note_vectors(len(self._basis), 0)
+        digits = math.ceil(-math.log10(self._tolerance))
+        self._lengthen(digits, 1.0, _FIRST_GAIN)
+
+    def _forecast(self, estimate: str, generations: int, error: float) -> tuple[float, int]:
+        """The factor that each generation has gained of late, and how many more are needed."""
+        earlier, earlier_error = self._last[estimate]
+        error = min(error, 1e30)
+        self._last[estimate] = generations, error
+        gain = min((error / earlier_error) ** (1 / max(generations - earlier, 1)), _POOREST_GAIN)
+        return gain, math.ceil(math.log(2 * error / self._tolerance) / -math.log(gain))
+
+    def _room(self, watch: Watch, needed: int) -> int:
+        """Add a pole for a step if that is worth it. Return the generations that the costs allow."""
+        new_pole = needed > _WORTH_A_POLE and self._poles.lacks(watch.height)
+        per_pole = len(self._basis) / (self._subspace.generations * len(self._poles))
+        vectors = self._costs.affordable(len(self._basis), poles=new_pole)
+        room = int(vectors / (per_pole * (len(self._poles) + new_pole)))
+        if not room:
+            raise Unprofitable
+        if new_pole:
+            self._add_pole(watch.time, watch.rate)
+        return room
+
+    def _lengthen(self, generations: int, error: float, gain: float) -> None:
+        size = len(self._basis)
+        for number in range(generations):
+            self._subspace.lengthen(self._reduction(error * gain**number))
+        self._costs.note_vectors(len(self._basis) - size, size)
+
+    def _add_pole(self, t: float, rate: float) -> None:
+        self._poles.add(self.form.place(t, rate))
+        self._costs.note_pole()
+
+    def _reduction(self, error: float) -> float:
+        """How well to solve for a vector that has so large a relative error to remove."""
+        return min(max(_SOLVE_MARGIN * self._tolerance / error, _TIGHTEST_SOLVE), _LOOSEST_SOLVE)

@@ -1,0 +1,107 @@
+"""The equations as a first-order system, whose Krylov chains span their solution."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dgfrac.arrays import Array
+from dgfrac.model.derivatives import Derivative, Term
+from dgfrac.reduction.poles import Pole
+from dgfrac.time.exponentials import Exponentials
+
+_INSTANT = 1e12  # over the length of the run: a faster exponential acts as a plain derivative
+
+
+class _Memory(NamedTuple):
+    """Terms of orders up to 1 that act on one row x, as d x′ + Σ weights · (x − p).
+
+    Each p is a copy of x that relaxes as p′ = rate · (x − p), and has a row of its own.
+    """
+
+    storage: int
+    source: int
+    terms: list[Term]
+    rows: slice
+    rates: Array
+    weights: Array
+
+
+class FirstOrderForm:
+    """Gives the next link of a chain, (z B + 𝒜)⁻¹ B x, by one solve with K(z) on the mesh.
+
+    A link has one row of coordinates for each unknown function of the first-order system. If all
+    Dⱼ are multiples of one, that one takes the place of d/dt. Then u is the only row, and the chains
+    serve any derivative. Otherwise u′ and the relaxing copies of each kernel have rows too.
+
+    Attributes:
+        key: Equal for two forms whose chains and poles serve each other.
+    """
+
+    def __init__(self, derivatives: Sequence[Derivative], end: float) -> None:
+        self._derivatives, self._end, self.rows = derivatives, end, 1
+        self._memories: list[_Memory] = []
+        slow = self._shifts(end, 1 / end)
+        ratios = slow / self._shifts(0.0, 1e3 / end)
+        self.key: object = (slow / slow[0]).astype(np.float32).tolist()
+        if np.allclose(ratios, ratios[0], rtol=1e-9, atol=0):
+            return
+        self.key, self.rows = ([each.terms_at(end) for each in derivatives], end), 2
+        for storage, derivative in enumerate(derivatives):
+            terms = derivative.terms_at(end)
+            on_u = [term for term in terms if term.order <= 1]
+            on_rate = [term._replace(order=term.order - 1) for term in terms if term.order > 1]
+            for source, group in enumerate([on_u, on_rate]):
+                if group:
+                    self._add_memory(storage, source, group)
+
+    def place(self, t: float, rate: float) -> Array:
+        """The height, the rate and the shifts of a pole for changes at this rate around time t.
+
+        The height is the value there of what takes the place of d/dt.
+        """
+        shifts = self._shifts(self._end if self._memories else t, rate)
+        return np.array([rate if self._memories else shifts[0], rate, *shifts])
+
+    def height(self, t: float, rate: float) -> float:
+        return float(self.place(t, rate)[0])
+
+    def measures_like(self, other: "FirstOrderForm") -> bool:
+        """Whether heights mean the same in both."""
+        return bool(self._memories) == bool(other._memories)
+
+    def stored(self, link: Array, pole: Pole) -> Array:
+        """For each storage term, the coordinates that Mⱼ multiplies in the solve's right side."""
+        if not self._memories:
+            return np.outer(pole.shifts, link[0])
+        z, stored = pole.rate, np.zeros((len(self._derivatives), link.shape[1]))
+        for storage, source, terms, rows, rates, weights in self._memories:
+            shares, whole = weights / (z + rates), _symbol(terms, z)
+            own = (whole / z - shares.sum()) * link[source] + shares @ link[rows]
+            stored[storage] += own / self._end + whole * link[0] if source else own
+        return stored
+
+    def following(self, link: Array, solved: Array, pole: Pole) -> Array:
+        """The link after this one, given the coordinates of the solve's result."""
+        new, z = np.zeros_like(link), pole.rate
+        new[0] = solved
+        if any(memory.source for memory in self._memories):
+            new[1] = (z * solved - link[0]) * self._end  # u′, in the units of u
+        for _, source, _, rows, rates, _ in self._memories:
+            new[rows] = (link[rows] + np.outer(rates, new[source])) / (z + rates[:, None])
+        return new
+
+    def _shifts(self, t: float, rate: float) -> Array:
+        return np.array([_symbol(each.terms_at(t), rate) for each in self._derivatives])
+
+    def _add_memory(self, storage: int, source: int, terms: list[Term]) -> None:
+        kernel = Exponentials(terms, self._end)
+        count = int(kernel.rates.searchsorted(_INSTANT / self._end))
+        rows, self.rows = slice(self.rows, self.rows + count), self.rows + count
+        rates, weights = kernel.rates[:count], kernel.weights[:count]
+        self._memories.append(_Memory(storage, source, terms, rows, rates, weights))
+
+
+def _symbol(terms: Sequence[Term], rate: float) -> float:
+    """The γ in D exp(rate · t) ≈ γ exp(rate · t), which is D's Laplace transform."""
+    return sum(w * rate * (rate + tempering) ** (order - 1) for w, order, tempering in terms)

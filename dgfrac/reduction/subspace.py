@@ -1,0 +1,99 @@
+"""A basis, with the chains and solvers that enlarge it."""
+
+import math
+
+import numpy as np
+
+from dgfrac.arrays import Array
+from dgfrac.reduction.basis import ALGEBRAIC, CONSTRAINED, Basis
+from dgfrac.reduction.chains import Chains
+from dgfrac.reduction.data import Data
+from dgfrac.reduction.first_order import FirstOrderForm
+from dgfrac.reduction.poles import Pole, Poles
+from dgfrac.solvers.options import Options
+from dgfrac.space.assembly.semidiscrete import SemiDiscrete
+from dgfrac.time.states import State, nested, within
+
+_HELD_BACK = 0.15  # of the generations, which the coarse basis lacks
+_LEAST_HELD_BACK = 2  # links of each chain, since one may gain nothing by symmetry
+
+
+class Subspace:
+    """All that outlasts a trial, and that later runs can use again. Collective.
+
+    Attributes:
+        chains: None until `seed` is called.
+        form: That for which the poles were chosen, if it is known.
+    """
+
+    def __init__(self, system: SemiDiscrete, options: Options) -> None:
+        self.basis, self.poles = Basis(system), Poles(system, options)
+        self.chains: Chains | None = None
+        self.form: FirstOrderForm | None = None
+        self._sizes: list[int] = []  # of the basis, before each generation
+        self._held_back = 1
+
+    @property
+    def generations(self) -> int:
+        """How many sweeps through the poles the basis holds."""
+        return len(self._sizes)
+
+    @property
+    def coarse_generations(self) -> int:
+        return max(self.generations - self._held_back, 0)
+
+    @property
+    def coarse(self) -> int:
+        """The size of the basis a few generations ago, against which its error is estimated."""
+        return self._sizes[self.coarse_generations]
+
+    def clear(self) -> None:
+        """Drop the basis and its chains, but not the poles."""
+        self.basis.clear()
+        self.chains, self._sizes, self._held_back = None, [], 1
+
+    def seed(self, data: Data, form: FirstOrderForm, reduction: float) -> None:
+        """Begin with the constants and the initial data, and a chain for each drive."""
+        self.clear()
+        basis, pole = self.basis, self.poles[0]
+        # With 1 among the test functions, the projected equations keep each field's balance.
+        constant = basis.kind_of != CONSTRAINED
+        if not basis.system.formulation.discontinuous:
+            constant &= basis.kind_of != ALGEBRAIC  # A constant pressure may exert no force.
+        for vector in (constant.astype(float), data.initial, data.initial_rate):
+            if vector is not None:
+                basis.take_in(vector)
+        self._sizes.append(len(basis))
+        self.chains = Chains(basis, form)
+        for start, load in data.drives(basis.system):
+            rhs = pole.masses_times(np.outer(pole.shifts, start)) - load
+            self.chains.start(pole.solve(rhs, reduction) - start, pole, constrained=True)
+
+    def follow_error(self, error: Array, pole: Pole) -> None:
+        """Begin a chain from K⁻¹ times a residual, which solves the equation of the error."""
+        assert self.chains is not None
+        self.chains.start(error, pole, constrained=False)
+
+    def lengthen(self, reduction: float) -> None:
+        """Add a generation: one link to each chain for each pole."""
+        assert self.chains is not None
+        self._sizes.append(len(self.basis))
+        for pole in self.poles:
+            self.chains.lengthen(pole, reduction)
+        least = math.ceil(_LEAST_HELD_BACK / len(self.poles))
+        self._held_back = max(least, round(_HELD_BACK * self.generations))
+
+    def state(self) -> State:
+        """All but the chains. A resumed run that needs a larger basis builds it anew."""
+        return nested("basis", self.basis.state()) | {
+            "generations": np.array([self._held_back, *self._sizes], dtype=float),
+            "poles": np.array([pole.place for pole in self.poles]),
+        }
+
+    def restore(self, state: State) -> None:
+        self.clear()
+        self.basis.restore(within("basis", state))
+        self._held_back, *self._sizes = state["generations"].astype(int).tolist()
+        self.poles.clear()
+        for place in state["poles"]:
+            self.poles.add(place)

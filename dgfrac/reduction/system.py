@@ -1,0 +1,190 @@
+"""The projected equations, as the small dense `System` that the usual control steps."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import block_diag, lapack
+
+from dgfrac.arrays import Array
+from dgfrac.errors import StepFailure
+from dgfrac.reduction.basis import ALGEBRAIC, CONSTRAINED, Basis
+from dgfrac.reduction.data import Data
+from dgfrac.time.step import Equations, GrowthRates, Step
+
+
+class ReducedSystem:
+    """The Galerkin equations in a basis, side by side with those in its first `coarse` vectors.
+
+    A vector holds the coordinates y in the whole basis, then those in the coarse one, and then a
+    tally for each storage term. Its equation makes a tally Dⱼ of y and of the factors of sⱼ. From
+    these follow the residual on the mesh, and the fluxes through strong boundary values.
+
+    Making it is collective. Its methods never touch the mesh, and agree on all ranks.
+
+    Attributes:
+        initial, initial_rate: u(0) and u′(0) as such vectors.
+        size: The number of vectors in the whole basis.
+    """
+
+    def __init__(self, basis: Basis, coarse: int, data: Data) -> None:
+        self.size = size = len(basis)
+        self._fine, self._coarse = slice(size), slice(size, size + coarse)
+        self._unknowns, self._tallies = size + coarse, slice(size + coarse, None)
+        self._samples, self._loads = basis.samples(), data.loads
+        ends = self._unknowns + np.cumsum([0] + [size + len(s.vectors) for s in data.loads[1:]])
+        self._length = int(ends[-1])
+        self.constrained = self._doubled(basis.kinds == CONSTRAINED)
+        self.algebraic = self._doubled(basis.kinds == ALGEBRAIC)
+        self.initial = self._doubled(basis.coordinates(data.initial))
+        self.initial_rate = None
+        if data.initial_rate is not None:
+            self.initial_rate = self._doubled(basis.coordinates(data.initial_rate))
+
+        free = basis.kinds != CONSTRAINED
+        self._stiffness, self._masses = basis.projected[0], basis.projected[1:] * free[:, None]
+        self._maps = [self._as_map(matrix) for matrix in (self._stiffness, *self._masses)]
+        self._vectors = [self._doubled(basis.coordinates(load.vectors)) for load in data.loads]
+        for rows, vectors, start, end in zip(
+            self._maps[1:], self._vectors[1:], ends[:-1], ends[1:], strict=True
+        ):
+            vectors *= 1 - self.constrained
+            rows[self._fine, start : start + size] = np.eye(size)
+            vectors[:, start + size : end] = np.eye(len(vectors))
+        np.fill_diagonal(self._maps[0][self._tallies, self._tallies], -1.0)
+        self.proportional = not any(len(vectors) for vectors in self._vectors[1:])
+        self.growth: GrowthRates | None = self if basis.system.formulation.reacts else None
+
+    def residual(self, times: Array, values: Array) -> Array:
+        return self._form(0, times, values)
+
+    def stored(self, times: Array, values: Array) -> list[Array]:
+        return [self._form(number, times, values) for number in range(1, len(self._maps))]
+
+    def gains(self, equations: Equations, increments: Array) -> list[Array]:
+        gains = [increments @ rows for rows in self._maps[1:]]
+        if not self.proportional:
+            starts = np.tile(equations.start, (len(increments), 1))
+            at_start = self.stored(equations.storage_times, starts)
+            for gain, now, before in zip(gains, at_start, equations.amounts, strict=True):
+                gain += (now - before) / equations.reach
+        return gains
+
+    def solve(self, equations: Equations) -> Array:
+        increments = np.zeros(equations.memory.shape)
+        rates = equations.memory
+        if not self.proportional:
+            rates = equations.rates(self.gains(equations, increments))
+        defects = self.residual(equations.times, equations.start + increments)
+        defects += rates * (1 - self.constrained)
+        matrix = _stage_matrix(equations.couplings, self._masses, self._stiffness)
+        coarse = (self._unknowns - self.size) * len(increments)
+        self._factors = _Factors(matrix)
+        increments[:, self._fine] = -self._factors.solve(defects[:, self._fine])
+        coarse_factors = _Factors(matrix[:coarse, :coarse])
+        increments[:, self._coarse] = -coarse_factors.solve(defects[:, self._coarse])
+        rates = equations.rates(self.gains(equations, increments))
+        increments[:, self._tallies] = (rates - equations.start)[:, self._tallies]
+        if not np.isfinite(increments).all():
+            raise StepFailure("the solution is not finite")
+        return increments
+
+    def response(self, defects: Array) -> Array:
+        changes = np.zeros(defects.shape)
+        changes[:, self._fine] = self._factors.solve(defects[:, self._fine])
+        return changes
+
+    def onto_constraints(self, t: float, value: Array) -> Array:
+        misfit = self.residual(np.array([t]), value[None])[0] * self.constrained
+        held = np.where(self.constrained[self._fine, None], self._stiffness, self._masses.sum(0))
+        held += np.diag(self.algebraic[self._fine])
+        change = np.zeros_like(value)
+        for part in (self._fine, self._coarse):
+            count = len(value[part])
+            change[part] = -_Factors(held[:count, :count]).solve(misfit[None, part])[0]
+        return change
+
+    def sizes(self, *arrays: Array) -> Array:
+        rows = [array.reshape(-1, self._length)[:, self._fine] for array in arrays]
+        sizes, first = np.zeros((len(arrays), len(self._samples))), 0
+        each_row = self.field_sizes(np.concatenate(rows))
+        for size, part in zip(sizes, rows, strict=True):
+            each_row[first : first + len(part)].max(axis=0, initial=0.0, out=size)
+            first += len(part)
+        sizes[np.isnan(sizes)] = np.inf
+        return sizes
+
+    def along(self, t: float, value: Array, direction: Array, shifts: Sequence[float]) -> float:
+        change = (direction * (1 - self.constrained))[self._fine]
+        inertia = float(self._masses @ change @ change @ np.array(shifts))
+        return -float(change @ self._stiffness @ change) / inertia if inertia else 0.0
+
+    def in_cells(self, t: float, value: Array, size: float, shifts: Sequence[float]) -> float:
+        return 0.0
+
+    def field_sizes(self, coordinates: Array) -> Array:
+        """[row, field]: the largest value, from the basis's samples."""
+        return np.array([abs(coordinates @ field).max(axis=1) for field in self._samples]).T
+
+    def gaps(self, values: Array) -> Array:
+        """[row, field]: how far the solution in the coarse basis is from that in the whole one."""
+        differences = values[:, self._fine].copy()
+        differences[:, : self._unknowns - self.size] -= values[:, self._coarse]
+        return self.field_sizes(differences)
+
+    def coordinates(self, step: Step, t: float, *, with_tallies: bool) -> Array:
+        """y at a time in a step. The tallies that may follow it are those of each term in turn."""
+        values = step.value(t)[self._fine]
+        return np.append(values, step.rate(t)[self._tallies]) if with_tallies else values.copy()
+
+    def residual_weights(self, step: Step) -> Array:
+        """[stage, weight]: the residual on the mesh, as a sum of AV, b, each MⱼV and each sⱼ."""
+        values = step.equations.start + step.increments
+        factors = self._loads[0].factors(step.equations.times).T
+        return np.hstack([values[:, self._fine], factors, values[:, self._tallies]])
+
+    def _form(self, number: int, times: Array, values: Array) -> Array:
+        results = values @ self._maps[number]
+        if len(self._vectors[number]):
+            with np.errstate(invalid="ignore"):  # What is not finite fails by name.
+                results += self._loads[number].factors(times).T @ self._vectors[number]
+        return results
+
+    def _doubled(self, coordinates: Array) -> Array:
+        """The same coordinates for both bases, and tallies of zero."""
+        result = np.zeros((*coordinates.shape[:-1], self._length))
+        result[..., self._fine] = coordinates
+        result[..., self._coarse] = coordinates[..., : self._unknowns - self.size]
+        return result
+
+    def _as_map(self, matrix: Array) -> Array:
+        """What a row is multiplied by to apply a projected matrix in both bases."""
+        coarse = self._unknowns - self.size
+        both = block_diag(matrix.T, matrix[:coarse, :coarse].T)
+        return np.pad(both, (0, self._length - self._unknowns))
+
+
+def _stage_matrix(couplings: Sequence[Array], masses: Array, stiffness: Array) -> Array:
+    """Σⱼ Mⱼ ⊗ Wⱼ + A ⊗ I. The stages run fastest, so the coarse basis has a leading block."""
+    size, stages = len(stiffness), len(couplings[0])
+    matrices = np.concatenate([masses, stiffness[None]]).reshape(-1, size * size)
+    weights = np.array([*couplings, np.eye(stages)]).reshape(-1, stages * stages)
+    products = (matrices.T @ weights).reshape(size, size, stages, stages)
+    return products.swapaxes(1, 2).reshape(size * stages, size * stages)
+
+
+class _Factors:
+    """The LU factors of a matrix whose rows may have very unlike units."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._scales = abs(matrix).max(axis=1)
+        singular = not (self._scales.min() > 0 and self._scales.max() < np.inf)
+        if not singular:
+            scaled = matrix / self._scales[:, None]
+            self._lu, self._pivots, singular = lapack.dgetrf(scaled.T, overwrite_a=True)
+        if singular:
+            raise StepFailure("its matrix is singular or not finite")
+
+    def solve(self, rhs: Array) -> Array:
+        """Solve for a right side that has a row for each stage."""
+        solution, _ = lapack.dgetrs(self._lu, self._pivots, rhs.T.ravel() / self._scales, trans=1)
+        return solution.reshape(-1, len(rhs)).T
