@@ -115,7 +115,7 @@ class Enrichment:
         return gain, math.ceil(math.log(2 * error / self._tolerance) / -math.log(gain))
 
     def _room(self, watch: Watch, needed: int) -> int:
-        """Add a pole for a step if that is worth it. Return the generations that the costs allow."""
+        """Add a pole for a step if it is worth it. Return how many generations are affordable."""
         new_pole = needed > _WORTH_A_POLE and self._poles.lacks(watch.height)
         per_pole = len(self._basis) / (self._subspace.generations * len(self._poles))
         vectors = self._costs.affordable(len(self._basis), poles=new_pole)

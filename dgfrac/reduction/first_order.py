@@ -31,8 +31,8 @@ class FirstOrderForm:
     """Gives the next link of a chain, (z B + 𝒜)⁻¹ B x, by one solve with K(z) on the mesh.
 
     A link has one row of coordinates for each unknown function of the first-order system. If all
-    Dⱼ are multiples of one, that one takes the place of d/dt. Then u is the only row, and the chains
-    serve any derivative. Otherwise u′ and the relaxing copies of each kernel have rows too.
+    Dⱼ are multiples of one, that one takes the place of d/dt. Then u is the only row, and the
+    chains serve any derivative. Otherwise u′ and each kernel's relaxing copies have rows too.
 
     Attributes:
         key: Equal for two forms whose chains and poles serve each other.
