@@ -1,6 +1,7 @@
 """What the levels of one run share."""
 
 import dataclasses
+import zlib
 from collections.abc import Hashable, Iterable
 from functools import cached_property
 from pathlib import Path
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 from dgfrac.arrays import Array, Indices
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.probes import Probes
+from dgfrac.mesh.resources import attach
 from dgfrac.space.assembly.workspace import owned_part
 from dgfrac.space.formulations.base import Formulation
 from dgfrac.space.formulations.field import Field
@@ -44,7 +46,6 @@ class Origin:
         self.formulation, self.field = formulation, field or formulation.whole
         self.mesh = formulation.space.mesh
         self.ledger: Ledger | None = None
-        self._probes: dict[object, Probes] = {}
         self._parts: dict[Any, Origin] = {}
         self._inputs: list[Array] = []
 
@@ -101,16 +102,23 @@ class Origin:
 
     def probes(self, points: ArrayLike) -> Probes:
         """Probes at the points, which are found only once if asked for again. Collective."""
-        space, key = self.space, _key(points)
-        known, comm = key is not None and key in self._probes, space.mesh.comm
+        space, place = self.space, _key(points)
+        recent, comm = attach(space.mesh).probes, space.mesh.comm
+        key = space._cpp_object, self._checksum_of_nodes, place
+        known = place is not None and key in recent
         if comm.size > 1:  # If the ranks ask for different points, Probes has to refuse them.
-            places = comm.allgather(list(self._probes).index(key) if known else None)
-            known = known and len(set(places)) == 1
-        probes = self._probes.pop(key) if known else Probes(space, points)
-        self._probes[key] = probes
-        if len(self._probes) > _REMEMBERED_PROBES:
-            del self._probes[next(iter(self._probes))]
+            positions = comm.allgather(list(recent).index(key) if known else None)
+            known = known and len(set(positions)) == 1
+        probes: Probes = recent.pop(key) if known else Probes(space, points)
+        recent[key] = probes
+        if len(recent) > _REMEMBERED_PROBES:
+            del recent[next(iter(recent))]
         return probes
+
+    @cached_property
+    def _checksum_of_nodes(self) -> int:
+        """A mesh's nodes may be moved between runs."""
+        return zlib.crc32(self.space.mesh.geometry.x)
 
 
 def _key(points: ArrayLike) -> object:

@@ -27,11 +27,13 @@ class _Attachment:
 
     Attributes:
         coarser: The user's meshes that it was refined from.
+        probes: The last ones used, which the runs of a sweep share.
     """
 
     mesh: Mesh
     coarser: tuple[Mesh, ...] = ()
     spaces: dict[Any, fem.FunctionSpace] = field(default_factory=dict)
+    probes: dict[Any, Any] = field(default_factory=dict)
 
 
 def attach(mesh: Mesh) -> _Attachment:
