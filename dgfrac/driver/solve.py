@@ -126,7 +126,7 @@ def steps(
     """
     task, settings = Task(problem, times, scheme, save_at, petsc_options, progress), None
     if isinstance(space, Refined):
-        domain = refine(task, domain, space, checkpoint).domain
+        domain, task, *_ = refine(task, domain, space, checkpoint)
         space, settings = space.method, checkpoint_settings(space)
     with ExitStack() as stack:
         with silently() if settings else nullcontext():
@@ -144,6 +144,8 @@ def _solve_refined(
     if found.solution is not None and checkpoint is None:
         return found.solution
     with silently():  # The estimate has allowed for data that is finer than the mesh.
-        solution = task.solve(found.domain, space.method, checkpoint, checkpoint_settings(space))
+        solution = found.task.solve(
+            found.domain, space.method, checkpoint, checkpoint_settings(space)
+        )
     solution.space_errors = found.errors
     return solution

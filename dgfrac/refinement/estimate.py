@@ -25,6 +25,8 @@ from dgfrac.space.methods import SIPG, InteriorPenalty
 from dgfrac.space.weak_form import WeakForm
 
 _VANISHED = 1e-8  # of the run's largest size: a solution below it is lost in the errors of time
+# With this power of t as their weight, the early errors of a point release fall as h³ in 2D.
+_FORGETTING = 4
 _LOCAL = 3  # An error at a point of up to this many times the tail there was made there.
 
 
@@ -82,11 +84,12 @@ class Estimator:
     def add_step(self, t: float, rich: Array) -> None:
         """Count the errors that are made on the way to later times.
 
-        They are weighted by t, since diffusion forgets the early ones, and rough initial data
-        would otherwise outweigh all else.
+        The early ones count less, since diffusion forgets them.
         """
         tail = self._rich.nodal(rich) @ self._to_tail
-        self._on_the_way += (t**2 - self._reached**2) * self._integrals(tail**2)
+        kept = (self._reached / t) ** _FORGETTING if t else 1.0
+        self._on_the_way *= kept
+        self._on_the_way += (1 - kept) * self._integrals(tail**2)
         self._sizes = np.maximum(self._sizes, self._norm_and_peak(rich))
         self._reached = t
 
@@ -96,7 +99,7 @@ class Estimator:
         difference = self._integrals((self._rich(rich) - self._poor(poor)) ** 2)
         error = math.sqrt(self._comm.allreduce(float((difference + layers).sum())))
         self._error = max(self._error, error)
-        squares = self._integrals(tail**2) + layers + self._on_the_way / self._reached**2
+        squares = self._integrals(tail**2) + layers + self._on_the_way
         np.maximum(self._squares, squares, out=self._squares)
         np.maximum(self._tails, abs(tail).max(axis=1), out=self._tails)
         self._saved_sizes = np.maximum(self._saved_sizes, self._norm_and_peak(rich))

@@ -1,7 +1,7 @@
 """Estimating the error in space by solving again with a higher degree."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
@@ -26,6 +26,9 @@ _MARGIN = (
     10  # The two runs take different steps, so their errors in time have to be this far below.
 )
 _LEAST_MARGIN = 3
+# Errors in time fade along with u. After a fall by 1e4 to 1e7, they were at most 1/100 of what the
+# tolerance allows, in runs of orders 0.5 to 1 from a point release and from a uniform start.
+_HARMLESS_FADING = 100
 _EXPECTED_ERROR = 1e-3  # of a mesh that nothing is known about
 _NEGLIGIBLE = 1e-2  # of the user's tolerance in time
 
@@ -63,10 +66,14 @@ def later_levels(solution: Solution) -> list[Level]:
     return [level for level in solution if level.t > 0] or [solution.last]
 
 
-def time_tolerance_for(space_error: float, estimates: Estimates | None = None) -> float:
+def time_noise(estimates: Iterable[Estimate]) -> float:
+    """By how much errors in time may exceed their tolerance, relative to u at the saved times."""
+    return max(max(each.fading for each in estimates) / _HARMLESS_FADING, 1.0)
+
+
+def time_tolerance_for(space_error: float, noise: float = 1.0) -> float:
     """The tolerance in time at which an error in space of this size stands out."""
-    fading = max(each.fading for each in estimates.values()) if estimates else 1.0
-    return min(max(space_error / fading / _MARGIN, _TIGHTEST), _LOOSEST)
+    return min(max(space_error / noise / _MARGIN, _TIGHTEST), _LOOSEST)
 
 
 def compare(
@@ -87,7 +94,7 @@ def compare(
         estimates = _estimates(richer, levels, at)
         while True:
             error = worst_error(list(estimates.values()), weak.domain.comm)
-            wanted = time_tolerance_for(error, estimates)
+            wanted = time_tolerance_for(error, time_noise(estimates.values()))
             too_loose = wanted * _MARGIN / _LEAST_MARGIN
             if error <= enough or max(task.time_tolerance, richer.time_tolerance) <= too_loose:
                 return estimates

@@ -8,7 +8,7 @@ import json
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,11 +33,19 @@ def checkpoint_settings(space: Refined) -> dict[str, Any]:
     }
 
 
+class Outcome(NamedTuple):
+    """What the last round found: each field's error, and the `time_noise`."""
+
+    errors: dict[str, float]
+    noise: float
+
+
 class Record:
     """The rounds so far. Without a checkpoint nothing is read or written. Collective.
 
     Attributes:
-        errors: The estimates on the last mesh, if the checkpoint holds a run on it.
+        domain: The one that they have led to.
+        outcome: That of the last round, if the checkpoint holds a run on its mesh.
     """
 
     def __init__(self, checkpoint: Checkpoint | None, first: Domain, space: Refined) -> None:
@@ -45,7 +53,7 @@ class Record:
             raise InputError(
                 f"checkpoint must be Checkpoint(path), not {checkpoint!r}.", subject="checkpoint"
             )
-        self._first, self._comm = first, first.comm
+        self._first, self.domain, self._comm = first, first, first.comm
         self._settings = checkpoint_settings(space) | {
             "mesh": f"{cell_count(first)} {first.mesh.topology.cell_name()} cells",
             "method": type(space.method).__name__,
@@ -53,7 +61,7 @@ class Record:
         }
         self._path: Path | None = None
         self._rounds: list[Array] = []  # on rank 0
-        self.errors: dict[str, float] = {}
+        self.outcome: Outcome | None = None
         if checkpoint is not None:
             self._path = Path(f"{checkpoint.path}{SUFFIX}").absolute()
             with collectively(self._comm):
@@ -61,32 +69,32 @@ class Record:
                     require_writable(self._path.parent, "Choose another place for the checkpoint.")
                     if checkpoint.resume:
                         self._read(self._path, Path(checkpoint.path))
-            self.errors = self._comm.bcast(self.errors)
+            self.outcome = self._comm.bcast(self.outcome)
+            self._replay(Path(checkpoint.path))
 
-    def replayed(self) -> Domain:
-        """The domain after the recorded rounds."""
-        domain = self._first
+    def cut(self, pieces: Array) -> None:
+        """Refine the domain by these pieces, which rank 0 has, as `refined` does."""
+        self.domain = refined(self._first, self.domain, pieces)
+        self._rounds.append(pieces)
+        self._write(None)
+
+    def finish(self, outcome: Outcome) -> None:
+        self._write(outcome)
+
+    def _replay(self, checkpoint: Path) -> None:
         for number in range(self._comm.bcast(len(self._rounds))):
             pieces = self._rounds[number] if self._comm.rank == 0 else None
-            with collectively(self._comm):
-                if pieces is not None and len(pieces) != cell_count(domain):
-                    raise InputError(_different(self._path, "mesh"), subject="checkpoint")
-            domain = refined(self._first, domain, pieces)
-        return domain
+            if self._comm.bcast(pieces is not None and len(pieces) != cell_count(self.domain)):
+                if self._comm.bcast(checkpoint.is_file()):
+                    raise InputError(_different(checkpoint, "mesh"), subject="checkpoint")
+                self.domain, self._rounds = self._first, []
+                return
+            self.domain = refined(self._first, self.domain, pieces)
 
-    def add(self, domain: Domain, pieces: Array) -> Domain:
-        """Record the round that has led to this domain, and return it."""
-        self._rounds.append(pieces)
-        self._write({})
-        return domain
-
-    def finish(self, errors: dict[str, float]) -> None:
-        self._write(errors)
-
-    def _write(self, errors: dict[str, float]) -> None:
+    def _write(self, outcome: Outcome | None) -> None:
         if self._path is None:
             return
-        header = json.dumps({"settings": self._settings, "errors": errors})
+        header = json.dumps({"settings": self._settings, "outcome": outcome})
         with collectively(self._comm):
             if self._comm.rank == 0:
                 self._path.parent.mkdir(parents=True, exist_ok=True)
@@ -100,7 +108,7 @@ class Record:
             with path.open("rb") as file, np.load(file) as arrays:
                 header = json.loads(arrays["header"].item())
                 rounds = [arrays[f"arr_{number}"] for number in range(len(arrays) - 1)]
-            settings, errors = header["settings"], header["errors"]
+            settings, outcome = header["settings"], header["outcome"]
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
             if has_run:
                 raise InputError(
@@ -113,10 +121,11 @@ class Record:
         if different and has_run:
             raise InputError(_different(checkpoint, different[0]), subject="checkpoint")
         if not different:
-            self._rounds, self.errors = rounds, errors if has_run else {}
+            self._rounds = rounds
+            self.outcome = Outcome(*outcome) if outcome and has_run else None
 
 
-def _different(path: Path | None, setting: str) -> str:
+def _different(path: Path, setting: str) -> str:
     return (
         f"The checkpoint {path} belongs to a different problem: it differs in the {setting}. "
         "Undo the change, or start anew in another place."

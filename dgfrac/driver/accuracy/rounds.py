@@ -1,30 +1,28 @@
 """The rounds of `Refined`: solve, estimate, mark and refine."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dgfrac.driver.accuracy.comparison import (
-    Estimates,
     compare,
     later_levels,
     reported,
     require_own_method,
+    time_noise,
     time_tolerance_for,
 )
-from dgfrac.driver.accuracy.record import Record
+from dgfrac.driver.accuracy.record import Outcome, Record
 from dgfrac.driver.checkpoints.checkpoint import Checkpoint
 from dgfrac.driver.solution import Solution
 from dgfrac.driver.task import Task
 from dgfrac.errors import InputError, SolveError
 from dgfrac.mesh.domain import Domain, as_domain
 from dgfrac.mesh.probes import Probes
+from dgfrac.refinement.estimate import Estimate
 from dgfrac.refinement.limits import Limits, cell_count
 from dgfrac.refinement.marking import mark, overshoots, worst_error
-from dgfrac.refinement.meshes import refined
 from dgfrac.refinement.refined import Refined
 from dgfrac.space.binding import about
 from dgfrac.space.data.unresolved import silently
@@ -32,27 +30,35 @@ from dgfrac.space.data.unresolved import silently
 _FIRST_ERROR = 1e-2  # expected of the user's mesh
 _SMOOTHING_ROUNDS = 3  # At a true jump the wiggles never go.
 # A mesh that is far too coarse can make Newton's method fail, and a finer one is then worth a try.
-_RETRIES, _RETRY_PIECES, _RETRY_BELOW = 2, 4.0, 500  # the last in cells
+_RETRIES, _RETRY_PIECES, _RETRY_BELOW_CELLS = 2, 4.0, 500
 
 
 class Refinement(NamedTuple):
     """The mesh that meets a tolerance.
 
     Attributes:
+        task: The one to run on it. Its tolerance in time may be tighter than the stated one.
         errors: Each field's estimated error on it.
         solution: That of the task on it, if the last round happened to give one.
     """
 
     domain: Domain
+    task: Task
     errors: dict[str, float]
     solution: Solution | None = None
 
 
 class _Round(NamedTuple):
+    """`task` is the one that `solution` answers, or None if it drew warnings."""
+
     solution: Solution
-    estimates: Estimates
+    task: Task | None
+    estimates: list[Estimate]
     error: float
-    is_the_answer: bool
+
+    @property
+    def outcome(self) -> Outcome:
+        return Outcome(self.solution.space_errors, time_noise(self.estimates))
 
 
 def refine(
@@ -75,42 +81,49 @@ def refine(
     with about("at"):
         Probes(first.dg_space(0), space.at)
     record = Record(checkpoint, first, space)
-    domain = record.replayed()
-    if record.errors:
-        return Refinement(domain, record.errors)
+    if (outcome := record.outcome) is not None:
+        return Refinement(record.domain, _final(task, space, outcome), outcome.errors)
+    last = _last_round(task, record, space, wants_solution=wants_solution)
+    record.finish(last.outcome)
+    final = _final(task, space, last.outcome)
+    solution = last.solution if last.task is final else None
+    return Refinement(record.domain, final, last.outcome.errors, solution)
 
-    limits, expected = Limits(space), _FIRST_ERROR
+
+def _last_round(task: Task, record: Record, space: Refined, *, wants_solution: bool) -> _Round:
+    limits, expected, noise = Limits(space), _FIRST_ERROR, 1.0
     best: _Round | None = None
     retries, smoothing = _RETRIES, _SMOOTHING_ROUNDS
     while True:
-        likely_last = wants_solution and expected <= space.tolerance
-        tolerance = time_tolerance_for(max(expected, space.tolerance), best and best.estimates)
+        domain, likely_last = record.domain, wants_solution and expected <= space.tolerance
+        tolerance = time_tolerance_for(max(expected, space.tolerance), noise)
         try:
             this = _round(task, domain, space, tolerance, as_stated=likely_last)
         except SolveError as error:
-            if retries and cell_count(domain) < _RETRY_BELOW:
-                retries, pieces = retries - 1, np.full(cell_count(domain), _RETRY_PIECES)
-                domain = record.add(refined(first, domain, pieces), pieces)
+            if retries and cell_count(domain) < _RETRY_BELOW_CELLS:
+                retries -= 1
+                record.cut(np.full(cell_count(domain), _RETRY_PIECES))
                 continue
             if best is None:
                 raise
             raise _shortfall(space, best, f"the run on a finer mesh failed. {error}") from error
-        best = this if best is None or this.error <= max(best.error, space.tolerance) else best
-        estimates = list(this.estimates.values())
-        if this.error <= space.tolerance:
-            if not smoothing or not overshoots(estimates, domain, space.tolerance):
-                record.finish(errors := reported(this.estimates))
-                return Refinement(domain, errors, this.solution if this.is_the_answer else None)
-            smoothing -= 1
-        marking = mark(estimates, domain, space)
-        if obstacle := limits.obstacle(domain, estimates, marking, len(this.solution)):
-            if this.error > space.tolerance:
-                raise _shortfall(space, best, obstacle)
-            record.finish(errors := reported(this.estimates))
-            return Refinement(domain, errors)
-        with _keeping(best.solution):
-            domain = record.add(refined(first, domain, marking.pieces), marking.pieces)
-        expected = marking.error
+        if best is None or this.error < best.error:
+            best = this
+        is_met = this.error <= space.tolerance
+        if is_met and not (smoothing and overshoots(this.estimates, domain, space.tolerance)):
+            return this
+        marking = mark(this.estimates, domain, space)
+        obstacle = limits.obstacle(domain, this.estimates, marking, len(this.solution))
+        if obstacle and is_met:
+            return this
+        if obstacle:
+            raise _shortfall(space, best, obstacle)
+        try:
+            record.cut(marking.pieces)
+        except InputError as error:  # Such cells cannot be cut.
+            error.solution = best.solution
+            raise
+        expected, noise, smoothing = marking.error, this.outcome.noise, smoothing - is_met
 
 
 def _round(
@@ -118,16 +131,27 @@ def _round(
 ) -> _Round:
     """Solve with this tolerance in time, and estimate the error in space."""
     # With "all", the stated tolerance decides which times are saved.
-    as_stated = isinstance(task.save_at, str) or (as_stated and task.time_tolerance <= tolerance)
-    solved = task if as_stated else task.with_time_tolerance(tolerance)
+    if not (isinstance(task.save_at, str) or (as_stated and task.time_tolerance <= tolerance)):
+        task = task.with_time_tolerance(tolerance)
     with warnings.catch_warnings(record=True, action="always") as caught, silently():
-        solution = solved.solve(domain, space.method)
-    estimates = compare(solved, later_levels(solution), tolerance, space.tolerance, space.at)
-    solution.space_errors = reported(estimates)
-    # Warnings reach the user from a run of their own.
-    is_quiet = not domain.comm.allreduce(len(caught))
-    error = worst_error(list(estimates.values()), domain.comm)
-    return _Round(solution, estimates, error, solved is task and is_quiet)
+        solution = task.solve(domain, space.method)
+    by_field = compare(task, later_levels(solution), tolerance, space.tolerance, space.at)
+    solution.space_errors, estimates = reported(by_field), list(by_field.values())
+    has_warned = domain.comm.allreduce(len(caught))
+    error = worst_error(estimates, domain.comm)
+    return _Round(solution, None if has_warned else task, estimates, error)
+
+
+def _final(task: Task, space: Refined, outcome: Outcome) -> Task:
+    """The task for the last mesh.
+
+    The tolerance of `Adaptive` is relative to the largest value in the run. Finer cells make a
+    narrow peak at t = 0 taller, and must not thereby loosen that tolerance at the saved times.
+    """
+    needed = time_tolerance_for(max(space.tolerance, task.time_tolerance), outcome.noise)
+    if outcome.noise > 1 and needed < task.time_tolerance and task.scheme is None:
+        return task.with_time_tolerance(needed)
+    return task
 
 
 def _shortfall(space: Refined, best: _Round, reason: str) -> SolveError:
@@ -139,13 +163,3 @@ def _shortfall(space: Refined, best: _Round, reason: str) -> SolveError:
     )
     error.solution = best.solution
     return error
-
-
-@contextmanager
-def _keeping(solution: Solution) -> Iterator[None]:
-    """Hand over the work so far, if the mesh turns out to be one that cannot be refined."""
-    try:
-        yield
-    except InputError as error:
-        error.solution = solution
-        raise
