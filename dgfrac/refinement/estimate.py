@@ -45,7 +45,8 @@ class Estimate(NamedTuple):
         error: The largest error in L².
         missed: The largest share of some data that even the richer run's quadrature misses.
         shares: For each owned cell, its share of error².
-        tails: For each owned cell, the largest value of the tail.
+        wiggles: For each owned cell, the largest value of the tail, if a flow on an interval
+            carries the field. Otherwise 0.
         local: For each owned cell, its error at the points in it, or that of its missed data.
         far_from_points: The largest error at a point that comes from other cells.
         fading: The largest value in the whole run, over that at the saved times.
@@ -54,7 +55,7 @@ class Estimate(NamedTuple):
     error: float
     missed: float
     shares: Array
-    tails: Array
+    wiggles: Array
     local: Array
     far_from_points: float
     fading: float
@@ -73,6 +74,7 @@ class Estimator:
         spaces = domain.dg_space(degree), weak.space
         self._poor, self._rich = (_CellValues(space, points) for space in spaces)
         self._to_tail = _tail_basis(self._poor.basis, self._rich.basis, weights)
+        self._has_fronts = weak.advects and domain.mesh.topology.dim == 1
         self._layers = ThinLayers(weak)
         self._probes = [Probes(space, at) for space in spaces]
         self._rows, self._cells, _ = locate(domain.mesh, self._probes[0].points)
@@ -118,7 +120,8 @@ class Estimator:
             local[each.cells] = np.maximum(local[each.cells], each.share)
         share = max((each.share for each in missed), default=0.0)
         fading = max(float(self._sizes[1]) / peak, 1.0)
-        return Estimate(error, share, shares, tails, local, far, fading)
+        wiggles = tails if self._has_fronts else np.zeros_like(tails)
+        return Estimate(error, share, shares, wiggles, local, far, fading)
 
     def _split(self, at_points: Array, tails: Array) -> tuple[Array, float]:
         """The error that each cell makes at its points, and the largest that comes from afar."""

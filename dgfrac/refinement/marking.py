@@ -24,7 +24,7 @@ _AIM = 0.6  # of the tolerance, so that the last round seldom falls just short
 _LEAST_GAIN = 2.0  # A round at least halves the error.
 _GROWTH = {1: 12.0, 2: 6.0, 3: 6.0}  # of the mesh in a round, if the solution is smooth
 _MOST_PIECES = {1: 16, 2: 32, 3: 32}
-_OVERSHOOT = 4.0  # tolerances, for the largest value of the tail on an interval
+_OVERSHOOT = 4.0  # tolerances, for the wiggles at a front
 _BISECTIONS = 40
 
 
@@ -52,9 +52,8 @@ def worst_error(estimates: Sequence[Estimate], comm: MPI.Comm) -> float:
 
 def overshoots(estimates: Sequence[Estimate], domain: Domain, tolerance: float) -> bool:
     """Whether a sharp front on an interval leaves wiggles, which weigh little in L². Collective."""
-    tallest = max(float(each.tails.max(initial=0.0)) for each in estimates)
-    is_tall = domain.comm.allreduce(tallest, MPI.MAX) > _OVERSHOOT * tolerance
-    return bool(is_tall and domain.mesh.topology.dim == 1)
+    tallest = max(float(each.wiggles.max(initial=0.0)) for each in estimates)
+    return bool(domain.comm.allreduce(tallest, MPI.MAX) > _OVERSHOOT * tolerance)
 
 
 def mark(estimates: Sequence[Estimate], domain: Domain, space: Refined) -> Marking:
@@ -67,10 +66,8 @@ def mark(estimates: Sequence[Estimate], domain: Domain, space: Refined) -> Marki
     rounds = max(math.ceil(math.log(gain) / (rate * math.log(_GROWTH[dim]))), 1)
 
     squares = np.max([each.shares * _spread_error(each) ** 2 for each in estimates], axis=0)
-    excess = np.max([each.local for each in estimates], axis=0) / tolerance
-    if dim == 1:
-        tails = np.max([each.tails for each in estimates], axis=0)
-        excess = np.maximum(excess, tails / (_OVERSHOOT * tolerance))
+    in_cells = [np.maximum(each.local, each.wiggles / _OVERSHOOT) for each in estimates]
+    excess = np.max(in_cells, axis=0) / tolerance
     order, counts, pieces = CellOrder(domain.mesh), None, None
     squares, excess = order.gather(squares), order.gather(excess)
     if domain.comm.rank == 0:

@@ -3,6 +3,7 @@
 Rank 0 refines a copy of the whole mesh, whose numbering follows from the geometry alone.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,12 +22,16 @@ from dgfrac.mesh.grids import ghosted_mesh, is_grid
 from dgfrac.mesh.ordering import CellOrder, Heights, cell_nodes
 from dgfrac.mesh.refining import carried
 from dgfrac.mesh.resources import attach
+from dgfrac.model.coupled import Coupled
+from dgfrac.model.point import points_and_rest
+from dgfrac.model.problem import Problem
 from dgfrac.parallel import collectively
 from dgfrac.space.facets import is_simplex
 
 type Numbers = NDArray[np.int64]
 
 _ENOUGH = 1.3  # A cell that is this near its wanted volume is left whole.
+_SLIVER = 1e-3  # of a cell: a kink nearer to its end waits for a later round
 
 
 def refines_locally(domain: Domain) -> bool:
@@ -34,17 +39,25 @@ def refines_locally(domain: Domain) -> bool:
     return mesh.topology.dim == 1 or (is_simplex(mesh) and not domain.periodic)
 
 
-def refined(first: Domain, present: Domain, pieces: Any) -> Domain:
+def kinks_of(problem: Problem | Coupled) -> list[float]:
+    """The first coordinate of each `Point`. In an interval u is smooth on either side of it."""
+    problems = problem.problems.values() if isinstance(problem, Coupled) else [problem]
+    loads = [load for each in problems for load in (each.source, each.initial)]
+    return [point.at[0] for load in loads for point in points_and_rest(load)[0]]
+
+
+def refined(first: Domain, present: Domain, pieces: Any, kinks: Sequence[float] = ()) -> Domain:
     """Cut the cells of `present`, which is `first` or was made from it. Collective.
 
     Args:
         pieces: On rank 0, into about how many to cut each cell, in the `CellOrder`. Where the
             mesh cannot be refined locally, the largest holds for all.
+        kinks: Places in an interval that are to become nodes, when their cells are cut.
     """
     mesh, comm = present.mesh, present.comm
     if is_grid(mesh) and mesh.topology.dim == 1:
         (ticks,) = mesh.grid.ticks
-        ends = _cut_intervals(np.column_stack([ticks[:-1], ticks[1:]]), comm.bcast(pieces))
+        ends = _cut_intervals(np.column_stack([ticks[:-1], ticks[1:]]), comm.bcast(pieces), kinks)
         finer = replace(mesh.grid, ticks=(np.unique(ends),)).mesh(comm)
     elif is_grid(mesh) and not refines_locally(present):
         # Any division of the first grid is nested in it, so the steps need not be doublings.
@@ -53,12 +66,12 @@ def refined(first: Domain, present: Domain, pieces: Any) -> Domain:
         factor = max(round(factor * most ** (1 / mesh.topology.dim)), factor + 1)
         finer = first.mesh.grid.divided(factor).mesh(comm)
     else:
-        finer = _cut_on_rank_zero(present, pieces)
+        finer = _cut_on_rank_zero(present, pieces, kinks)
     attach(finer).coarser = (*attach(first.mesh).coarser, first.mesh)
     return carried(first, finer)
 
 
-def _cut_on_rank_zero(domain: Domain, pieces: Any) -> Mesh:
+def _cut_on_rank_zero(domain: Domain, pieces: Any, kinks: Sequence[float]) -> Mesh:
     mesh, order = domain.mesh, CellOrder(domain.mesh)
     shape, dim = mesh.topology.cell_name(), mesh.topology.dim
     element = mesh.ufl_domain().ufl_coordinate_element()
@@ -81,7 +94,7 @@ def _cut_on_rank_zero(domain: Domain, pieces: Any) -> Mesh:
         if mesh.comm.rank == 0:
             points, cells = _numbered_by_height(nodes[:, :corners], numbers, order.heights)
             if dim == 1:
-                ends = _cut_intervals(np.sort(points[cells, 0]), pieces)
+                ends = _cut_intervals(np.sort(points[cells, 0]), pieces, kinks)
                 points, cells = np.unique(ends, return_inverse=True)
                 points, cells = points[:, None], cells.reshape(-1, 2)
             elif is_simplex(mesh):
@@ -105,13 +118,21 @@ def _numbered_by_height(
     return points[order], np.argsort(order)[cells].reshape(numbers.shape)
 
 
-def _cut_intervals(ends: Array, pieces: Array) -> Array:
-    """The two ends of each of the equal pieces of these intervals."""
+def _cut_intervals(ends: Array, pieces: Array, kinks: Sequence[float]) -> Array:
+    """The two ends of each piece of these intervals. The cut nearest to a kink moves onto it."""
     counts = np.rint(pieces).astype(np.int64)
     parents = np.repeat(np.arange(len(counts)), counts)
     places = np.arange(len(parents)) - (counts.cumsum() - counts)[parents]
     fractions = np.column_stack([places, places + 1]) / counts[parents, None]
-    return ends[parents, :1] * (1 - fractions) + ends[parents, 1:] * fractions
+    cut = ends[parents, :1] * (1 - fractions) + ends[parents, 1:] * fractions
+    for kink in kinks:
+        gaps = np.minimum(kink - ends[parents, 0], ends[parents, 1] - kink)
+        is_around = gaps > _SLIVER * np.diff(ends)[parents, 0]
+        movable = np.flatnonzero(is_around & (places > 0))
+        if len(movable):
+            nearest = movable[abs(cut[movable, 0] - kink).argmin()]
+            cut[nearest - 1, 1] = cut[nearest, 0] = kink
+    return cut
 
 
 def _bisected(

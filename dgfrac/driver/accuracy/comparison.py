@@ -12,6 +12,8 @@ from dgfrac.driver.level import Level
 from dgfrac.driver.solution import Solution
 from dgfrac.driver.task import Task
 from dgfrac.errors import InputError, SolveError, warn
+from dgfrac.model.coupled import Coupled
+from dgfrac.model.problem import Problem
 from dgfrac.model.variational import Variational
 from dgfrac.refinement.estimate import Estimate, Estimator, richer_method
 from dgfrac.refinement.marking import worst_error
@@ -40,6 +42,10 @@ def require_own_method(problem: Any, argument: str) -> None:
             "Refined and check_space serve Problem and Coupled, but not Variational, whose form "
             "is tied to its own mesh and elements. Build it again on a finer mesh, and compare.",
             subject=argument,
+        )
+    if not isinstance(problem, Problem | Coupled):
+        raise InputError(
+            f"problem must be a Problem or Coupled, not {problem!r}.", subject="problem"
         )
 
 

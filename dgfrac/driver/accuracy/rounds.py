@@ -23,6 +23,7 @@ from dgfrac.mesh.probes import Probes
 from dgfrac.refinement.estimate import Estimate
 from dgfrac.refinement.limits import Limits, cell_count
 from dgfrac.refinement.marking import mark, overshoots, worst_error
+from dgfrac.refinement.meshes import kinks_of
 from dgfrac.refinement.refined import Refined
 from dgfrac.space.binding import about
 from dgfrac.space.data.unresolved import silently
@@ -80,7 +81,7 @@ def refine(
     first = as_domain(domain)
     with about("at"):
         Probes(first.dg_space(0), space.at)
-    record = Record(checkpoint, first, space)
+    record = Record(checkpoint, first, space, kinks_of(task.problem))
     if (outcome := record.outcome) is not None:
         return Refinement(record.domain, _final(task, space, outcome), outcome.errors)
     last = _last_round(task, record, space, wants_solution=wants_solution)

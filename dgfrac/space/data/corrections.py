@@ -74,6 +74,7 @@ class Datum:
     ) -> None:
         self.name, self.ufl, self._quadrature = name, expression, quadrature
         self._mesh, self._separator = quadrature.patches.mesh, separator
+        self._exactly = _always.get() or bool(attach(self._mesh).coarser)
         self._defects: list[Defect] = []
         self._corrections: list[tuple[Expr, Correction]] = []
         self._uncorrected: list[Expr] = []
@@ -118,8 +119,7 @@ class Datum:
             return
         self._defects.append(defect)
         off = defect.net / _CORRECTED_NET, defect.gross / _CORRECTED_GROSS
-        always = _always.get() or attach(self._mesh).coarser
-        if max(off) > (_ROUNDING if always else 1) * defect.amount:
+        if max(off) > (_ROUNDING if self._exactly else 1) * defect.amount:
             correction = new_function(self._quadrature.space, "correction", Correction)
             _fill(correction, defect)
             self._corrections.append((profile, correction))
@@ -133,11 +133,13 @@ class Datum:
         function = SpaceFunction.of(shape, self._mesh.comm)
         if function is None:
             return None
-        key, known = (function.key, self._quadrature.key), _remembered.setdefault(self._mesh, {})
+        closely = self._exactly and Uses.TIME not in self._separator.uses(shape)
+        key = function.key, self._quadrature.key, closely
+        known = _remembered.setdefault(self._mesh, {})
         if self._mesh.comm.allreduce(None not in key and key in known, MPI.LAND):
             defect = known.pop(key)
         else:
-            defect = self._quadrature.defect(function)
+            defect = self._quadrature.defect(function, closely=closely)
         known[key] = defect
         if len(known) > _REMEMBERED:
             del known[next(iter(known))]

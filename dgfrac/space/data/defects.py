@@ -76,9 +76,9 @@ class Quadrature:
         self.key = self._element.degree, degree, self._weight.key, where, nodes
 
     @np.errstate(all="ignore")
-    def defect(self, function: SpaceFunction) -> Defect | None:
+    def defect(self, function: SpaceFunction, *, closely: bool = False) -> Defect | None:
         """None if the data is smooth in every cell, or is not finite. Collective."""
-        cut = Subdivision(function, self.patches)
+        cut = Subdivision(function, self.patches, closely=closely)
         if not cut.any_rough:
             return None
         rough = np.flatnonzero(cut.whole.rough).astype(np.int32)

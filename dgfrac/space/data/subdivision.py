@@ -27,6 +27,7 @@ _USEFUL = 0.9  # A cut helps if the data's range in one slab is below this share
 _TINY_SUM = {1: 1e-8, 2: 1e-5, 3: 1e-5}
 _FAIR_SUM, _FAIR_ROOT = 4.0, {1: 2e-3, 2: 1e-2, 3: 3e-2}
 _MANY_BOXES, _MOST_BOXES = 500, 100_000
+_MANY_FOR_A_TOLERANCE = {1: _MANY_BOXES, 2: 8000, 3: 2000}
 _URGENT = 0.1  # of the mean doubt. Boxes with less wait for a later cut.
 
 
@@ -58,7 +59,7 @@ class Boxes(NamedTuple):
 
 
 class Subdivision:
-    """Collective.
+    """Collective. With `closely` it cuts far more boxes, as an error estimate in space needs.
 
     Attributes:
         whole: A box for each patch.
@@ -68,7 +69,8 @@ class Subdivision:
         settled: Whether the cuts have found all that matters.
     """
 
-    def __init__(self, function: SpaceFunction, patches: Patches) -> None:
+    def __init__(self, function: SpaceFunction, patches: Patches, *, closely: bool = False) -> None:
+        self._many = _MANY_FOR_A_TOLERANCE[patches.dim] if closely and patches.dim else _MANY_BOXES
         self._function, self._patches, self._comm = function, patches, patches.mesh.comm
         every, dim = np.arange(len(patches), dtype=np.int32), patches.dim
         self.whole = whole = self._enclosed(every, np.zeros((1, dim)), np.ones((1, dim)))
@@ -94,7 +96,7 @@ class Subdivision:
             amount, doubt, squares, count = self._reduced(sums, MPI.SUM)
             tiny = not doubt > _TINY_SUM[dim] * amount
             fair = doubt <= _FAIR_SUM * amount and squares**0.5 <= _FAIR_ROOT[dim] * amount
-            if tiny or (fair and count > _MANY_BOXES) or count * _SLABS[dim] > _MOST_BOXES:
+            if tiny or (fair and count > self._many) or count * _SLABS[dim] > _MOST_BOXES:
                 return Boxes.joined([*done, active]), tiny or fair
             urgent = doubts >= _URGENT * doubt / count
             slabs = _SLABS[dim] if dim > 1 else max(_SLABS[1], int(_MANY_BOXES // count))
