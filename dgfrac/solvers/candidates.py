@@ -23,7 +23,7 @@ _ILU_PATIENCE = (
     5.0  # An iteration with LU or multigrid, and its share of the set-up, costs 5 of ILU.
 )
 _BY_FIELD_PATIENCE = 3.0  # Fields that are coupled more tightly are better factorised as one.
-_BLENDED_PATIENCE = 6.0  # Waves take more, and complex factorisations then pay.
+_BLENDED_PATIENCE = 4.0  # Waves take more, and complex factorisations then pay.
 
 
 def candidates(operator: StageOperator, options: Options, *, few_digits: bool) -> list[Inverse]:
@@ -48,9 +48,10 @@ def candidates(operator: StageOperator, options: Options, *, few_digits: bool) -
         return Blended(operator, solver, setup_cost=10.0, most_drift=1.5, **limits)
 
     fields = system.work.block_size
+    by_lu = size <= _MOST_FOR_LU[dim] * fields
     if few_digits and size >= _LEAST_FOR_ILU * fields:
-        inverses.append(ilu(patience=_ILU_PATIENCE))
-    if size <= _MOST_FOR_LU[dim] * fields:
+        inverses.append(ilu(patience=_ILU_PATIENCE * (2 if by_lu and operator.stages > 1 else 1)))
+    if by_lu:
         lu, in_cell = plain_lu("nd", parallel=parallel), system.cell_size or fields
         if fields > 1:
             by_field = ByField(system, lu, options, in_cell // fields)

@@ -19,7 +19,7 @@ _MOST_FROZEN = 8  # iterations still to come, beyond which a Jacobian for each s
 _MOST_GROWTHS = 2  # of a full update in a row, before an adaptive step turns to damping
 _MOST_WANDERING = 40  # damped updates in a row, none of them the smallest so far
 # How far each linear solve reduces its residual. The next update corrects what it leaves.
-_FROZEN_REDUCTION, _ADAPTIVE_REDUCTION, _FULL_REDUCTION = 0.03, 1e-2, 1e-5
+_ADAPTIVE_REDUCTIONS, _FULL_REDUCTIONS = (0.1, 1e-2), (1e-2, 1e-5)  # frozen, and exact
 
 
 class Method(Enum):
@@ -126,9 +126,8 @@ class Iteration:
     def _reduction(self) -> float:
         if self._linear.given_reduction is not None:
             return self._linear.given_reduction
-        if self._frozen:
-            return _FROZEN_REDUCTION
-        return _ADAPTIVE_REDUCTION if self._adaptive and self._stops else _FULL_REDUCTION
+        frozen, exact = _ADAPTIVE_REDUCTIONS if self._adaptive and self._stops else _FULL_REDUCTIONS
+        return frozen if self._frozen else exact
 
     def _shortened(self, values: Array, update: Array, residual: Array, sizes: Array) -> Array:
         def residual_at(share: float) -> Array:
