@@ -8,7 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-import dgfrac
+from dgfrac.cases.building import built, require_inside, with_parts
 from dgfrac.cases.discretization import (
     end_of,
     read_check,
@@ -22,46 +22,23 @@ from dgfrac.cases.entry import Entry
 from dgfrac.cases.equation import Model
 from dgfrac.cases.fit_settings import FitSettings, read_fit
 from dgfrac.cases.geometry import read_geometry
-from dgfrac.cases.keys import TABLES, VERSION
+from dgfrac.cases.keys import KEYS_OF_ARGUMENTS
+from dgfrac.cases.layout import check_layout
 from dgfrac.cases.overrides import override
 from dgfrac.cases.parameters import Parameters
 from dgfrac.cases.parts import Parts
 from dgfrac.cases.phrases import closest
 from dgfrac.cases.reports import read_output
 from dgfrac.cases.tables import read_tables
-from dgfrac.errors import InputError, InputWarning, warn
+from dgfrac.errors import InputWarning, warn
 from dgfrac.files.text import FilePath, decode, read_bytes
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.memory import bytes_needed, require_memory
-from dgfrac.mesh.probes import Probes
+from dgfrac.model.coupled import Coupled
 from dgfrac.model.problem import Problem
 from dgfrac.parallel import collectively
 from dgfrac.space.formulations.formulate import default_method
 from dgfrac.time.levels import Graded
-
-_CHECKED_BY_THEIR_READERS = (
-    "parameters",
-    "fields",
-    "tables",
-    "boundary",
-    "interfaces",
-    "petsc_options",
-)
-_KEYS_OF_ARGUMENTS = {
-    "domain": ["domain"],
-    "symmetry": ["domain", "symmetry"],
-    "periodic": ["domain", "periodic"],
-    "space": ["space"],
-    "penalty": ["space", "penalty"],
-    "dirichlet": ["space", "dirichlet"],
-    "at": ["space", "at"],
-    "times": ["time"],
-    "tolerance": ["time", "tolerance"],
-    "scheme": ["time", "scheme"],
-    "history": ["time", "history"],
-    "save_at": ["output", "times"],
-    "petsc_options": ["petsc_options"],
-}
 
 
 class Case:
@@ -83,7 +60,7 @@ class Case:
     def __init__(self, path: Path, settings: dict[str, Any], comm: MPI.Comm) -> None:
         self.path, self._comm = path, comm
         self._root = root = Entry(str(path), "", settings)
-        _check_layout(root)
+        check_layout(root)
         self.settings = json.loads(json.dumps(settings))
         self._parameters = parameters = Parameters(root["parameters"])
         self.parameters, self.free = dict(parameters.start), parameters.free
@@ -114,9 +91,7 @@ class Case:
             self._check_dimension(self._geometry.dim)
         self._domain: Domain | None = None
 
-    def problem(
-        self, values: Mapping[str, float] = MappingProxyType({})
-    ) -> "Problem | dgfrac.Coupled":
+    def problem(self, values: Mapping[str, float] = MappingProxyType({})) -> Problem | Coupled:
         """The problem to solve on `domain()`, with any parameters changed to `values`."""
         every = self._parameters.values(values)
         self._require_unpinned({name for name in every if every[name] != self.parameters[name]})
@@ -125,8 +100,8 @@ class Case:
     def entry_at(self, subject: str | None, part: tuple[Any, ...]) -> Entry | None:
         """The key that gave what an `InputError` with this subject and part refuses."""
         entry = self._model.entry_at(subject, part)
-        if entry is None and subject in _KEYS_OF_ARGUMENTS:
-            table, *keys = _KEYS_OF_ARGUMENTS[subject]
+        if entry is None and subject in KEYS_OF_ARGUMENTS:
+            table, *keys = KEYS_OF_ARGUMENTS[subject]
             return self._root[table].deepest([*keys, *part])
         return entry
 
@@ -150,8 +125,8 @@ class Case:
     def domain(self) -> Domain:
         """The domain, built at the first call and checked against the case. Collective."""
         if self._domain is None:
-            domain = self._with_parts(self._built())
-            self._check_points(domain)
+            domain = with_parts(self._built(), self._regions, self._boundaries)
+            require_inside(domain, self._points)
             self._domain = domain
         return self._domain
 
@@ -160,12 +135,7 @@ class Case:
         with geometry.entry.blamed():
             if geometry.cells:
                 self._require_memory(*geometry.cells)
-            try:
-                domain = geometry.build()
-            except InputError as error:
-                if error.subject in TABLES["domain"]:
-                    raise self._root["domain"][error.subject].error(str(error)) from None
-                raise
+            domain = built(geometry, self._root["domain"])
             if not geometry.cells:
                 topology = domain.mesh.topology
                 count = topology.index_map(topology.dim).size_global
@@ -182,34 +152,6 @@ class Case:
             needed = bytes_needed(shape, count, degree, extra_vectors=self.times.steps)
             with self._root["time"]["history"].blamed():
                 require_memory(needed, self._comm, "Keeping every step", 'Use "fast".')
-
-    def _with_parts(self, domain: Domain) -> Domain:
-        both = self._regions, self._boundaries
-        for parts in both:
-            parts.check_known(domain)
-        if any(parts.adds_names() for parts in both):
-            (cells, regions), (facets, boundaries) = (parts.tagged(domain) for parts in both)
-            domain = Domain(
-                domain.mesh,
-                cell_tags=cells,
-                facet_tags=facets,
-                regions=regions,
-                boundaries=boundaries,
-                symmetry=domain.symmetry,
-            )
-        for parts in both:
-            parts.check_disjoint(domain)
-        return domain
-
-    def _check_points(self, domain: Domain) -> None:
-        if not self._points:
-            return
-        try:
-            Probes(domain.dg_space(0), [point for _, point in self._points])
-        except InputError:
-            for entry, point in self._points:
-                with entry.blamed():
-                    Probes(domain.dg_space(0), [point])
 
     def _check_dimension(self, dim: int) -> None:
         axes = list("xyz"[:dim])
@@ -274,22 +216,3 @@ def load_case(
                 f"Nothing uses {names[0]}, so this would have no effect. {closest(names[0], used)}"
             )
     return case
-
-
-def _check_layout(root: Entry) -> None:
-    if version := root["version"]:
-        number = str(version.value).strip().removesuffix(".0")
-        if not number.isdecimal() or not number.strip("0") or len(number) > 9:
-            raise version.expected(f"the format's version, {VERSION}")
-        if int(number) > VERSION:
-            raise version.error(
-                f"This is a case file of version {number}, and this dgfrac reads up to version "
-                f"{VERSION}. Upgrade dgfrac."
-            )
-    root.allow(("version", *TABLES))
-    for name, keys in TABLES.items():
-        if name not in _CHECKED_BY_THEIR_READERS:
-            root[name].allow(keys)
-    for name in ("domain", "fields" if root["fields"] else "equation", "time"):
-        if not root[name]:
-            raise root[name].error("This table is missing. `dgfrac example` offers whole cases.")

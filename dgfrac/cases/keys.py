@@ -82,3 +82,20 @@ SYNONYMS = {
     "solver": ("petsc_options",),
 }
 """Words that people try, and the keys that they may mean."""
+
+KEYS_OF_ARGUMENTS = {
+    "domain": ["domain"],
+    "symmetry": ["domain", "symmetry"],
+    "periodic": ["domain", "periodic"],
+    "space": ["space"],
+    "penalty": ["space", "penalty"],
+    "dirichlet": ["space", "dirichlet"],
+    "at": ["space", "at"],
+    "times": ["time"],
+    "tolerance": ["time", "tolerance"],
+    "scheme": ["time", "scheme"],
+    "history": ["time", "history"],
+    "save_at": ["output", "times"],
+    "petsc_options": ["petsc_options"],
+}
+"""Where a case gives what an error names as its subject, apart from the equation."""

@@ -40,7 +40,7 @@ def run(
         if checkpoint is None:
             return 0
         task = Task(case.problem(), case.times, case.scheme, case.output.times, case.petsc_options)
-        method, mesh, shortfall = case.space, Refinement(domain, {}), None
+        method, mesh, shortfall = case.space, Refinement(domain, task, {}), None
         with ExitStack() as stack:
             if isinstance(method, Refined):
                 if domain.comm.rank == 0:
@@ -48,9 +48,9 @@ def run(
                 mesh, shortfall = _refined(task, case, results, checkpoint)
                 method = method.method
                 stack.enter_context(silently())  # The estimate has allowed for narrow data.
-            solver = stack.enter_context(task.run(mesh.domain, method))
+            solver = stack.enter_context(mesh.task.run(mesh.domain, method))
             files = RunFiles(case, out, solver, painter)
-            check = SpaceCheck(task, solver, case.check_space, mesh.errors)
+            check = SpaceCheck(mesh.task, solver, case.check_space, mesh.errors)
             return Job(case, results, files, solver, checkpoint, check).carry_out(shortfall)
 
 
@@ -91,7 +91,7 @@ def _refined(
     except SolveError as error:
         if (best := error.solution) is None or not best.space_errors:
             raise
-        return Refinement(best.domain, best.space_errors), error
+        return Refinement(best.domain, task, best.space_errors), error
 
 
 def _earlier_run(results: Results) -> tuple[dict[str, Any], bool]:

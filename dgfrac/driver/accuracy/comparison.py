@@ -31,7 +31,7 @@ _LEAST_MARGIN = 3
 # Errors in time fade along with u. After a fall by 1e4 to 1e7, they were at most 1/100 of what the
 # tolerance allows, in runs of orders 0.5 to 1 from a point release and from a uniform start.
 _HARMLESS_FADING = 100
-_EXPECTED_ERROR = 1e-3  # of a mesh that nothing is known about
+_EXPECTED_ERROR = 1e-4  # of an unknown mesh. Too high a guess costs two more runs.
 _NEGLIGIBLE = 1e-2  # of the user's tolerance in time
 
 
