@@ -65,6 +65,11 @@ def _quotient(a: Interval, b: Interval) -> Enclosure:
     return low, high, rough & ~removable
 
 
+def over_radius(a: Interval, radius: Interval) -> Enclosure:
+    """a/r in a body of revolution, whose weight cancels the pole on the axis."""
+    return _quotient(a, (np.maximum(radius[0], radius[1] / 2), radius[1]))
+
+
 def _power(a: Interval, p: Interval) -> Enclosure:
     whole = np.ndim(p[0]) == 0 and float(p[0]).is_integer()
     if not whole:

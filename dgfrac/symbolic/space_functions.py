@@ -10,7 +10,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 
 from dgfrac.arrays import Array
-from dgfrac.symbolic.intervals import Enclosure, Interval, rule_for
+from dgfrac.symbolic.intervals import Enclosure, Interval, over_radius, rule_for
 from dgfrac.symbolic.literals import Expr
 from dgfrac.symbolic.lookup import Handle, Lookup
 from dgfrac.symbolic.time_functions import is_uniform, operation_of
@@ -60,6 +60,13 @@ class SpaceFunction:
         if not all(isinstance(variable, int) for variable in self._variables.values()):
             return None
         return tuple(self._meanings)
+
+    def allow_poles_on_axis(self) -> None:
+        """From now on, a division by the first coordinate does not count as rough."""
+        for number, (_, node, operands) in enumerate(self._program):
+            divisor = self._variables.get(operands[-1])
+            if isinstance(node, classes.Division) and isinstance(divisor, int) and divisor == 0:
+                self._rules[number] = over_radius
 
     @np.errstate(all="ignore")
     def __call__(self, value_of: Callable[[Variable], Array]) -> Any:

@@ -11,7 +11,7 @@ from dolfinx import fem
 from dgfrac.arrays import Array, Indices
 from dgfrac.space.data.patches import Patches, Rule, gauss_rule, tabulated
 from dgfrac.space.data.subdivision import Boxes, Subdivision
-from dgfrac.symbolic.literals import Expr
+from dgfrac.symbolic.literals import Expr, holds_x
 from dgfrac.symbolic.space_functions import SpaceFunction
 
 _AGREEMENT = 1e-3  # of the data's integral
@@ -71,6 +71,7 @@ class Quadrature:
         self.space, self.patches = space, Patches(space.mesh, facets)
         self._element, self._degree = space.element.basix_element, degree
         self._weight, self._in_forms = (SpaceFunction(ufl.as_ufl(w)) for w in (weight, in_forms))
+        self._revolved = weight is in_forms and holds_x(ufl.as_ufl(weight))
         where = None if facets is None else facets.tobytes()
         nodes = zlib.crc32(space.mesh.geometry.x)  # They may be moved between runs.
         self.key = self._element.degree, degree, self._weight.key, where, nodes
@@ -78,6 +79,8 @@ class Quadrature:
     @np.errstate(all="ignore")
     def defect(self, function: SpaceFunction, *, closely: bool = False) -> Defect | None:
         """None if the data is smooth in every cell, or is not finite. Collective."""
+        if self._revolved:
+            function.allow_poles_on_axis()
         cut = Subdivision(function, self.patches, closely=closely)
         if not cut.any_rough:
             return None

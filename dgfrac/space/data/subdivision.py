@@ -28,6 +28,7 @@ _TINY_SUM = {1: 1e-8, 2: 1e-5, 3: 1e-5}
 _FAIR_SUM, _FAIR_ROOT = 4.0, {1: 2e-3, 2: 1e-2, 3: 3e-2}
 _MANY_BOXES, _MOST_BOXES = 500, 100_000
 _MANY_FOR_A_TOLERANCE = {1: _MANY_BOXES, 2: 8000, 3: 2000}
+_MOST_CUTS = 40  # along each axis; twice what reaches the thinnest box
 _URGENT = 0.1  # of the mean doubt. Boxes with less wait for a later cut.
 
 
@@ -96,7 +97,8 @@ class Subdivision:
             amount, doubt, squares, count = self._reduced(sums, MPI.SUM)
             tiny = not doubt > _TINY_SUM[dim] * amount
             fair = doubt <= _FAIR_SUM * amount and squares**0.5 <= _FAIR_ROOT[dim] * amount
-            if tiny or (fair and count > self._many) or count * _SLABS[dim] > _MOST_BOXES:
+            spent = count * _SLABS[dim] > _MOST_BOXES or passes == _MOST_CUTS * dim
+            if tiny or (fair and count > self._many) or spent:
                 return Boxes.joined([*done, active]), tiny or fair
             urgent = doubts >= _URGENT * doubt / count
             slabs = _SLABS[dim] if dim > 1 else max(_SLABS[1], int(_MANY_BOXES // count))

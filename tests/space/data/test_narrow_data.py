@@ -12,6 +12,7 @@ from ufl import conditional, exp, pi, sin
 import dgfrac
 from dgfrac import AccuracyWarning, Caputo, InputError, Neumann, Numeric, Problem, Table
 from dgfrac.space.data.defects import Quadrature
+from dgfrac.space.data.subdivision import Subdivision
 from dgfrac.space.weak_form import WeakForm
 from tests.support.space_setups import DIMENSIONS, unit_domain
 
@@ -131,6 +132,13 @@ def test_a_moving_spot_is_reported_as_lost():
 )
 def test_resolved_data_draws_no_warning(cell, resolved):
     assert unresolved(unit_domain(cell, 12), source=resolved) == []
+
+
+@pytest.mark.serial
+def test_a_pole_on_the_axis_is_cancelled_by_the_weight():
+    can = dgfrac.rectangle((0, 0), (1, 1), (6, 6), symmetry="cylindrical")
+    with mock.patch.object(Subdivision, "_cut", side_effect=AssertionError):
+        assert unresolved(can, source=lambda x: ufl.cos(x[1]) / x[0]) == []
 
 
 @pytest.mark.serial
