@@ -34,8 +34,9 @@ def richer_method(method: InteriorPenalty, dim: int) -> InteriorPenalty:
     """The method to compare with. It is symmetric, since NIPG gains no order at even degrees.
 
     In an interval, data that is symmetric about a cell's middle leaves every other degree unused.
+    Strong boundary values would spread a thin layer over its whole cell.
     """
-    return SIPG(method.degree + (2 if dim == 1 else 1))
+    return SIPG(method.degree + (2 if dim == 1 else 1), dirichlet="weak")
 
 
 class Estimate(NamedTuple):

@@ -102,8 +102,7 @@ def _cut_on_rank_zero(domain: Domain, pieces: Any, kinks: Sequence[float]) -> Me
                 if degree > 1:
                     points, cells = _curved(shape, points, cells, nodes[parents], element)
             else:
-                whole = dolfinx.mesh.uniform_refine(_serial(shape, points, cells))
-                points, cells = _arrays(whole)
+                points, cells = _halved_everywhere(_serial(shape, points, cells))
     width = mesh.comm.bcast(cells.shape[1])
     return ghosted_mesh(mesh.comm, shape, points, cells.reshape(-1, width), degree)
 
@@ -150,6 +149,12 @@ def _bisected(
     return *_arrays(mesh), parents
 
 
+def _halved_everywhere(mesh: Mesh) -> tuple[Array, Numbers]:
+    for dim in range(1, mesh.topology.dim):
+        mesh.topology.create_entities(dim)
+    return _arrays(dolfinx.mesh.uniform_refine(mesh))
+
+
 def _longest_edges(mesh: Mesh, cells: Numbers) -> NDArray[np.int32]:
     topology = mesh.topology
     topology.create_entities(1)
@@ -183,4 +188,4 @@ def _serial(shape: str, points: Array, cells: Numbers) -> Mesh:
 
 def _arrays(mesh: Mesh) -> tuple[Array, Numbers]:
     geometry = mesh.geometry
-    return geometry.x[:, : geometry.dim].copy(), geometry.dofmaps[0].astype(np.int64)
+    return geometry.x[:, : mesh.topology.dim].copy(), geometry.dofmaps[0].astype(np.int64)
