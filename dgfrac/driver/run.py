@@ -14,10 +14,9 @@ from dgfrac.driver.progress import progress_bar
 from dgfrac.driver.reduced_steps import basis_tolerance
 from dgfrac.driver.schedule import SaveAt, saved_times
 from dgfrac.driver.stepping import Stepping
+from dgfrac.reduction.reuse import Reuse
 from dgfrac.solvers.options import Options
 from dgfrac.solvers.stats import Stats
-from dgfrac.space.assembly.semidiscrete import SemiDiscrete
-from dgfrac.space.assembly.workspace import Workspace
 from dgfrac.space.data.unresolved import warn_of_unresolved
 from dgfrac.space.formulations.formulate import formulate
 from dgfrac.space.methods import InteriorPenalty
@@ -74,9 +73,8 @@ class Run:
         self._pausing = pausing and bool(formulation.inputs)
 
     def __enter__(self) -> Self:
-        self._work = Workspace(self.formulation.space)
-        self._work.callback(self._options.close)
-        self._work.callback(self.formulation.close)
+        self._reuse = Reuse(self.formulation, self._options, allowed=not self._pausing)
+        self._work = self._reuse.work
         try:
             self._set_up()
         except BaseException as error:
@@ -85,7 +83,8 @@ class Run:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        self._work.close()
+        self.formulation.close()
+        self._reuse.close(keep=error is None)
         if isinstance(error, PETSc.Error):
             raise self._options.refusal(error) from None
 
@@ -143,12 +142,10 @@ class Run:
         formulation = self.formulation
         breaks = self.times.breaks if isinstance(self.times, Adaptive) else self.fixed
         formulation.survey(np.union1d([0.0, self.end], np.asarray(breaks)))
-        self._system = system = SemiDiscrete(formulation, self._work)
+        self._system = self._reuse.system
         timetable = self._timetable()
         tolerance = basis_tolerance(timetable, self._basis_tolerance)
-        self._stepping = Stepping(
-            system, timetable, self.origin, self._options, self.stats, tolerance
-        )
+        self._stepping = Stepping(self._reuse, timetable, self.origin, self.stats, tolerance)
         warn_of_unresolved(formulation.unresolved, self.end)
 
     def _timetable(self) -> Timetable:
@@ -171,5 +168,5 @@ class Run:
         self.stats.steps += 1
         self.stats.rejected_steps = stride.rejected
         if self.stats.steps == 1:
-            self._options.warn_of_unused()
+            self._reuse.options_in_use.warn_of_unused()
         return stride.step

@@ -12,11 +12,9 @@ from dgfrac.driver.reduced_steps import ReducedSteps, can_reduce
 from dgfrac.errors import InputError
 from dgfrac.reduction.data import Data
 from dgfrac.reduction.enrichment import Unprofitable
-from dgfrac.reduction.subspace import Subspace
-from dgfrac.solvers.options import Options
+from dgfrac.reduction.reuse import Reuse
 from dgfrac.solvers.stats import Stats
 from dgfrac.solvers.step_solver import StepSolver
-from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.space.assembly.workspace import set_owned
 from dgfrac.time.march import March, Stride, Timetable
 from dgfrac.time.states import State, nested, within
@@ -37,16 +35,16 @@ class Stepping:
 
     def __init__(
         self,
-        system: SemiDiscrete,
+        reuse: Reuse,
         timetable: Timetable,
         origin: Origin,
-        options: Options,
         stats: Stats,
         basis_tolerance: float | None,
     ) -> None:
+        system = reuse.system
         self._system, self._timetable, self._origin = system, timetable, origin
-        self._options, self._stats, self._basis_tolerance = options, stats, basis_tolerance
-        self._solver = StepSolver(system, timetable.scheme.stages, options, stats)
+        self._reuse, self._stats, self._basis_tolerance = reuse, stats, basis_tolerance
+        self._solver = StepSolver(system, timetable.scheme.stages, reuse.options, stats)
         if self._solver.sizes(system.initial).max() == np.inf:
             raise InputError(
                 "initial is not finite (NaN or infinite) somewhere at t = 0.", subject="initial"
@@ -135,7 +133,7 @@ class Stepping:
         system, tolerance = self._system, self._basis_tolerance
         assert tolerance is not None
         data = Data(system.initial, self._initial_rate, [form.load for form in system.forms])
-        subspace = Subspace(system, self._options)
+        subspace = self._reuse.subspace(data)
         return ReducedSteps(subspace, data, self._timetable, tolerance, needs_rate=self._needs_rate)
 
     def _reduced_stride(self) -> Stride | None:
@@ -149,6 +147,7 @@ class Stepping:
 
     def _go_over_to_full_steps(self) -> None:
         vars(self).pop("_reduced", None)
+        self._reuse.give_up_subspace()
         self._is_reduced, self._step, self._stats.basis_size = False, None, 0
         reached, self.time = self.time, 0.0
         self._timetable = replace(self._timetable, pauses=[*self._timetable.pauses, reached])

@@ -63,6 +63,11 @@ class Poles(list[Pole]):
         reached = any(1 / REACH <= pole.height / height <= REACH for pole in self)
         return not reached and len(self) < _MOST_POLES
 
+    def release(self) -> None:
+        """Free the solvers' memory for full steps. No solve may follow."""
+        for solver in self._solvers:
+            solver.release()
+
     def add(self, place: Array) -> None:
         """Add a pole with this height, rate and shifts. It takes over a solver that is idle."""
         if len(self._solvers) == len(self):

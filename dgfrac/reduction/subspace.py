@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from mpi4py import MPI
 
 from dgfrac.arrays import Array
 from dgfrac.reduction.basis import ALGEBRAIC, CONSTRAINED, Basis
@@ -11,6 +12,7 @@ from dgfrac.reduction.data import Data
 from dgfrac.reduction.first_order import FirstOrderForm
 from dgfrac.reduction.poles import Pole, Poles
 from dgfrac.solvers.options import Options
+from dgfrac.space.assembly.identity import array_digest
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.time.states import State, nested, within
 
@@ -29,6 +31,7 @@ class Subspace:
     def __init__(self, system: SemiDiscrete, options: Options) -> None:
         self.basis, self.poles = Basis(system), Poles(system, options)
         self.chains: Chains | None = None
+        self.options, self._drives = options, b""
         self.form: FirstOrderForm | None = None
         self._sizes: list[int] = []  # of the basis, before each generation
         self._held_back = 1
@@ -51,6 +54,13 @@ class Subspace:
         """Drop the basis and its chains, but not the poles."""
         self.basis.clear()
         self.chains, self._sizes, self._held_back = None, [], 1
+
+    def turn_to(self, data: Data) -> None:
+        """Keep the basis only if it was built for the same initial data and load vectors."""
+        system, known = self.basis.system, self._drives
+        self._drives = array_digest(vector for drive in data.drives(system) for vector in drive)
+        if system.work.comm.allreduce(self._drives != known, MPI.LOR):
+            self.clear()
 
     def seed(self, data: Data, form: FirstOrderForm, reduction: float) -> None:
         """Begin with the constants and the initial data, and a chain for each drive."""

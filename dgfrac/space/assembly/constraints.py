@@ -1,9 +1,11 @@
 """Strong boundary values: rows that say C u + load(t) = 0 in place of the equation."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from petsc4py import PETSc
 
 from dgfrac.arrays import Array
@@ -17,9 +19,11 @@ class Constraints(ABC):
 
     Attributes:
         rows: 1 for each owned unknown that is constrained, and 0 for the others.
+        forms: Those that C is assembled from.
     """
 
     rows: Array
+    forms: Sequence[fem.Form] = ()
 
     @abstractmethod
     def fill(self, matrix: PETSc.Mat) -> LoadPart:
@@ -32,11 +36,11 @@ class FacetConstraints(Constraints):
     def __init__(self, rows: Array, form: ufl.Form, variables: Variables, work: Workspace) -> None:
         self.rows, self._work = rows, work
         parts = CompiledParts(form, variables, work)
-        (self._mass,), self._load = parts.bilinear_forms, parts.load
+        self.forms, self._load = parts.bilinear_forms, parts.load
 
     def fill(self, matrix: PETSc.Mat) -> LoadPart:
         work = self._work
-        work.assemble_matrix(matrix, self._mass)
+        work.assemble_matrix(matrix, self.forms[0])
         weights = self.rows / np.where(self.rows, work.diagonal(matrix), 1.0)
         work.scale_rows(matrix, weights)
         return LoadPart(self._load, weights)

@@ -155,6 +155,8 @@ def _assembled_at(form: SeparatedForm, work: Workspace, t: float) -> Array:
 class Operator:
     """A bilinear form with a weight for every row, plus a fixed matrix `extra`.
 
+    With `assembled` it is steady, and `pattern` holds it already.
+
     Attributes:
         matrix: The operator if it is `steady`. In any case it has the pattern that `fill` needs.
     """
@@ -166,13 +168,16 @@ class Operator:
         extra: PETSc.Mat | None,
         pattern: PETSc.Mat,
         work: Workspace,
+        *,
+        assembled: bool = False,
     ) -> None:
         self._form, self._rows, self._extra, self._work = form, rows, extra, work
         self.steady, self.matrix = form.steady, pattern
         self._parts = [
             pattern if self.steady else work.own(pattern.duplicate()) for _ in form.factors
         ]
-        self.assemble()
+        if not assembled:
+            self.assemble()
 
     def assemble(self) -> None:
         for matrix, part in zip(self._parts, self._form.each_part(), strict=True):

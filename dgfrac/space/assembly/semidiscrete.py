@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from dgfrac.arrays import Array
 from dgfrac.space.assembly import patterns
+from dgfrac.space.assembly.identity import matrix_digest
 from dgfrac.space.assembly.split_form import CompiledParts, SplitForm
 from dgfrac.space.assembly.workspace import Workspace
 from dgfrac.space.formulations.base import Formulation
@@ -21,6 +22,10 @@ from dgfrac.time.step import Equations
 
 class SemiDiscrete:
     """Collective. In the rows of strong boundary values R is u − g, and no Sⱼ counts.
+
+    Args:
+        earlier: A steady system whose `digest` has been taken. If its matrices are the same, they
+            are shared, and it has to stay open as long as this one.
 
     Attributes:
         residual: R.
@@ -31,25 +36,38 @@ class SemiDiscrete:
         revision: Counts the changes of the user's own constants and functions.
     """
 
-    def __init__(self, formulation: Formulation, work: Workspace) -> None:
+    def __init__(
+        self, formulation: Formulation, work: Workspace, earlier: "SemiDiscrete | None" = None
+    ) -> None:
         self.formulation, self.work, self.revision = formulation, work, 0
         self.initial = formulation.initial(work)
         formulation.move_to(0.0, self.initial)
         residual_form = formulation.residual()
         residual = CompiledParts(residual_form, formulation, work)
         storages = [CompiledParts(term.form, formulation, work) for term in formulation.storages]
-        forms = [form for parts in (residual, *storages) for form in parts.bilinear_forms]
-        pattern = self._pattern(forms, residual_form)
+        constraints = formulation.constraints(work)
+        self._parts, self._constraints = [residual, *storages], constraints
+        self.shares_matrices = shares = earlier is not None and self._is_like(earlier)
+        if earlier is not None and shares:
+            pattern, *masses = (form.matrix for form in earlier.forms)
+            self._constraint = earlier._constraint
+        else:
+            forms = [form for parts in self._parts for form in parts.bilinear_forms]
+            pattern = self._pattern(forms, residual_form)
+            self._constraint = None if constraints is None else work.own(pattern.duplicate())
 
-        self.constrained, self.free, self._constraint = np.zeros(work.size), None, None
-        extra = None
-        if (constraints := formulation.constraints(work)) is not None:
+        self.constrained, self.free, extra = np.zeros(work.size), None, None
+        if constraints is not None:
             self.constrained, self.free = constraints.rows, 1 - constraints.rows
-            self._constraint = work.own(pattern.duplicate())
             extra = self._constraint, constraints.fill(self._constraint)
-        self.residual = SplitForm(residual, formulation, pattern, work, self.free, extra)
+        self.residual = SplitForm(
+            residual, formulation, pattern, work, self.free, extra, assembled=shares
+        )
+        if not shares:
+            masses = [self._storage_pattern(parts) for parts in storages]
         self.storages = [
-            SplitForm(parts, formulation, self._storage_pattern(parts), work) for parts in storages
+            SplitForm(parts, formulation, mass, work, assembled=shares)
+            for parts, mass in zip(storages, masses, strict=True)
         ]
         self.proportional = all(each.steady and each.load.empty for each in self.storages)
         self.proportional &= not _hold_inputs(formulation)
@@ -68,6 +86,15 @@ class SemiDiscrete:
     def nonlinear(self) -> SplitForm | None:
         """The first of R and the Sⱼ that is not linear in u, if any."""
         return next((form for form in self.forms if form.nonlinear is not None), None)
+
+    @cached_property
+    def digest(self) -> bytes:
+        """Tells all that this rank's share of the matrices is assembled from."""
+        groups: list[Sequence[fem.Form]] = [parts.bilinear_forms for parts in self._parts]
+        if self._constraints is None:
+            return matrix_digest(groups, self.work.space)
+        groups.append(self._constraints.forms)
+        return matrix_digest(groups, self.work.space, self._constraints.rows)
 
     def stored(self, times: Array, values: Array) -> list[Array]:
         """Each Sⱼ, for each time and row of `values`."""
@@ -154,6 +181,10 @@ class SemiDiscrete:
                 storage.fill_jacobian(matrix := self.new_matrix(), t, value)
                 yield matrix
                 matrix.destroy()
+
+    def _is_like(self, earlier: "SemiDiscrete") -> bool:
+        same = all(parts.steady for parts in self._parts) and self.digest == earlier.digest
+        return bool(self.work.comm.allreduce(same, MPI.LAND))
 
     def _pattern(self, forms: Sequence[fem.Form], residual: ufl.Form) -> PETSc.Mat:
         """Fields that meet only in reactions need no entries between their neighbouring cells."""

@@ -89,6 +89,7 @@ class SplitForm:
         pattern: A matrix for this form to keep, with an entry wherever it has one.
         rows: A weight for each row, or None.
         extra: A fixed matrix with the same pattern and a load, which are added unweighted.
+        assembled: Whether `pattern` holds the steady operator already.
     """
 
     def __init__(
@@ -99,12 +100,14 @@ class SplitForm:
         work: Workspace,
         rows: Array | None = None,
         extra: tuple[PETSc.Mat, LoadPart] | None = None,
+        *,
+        assembled: bool = False,
     ) -> None:
         self._variables, self._work, self._rows = variables, work, rows
         self.nonlinear, self.jacobian, self.steady = parts.nonlinear, parts.jacobian, parts.steady
         self.sharp = parts.sharp
         matrix, loads = (None, []) if extra is None else (extra[0], [extra[1]])
-        self.operator = Operator(parts.linear, rows, matrix, pattern, work)
+        self.operator = Operator(parts.linear, rows, matrix, pattern, work, assembled=assembled)
         self.load = Load([LoadPart(parts.load, rows), *loads], work)
 
     @property
