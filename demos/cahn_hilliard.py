@@ -1,7 +1,7 @@
 """D^α c = Δμ, μ = c³ − c − ε²Δc on the unit square: a mixture separates, and its patches coarsen.
 
 The form is the usual mixed one on continuous elements, with closed sides. μ has no derivative in
-time, so it needs no initial value. Memory makes the patches grow more slowly.
+time, so it needs no initial value. With memory the mixture separates far sooner.
 """
 
 from pathlib import Path
@@ -18,8 +18,8 @@ from ufl import dx, grad, inner
 
 import dgfrac
 
-ORDERS, WIDTH = (1.0, 0.6), 0.035
-TIMES = (0.005, 0.02, 0.1, 0.5)
+ORDERS, WIDTH = (1.0, 0.6), 0.03
+TIMES = (0.003, 0.015, 0.05, 0.2)
 
 
 def mixture(x: np.ndarray) -> np.ndarray:
@@ -57,7 +57,7 @@ def draw(pictures: np.ndarray) -> None:
     figure.savefig("results/cahn_hilliard.png", dpi=110)
 
 
-def main(cells: int = 48) -> list[dgfrac.Solution]:
+def main(cells: int = 40) -> list[dgfrac.Solution]:
     """Return c for each order."""
     square = dgfrac.rectangle((0, 0), (1, 1), [cells] * 2, cell="quadrilateral")
     times = dgfrac.Adaptive(TIMES[-1], 1e-2)
