@@ -5,7 +5,6 @@ import numpy as np
 from dgfrac.fitting.forward import TRIAL_FAILURES
 from dgfrac.fitting.orders import Limit
 from dgfrac.fitting.search import Search
-from dgfrac.fitting.trials import Trials
 
 
 def classical_search(fractional: Search, limit: Limit) -> Search:
@@ -16,12 +15,11 @@ def classical_search(fractional: Search, limit: Limit) -> Search:
     candidates, failure = [], None
     for start in (fractional.point.values, given.first_trial()):
         try:
-            candidates.append((Trials(experiments, given.with_fixed(start)), start))
+            candidates.append(Search.starting(experiments, misfit, given, start))
         except TRIAL_FAILURES as error:
             failure = error
     if failure and not candidates:
         raise failure
-    trials, start = min(candidates, key=lambda pair: misfit.cost(pair[0].fresh))
-    search = Search(trials, misfit, given, start)
-    kept = np.flatnonzero(~search.point.linearization.idle).tolist()
-    return search.branch(given.only(kept, start))
+    search = min(candidates, key=lambda each: each.point.cost)
+    kept = np.flatnonzero(~search.sloped().linearization.idle).tolist()
+    return search.branch(given.only(kept, search.point.values))

@@ -1,6 +1,6 @@
 """What a user has to know before trusting a fit."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,19 +8,16 @@ from scipy import special
 
 from dgfrac.arrays import Array
 from dgfrac.fitting.estimate import Estimate
-from dgfrac.fitting.experiment import Experiment
 from dgfrac.fitting.forward import TRIAL_FAILURES
 from dgfrac.fitting.misfit import Misfit
-from dgfrac.fitting.replay import Replay, halved
+from dgfrac.fitting.replay import halved
 from dgfrac.fitting.search import Search
-from dgfrac.time.levels import Adaptive
 
 SMALL = 1e-4  # a relative change that does not matter, however exact the data are
 _MATTERS = 0.5  # of a standard error, or of the residuals' scatter
 _UNLIKELY = 1e-3
+_FAR_LOOSER = 50.0  # times the tolerance
 _DISTINCT = 3.0  # standard errors
-
-type Finer = Callable[[Experiment, Replay], tuple[Experiment, Replay]]
 
 
 def about_data(misfit: Misfit) -> Iterator[str]:
@@ -103,48 +100,62 @@ def about_rivals(estimate: Estimate, searches: Sequence[Search]) -> Iterator[str
 
 def check_discretisation(estimate: Estimate) -> None:
     """Solve once more in space and once more in time, both finer, and warn if it matters."""
-    forwards = [each.forward for each in estimate.search.experiments]
-    if any(forward.space is not None for forward in forwards):
-        _compare(
-            estimate,
-            lambda experiment, replay: (_with_higher_degree(experiment), replay),
-            "The mesh is too coarse for the fitted values",
-            "one degree more",
-            "Use more cells or a higher degree.",
-        )
-    adaptive = all(isinstance(forward.times, Adaptive) for forward in forwards)
+    search, trials = estimate.search, estimate.search.trials
+    values = search.parameters.with_fixed(estimate.point.values)
+
+    def with_higher_degree() -> Iterator[Array]:
+        for each, replay, more in zip(
+            search.experiments, trials.replays, trials.corrections, strict=True
+        ):
+            forward = each.forward
+            if (method := forward.space) is not None:
+                forward = replace(forward, space=replace(method, degree=method.degree + 1))
+            yield forward.replay(each.arguments(values), replay) + more
+
+    def with_halved_steps() -> Iterator[Array]:
+        for each, replay in zip(search.experiments, trials.exact.replays, strict=True):
+            finer = replace(replay, levels=halved(replay.levels))
+            yield each.forward.replay(each.arguments(values), finer)
+
+    if any(each.forward.space is not None for each in search.experiments):  # unless Variational
+        fault, remedy = "The mesh is too coarse", "Use more cells or a higher degree."
+        _compare(estimate, with_higher_degree(), fault, "one degree more", remedy)
+    remedy = "Take more steps, or give a tolerance."
+    if all(each.forward.tolerance for each in search.experiments):
+        remedy = "Use a smaller tolerance."
+        if _steps_are_clearly_short(estimate):
+            return
     _compare(
-        estimate,
-        lambda experiment, replay: (experiment, replace(replay, levels=halved(replay.levels))),
-        "The time steps are too long for the fitted values",
-        "halving the steps",
-        "Use a smaller tolerance." if adaptive else "Take more steps, or give a tolerance.",
+        estimate, with_halved_steps(), "The time steps are too long", "halving the steps", remedy
     )
 
 
-def _with_higher_degree(experiment: Experiment) -> Experiment:
-    if (method := experiment.forward.space) is None:  # A Variational model brings its own space.
-        return experiment
-    return experiment.with_forward(space=replace(method, degree=method.degree + 1))
+def _steps_are_clearly_short(estimate: Estimate) -> bool:
+    """Whether even a good part of the error of the trials' far longer steps would not matter."""
+    search, trials = estimate.search, estimate.search.trials
+    forwards = [each.forward for each in search.experiments]
+    looser = min(each.loosened(trials.looseness).tolerance / each.tolerance for each in forwards)
+    if looser < _FAR_LOOSER or trials.exact is trials:
+        return False
+    rough = search.misfit(trials.uncorrected(trials.exact.anchor))
+    return not _effect(estimate, (search.misfit(trials.exact.fresh) - rough) / np.sqrt(looser))
 
 
-def _compare(estimate: Estimate, finer: Finer, fault: str, change: str, remedy: str) -> None:
+def _compare(
+    estimate: Estimate, reads: Iterator[Array], fault: str, change: str, remedy: str
+) -> None:
     search, point = estimate.search, estimate.point
-    values, pieces = search.parameters.with_fixed(point.values), []
     try:
-        for each, replay in map(finer, search.experiments, search.trials.replays):
-            pieces.append(
-                each.modelled(each.forward.replay(each.arguments(values), replay), values)
-            )
+        finer = search.trials.modelled(reads, search.parameters.with_fixed(point.values))
     except TRIAL_FAILURES as error:
         estimate.warnings.append(
             f"The accuracy could not be checked, because {change} makes the solve fail: {error}"
         )
         return
-    difference = search.misfit(np.concatenate(pieces)) - point.residuals
+    difference = search.misfit(finer) - point.residuals
     estimate.solver_error = max(estimate.solver_error, float(np.linalg.norm(difference)))
     if effect := _effect(estimate, difference):
-        estimate.warnings.append(f"{fault}: {change} {effect}. {remedy}")
+        estimate.warnings.append(f"{fault} for the fitted values: {change} {effect}. {remedy}")
 
 
 def _effect(estimate: Estimate, difference: Array) -> str:

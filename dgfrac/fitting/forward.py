@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,8 +21,10 @@ from dgfrac.fitting.stations import distinct_times, thinned
 from dgfrac.mesh.domain import Domain
 from dgfrac.parallel import collectively
 from dgfrac.space.formulations.formulate import formulate
+from dgfrac.time.choice import stages_for
 from dgfrac.time.control.stops import joined
 from dgfrac.time.levels import Adaptive, Graded, Times, as_times
+from dgfrac.time.radau import Radau
 from dgfrac.time.stepper import Scheme
 
 TRIAL_FAILURES = (SolveError, ValueError, ArithmeticError)
@@ -31,6 +33,7 @@ TRIAL_FAILURES = (SolveError, ValueError, ArithmeticError)
 MOST_TIMES = 128
 """Of more measured times than this, only some are given to step control."""
 
+_LOOSEST = 0.01  # the largest tolerance for the levels of trials
 _BASIS_TOLERANCE = 1e-9  # of a reduced basis: far below the differences that give the slopes
 
 
@@ -52,6 +55,11 @@ class Forward:
     progress: Progress
     highest_order: float = np.inf
 
+    @property
+    def tolerance(self) -> float:
+        """That in time, or 0 on given levels."""
+        return self.times.tolerance if isinstance(self.times, Adaptive) else 0.0
+
     def problem(self, values: Values) -> Model:
         with collectively(self.domain.comm):
             problem = self.model(**values)
@@ -63,6 +71,14 @@ class Forward:
         if highest_order(problem) > self.highest_order:
             raise InputError("An order passes 1 only if its start or its upper bound is in (1, 2].")
         return problem
+
+    def loosened(self, factor: float) -> Self:
+        """A copy with a larger tolerance, if there is one, and the scheme of the original."""
+        if factor == 1 or not isinstance(self.times, Adaptive):
+            return self
+        tolerance = max(min(factor * self.tolerance, _LOOSEST), self.tolerance)
+        scheme = self.scheme or Radau(stages_for(self.tolerance))
+        return replace(self, times=replace(self.times, tolerance=tolerance), scheme=scheme)
 
     def fresh(self, values: Values, nearby: Values) -> tuple[Array, Replay]:
         """Solve on the levels that suit these values. `nearby` ones show whether switches move."""

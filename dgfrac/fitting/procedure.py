@@ -16,7 +16,6 @@ from dgfrac.fitting.parameters import Parameters
 from dgfrac.fitting.result import Fit, result_of
 from dgfrac.fitting.search import Search
 from dgfrac.fitting.setting_up import on_refined_mesh, starting_from, with_method
-from dgfrac.fitting.trials import Trials
 from dgfrac.refinement.refined import Refined
 from dgfrac.space.data.unresolved import silently
 
@@ -129,20 +128,18 @@ class Procedure:
                 if finer == list(search.experiments):
                     break
                 self._progress.begin("Fitting on a finer mesh")
-                search = Search(
-                    Trials(finer, values), self._misfit, parameters, search.point.values
-                )
+                search = Search.starting(finer, self._misfit, parameters, search.point.values)
             except TRIAL_FAILURES as error:
-                search.trials.warnings.append(f"The mesh could not be refined at the end. {error}")
+                search.trials.exact.warnings.append(
+                    f"The mesh could not be refined at the end. {error}"
+                )
                 break
             self._searches[:] = [search]
             search.run()
         return search
 
     def _started(self, experiments: Sequence[Experiment], parameters: Parameters) -> Search:
-        start = parameters.first_trial()
-        trials = Trials(experiments, parameters.with_fixed(start))
-        return Search(trials, self._misfit, parameters, start)
+        return Search.starting(experiments, self._misfit, parameters, parameters.first_trial())
 
     def _from_all_starts(self, first: Search, searches: list[Search]) -> Search:
         """Run the first search and one from each other start, all listed in `searches`."""
@@ -160,7 +157,7 @@ class Procedure:
 
     def _estimated(self, search: Search) -> Estimate:
         estimate = Estimate(search)
-        estimate.warnings += search.trials.warnings
+        estimate.warnings += search.trials.exact.warnings
         estimate.warnings += diagnostics.about_search(search)
         estimate.warnings += diagnostics.about_parameters(estimate)
         if self._check_accuracy:

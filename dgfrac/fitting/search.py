@@ -1,246 +1,107 @@
-"""Finding the best values by Gauss–Newton steps in a trust region.
+"""The search for a minimum, on time levels that are far fewer than the tolerance would take.
 
-SciPy's `lsq_linear` finds each step. The loop is not `least_squares`, which cannot take a bound
-that shows only on the way, only creeps up to a minimum on a bound, and pays for new slopes at
-every step, where Broyden's update mostly does.
+Trials share the levels of one run at a loose tolerance, so they are cheap and step control adds no
+noise to their differences. Near the minimum, a run at the user's tolerance gives the error of those
+levels. That error hardly changes over the last steps, so it is taken off every later trial.
 """
 
-import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from dgfrac.arrays import Array
 from dgfrac.errors import SolveError
-from dgfrac.fitting.covariance import Linearization
+from dgfrac.fitting.descent import CLOSE, NEGLIGIBLE, Descent
 from dgfrac.fitting.experiment import Experiment
 from dgfrac.fitting.forward import TRIAL_FAILURES
 from dgfrac.fitting.misfit import Misfit
 from dgfrac.fitting.parameters import Parameters
 from dgfrac.fitting.trials import Trials
-from dgfrac.time.levels import Adaptive
 
-CLOSE = 0.01  # standard errors from the minimum: the search ends
-NEGLIGIBLE = 0.1  # the same, where a search can get no closer
-_ROUGHLY = 1.0  # the same on the start's levels, which are about to be replaced
-_EXACT = 1e-9  # of the modelled values: a change that is lost among the solvers' tolerances
-_ENOUGH_ROWS = 100  # With more, errors shrink only if the noise is independent, which is not sure.
-_MOST_ROUNDS, _MOST_TRIALS = 8, 80
+_MOST_ROUNDS = 8
+_ROUGHLY = 0.5  # standard errors from the minimum, on the start's levels
 
-# Lengths are shares of a parameter's size. These were tuned on breakthrough curves.
-_FIRST_RADIUS, _LEAST_RADIUS = 0.5, 1e-9
-_SAME_SLOPES = 1e-3  # within this distance, slopes need not be taken again
-_NEAR_ZERO, _TOWARDS_ZERO = 0.05, 0.8  # From further off, a step goes only so far to a bound of 0.
-_POOR, _GOOD = 0.25, 0.75  # the usual shares of the gain that a step had promised
+# These were tuned against fits of closed forms, for values within 0.03 standard errors of theirs.
+_LOOSENESS = (100.0, 10.0)  # the factors on the tolerance to try for the levels of trials
+_GOOD_LEVELS = 1e-3  # the relative error up to which levels serve for trials
+_TYPICAL = 0.01  # of the tolerance: a change that is lost in the error of the user's own levels
+_DRIFT = 2.0  # the relative error of the slopes, at most about so many times that of the values
 
 
-@dataclass(frozen=True, eq=False)
-class Point:
-    """Values of the parameters, with the modelled data and their derivatives.
+class Search(Descent):
+    """Minimises on fixed levels, corrects or replaces them, and so on. Collective."""
 
-    Attributes:
-        sloped_at: The values at which the slopes were last taken by differences.
-    """
-
-    misfit: Misfit
-    values: Array
-    modelled: Array
-    slopes: Array
-    sloped_at: Array
-
-    @cached_property
-    def residuals(self) -> Array:
-        return self.misfit(self.modelled)
-
-    @property
-    def cost(self) -> float:
-        return float(self.residuals @ self.residuals)
-
-    @cached_property
-    def linearization(self) -> Linearization:
-        return Linearization(self.misfit.jacobian(self.modelled, self.slopes))
-
-
-class Search:
-    """Minimises on fixed time levels, chooses levels for the new values, and so on. Collective.
-
-    Attributes:
-        given: The free parameters as they were given.
-        parameters: The same, with any bounds that the model has turned out to set.
-        point: The best values so far.
-        trials: The solver for the present levels.
-        converged: Whether a minimum has been reached.
-        failure: Why the latest trial to fail did so, or None.
-    """
-
-    def __init__(
-        self, trials: Trials, misfit: Misfit, parameters: Parameters, start: Array
-    ) -> None:
-        self.trials, self.misfit = trials, misfit
-        self.given = self.parameters = parameters
-        self.converged = False
-        self.failure: str | None = None
-        modelled = self._replayed(start)
-        self.point = Point(misfit, start, modelled, self._slopes(start, modelled, None), start)
-
-    @property
-    def experiments(self) -> Sequence[Experiment]:
-        return self.trials.experiments
+    @classmethod
+    def starting(
+        cls, experiments: Sequence[Experiment], misfit: Misfit, parameters: Parameters, start: Array
+    ) -> Self:
+        values = parameters.with_fixed(start)
+        try:
+            return cls(Trials(experiments, values, _LOOSENESS[0]), misfit, parameters, start)
+        except SolveError:
+            if not _adapt(experiments):
+                raise
+        return cls(Trials(experiments, values), misfit, parameters, start)
 
     def run(self) -> Self:
-        """Search for a minimum on levels that suit it."""
-        for attempt in range(_MOST_ROUNDS):
-            before = self.point.values
-            self.descend(CLOSE if attempt else _ROUGHLY)
-            if attempt and self.point.values is before:
-                break
+        """Search for the minimum that the user's own levels or tolerance would give."""
+        self.descend(_ROUGHLY, sure=False)
+        for _ in range(_MOST_ROUNDS):
             try:
-                settled = self._renew_levels()
-            except TRIAL_FAILURES as error:
-                self.failure = f"with {self.parameters.in_words(self.point.values)}: {error}"
+                error = self._correct()
+            except TRIAL_FAILURES as failure:
+                self.failure = f"with {self.parameters.in_words(self.point.values)}: {failure}"
                 self.converged = False
-                return self
-            if attempt and settled and self.converged:
+                break
+            before = self.point
+            self.descend(CLOSE)
+            if self._correction_holds(before.modelled, error):
                 break
         else:
             self.converged = False
         if self.converged:
-            self._land_on_bounds()
+            self.land_on_bounds()
         return self
 
-    def branch(self, parameters: Parameters) -> Self:
-        """A search on the same levels for some of these parameters, from their `start`."""
-        search, point = copy.copy(self), self.point
-        search.given = search.parameters = parameters
-        kept = [self.given.names.index(name) for name in parameters.names]
-        modelled, sloped_at = search._replayed(parameters.start), point.sloped_at[kept]
-        moved = not np.array_equal(modelled, point.modelled)
-        slopes = point.slopes[:, kept]
-        search.point = Point(self.misfit, parameters.start, modelled, slopes, sloped_at)
-        if moved:
-            search.point = replace(search.point, sloped_at=np.full(len(kept), np.inf))
-        return search
+    def _correct(self) -> float:
+        """Make the trials exact at the present values. Return their levels' relative error."""
+        point, values = self.point, self.parameters.with_fixed(self.point.values)
+        exact = Trials(self.experiments, values)
+        # Long steps may be why a search is stuck, for Newton's method can fail on them.
+        stuck = self.trials.failure is not None and not self.is_within(_ROUGHLY)
+        trials = self.trials
+        error = np.inf if stuck else self._error_of(trials.uncorrected(values), exact.fresh)
+        for looseness in _LOOSENESS if _adapt(self.experiments) and not stuck else ():
+            if error > _GOOD_LEVELS:
+                trials = Trials(self.experiments, values, looseness)
+                error = self._error_of(trials.fresh, exact.fresh)
+        if error > _GOOD_LEVELS:
+            trials, error = exact, _GOOD_LEVELS
+        if trials is not self.trials:
+            point = replace(point, sloped_at=np.full(len(point.values), np.inf))
+        self.trials = trials.corrected_by(exact)
+        self.point = replace(point, modelled=self.replayed(point.values))
+        return error
 
-    def descend(self, errors: float) -> None:
-        """Minimise on the present levels, to within so many standard errors."""
-        # What the model refused may have been a gap, or have depended on the other values.
-        self.parameters, radius = self.given, _FIRST_RADIUS
-        for _ in range(_MOST_TRIALS):
-            self._report()
-            if self._within(errors) or radius < _LEAST_RADIUS:
-                if self._slopes_hold() or errors >= _ROUGHLY:
-                    break
-                self._renew_slopes()
-            else:
-                radius = self._try_step(radius)
-        self.converged = self._within(NEGLIGIBLE)
-        self.failure = self.trials.failure or self.failure
+    def _error_of(self, modelled: Array, exact: Array) -> float:
+        change = float(np.linalg.norm(self.misfit(modelled) - self.misfit(exact)))
+        return change / max(self.misfit.size(exact), change) if change else 0.0
 
-    def resolution(self, errors: float) -> float:
-        """The length of the change in the residuals that moves the values by so many errors."""
-        misfit, modelled = self.misfit, self.point.modelled
-        surplus = np.clip(np.sqrt(misfit.count / _ENOUGH_ROWS), 1, NEGLIGIBLE / CLOSE)
-        errors = min(errors * surplus, max(errors, NEGLIGIBLE))
-        scatter = misfit.scatter(modelled, len(self.parameters))
-        return float(max(errors * scatter, _EXACT * misfit.size(modelled)))
+    def _correction_holds(self, anchor: Array, error: float) -> bool:
+        """Whether the search has ended too near the corrected values for the error to change."""
+        moved = np.linalg.norm(self.point.residuals - self.misfit(anchor))
+        if not moved:
+            return self.converged or self.trials.looseness == 1 or self.trials.failure is None
+        if not self.converged:
+            return False
+        if not _adapt(self.experiments):  # A default grading follows the order.
+            return bool(moved <= self.resolution(NEGLIGIBLE))
+        tolerance = min(each.forward.tolerance for each in self.experiments)
+        solver_error = _TYPICAL * tolerance * self.misfit.size(anchor)
+        return bool(_DRIFT * error * moved <= max(self.resolution(CLOSE), solver_error))
 
-    def _try_step(self, radius: float) -> float:
-        """Take the best step within the radius if it gains, and return the next radius."""
-        point, units = self.point, self._units()
-        step, promised = self._best_step(radius)
-        values = self.parameters.inside(point.values + step)
-        length = np.abs(step / units).max()
-        if (modelled := self.trials(self.parameters, values)) is None:
-            if limited := self.trials.refused_limit(self.parameters, point.values, values):
-                self.parameters = limited
-                return radius
-            return length / 4 if promised > self.resolution(NEGLIGIBLE) else 0.0
-        gained, trusted = point.cost - self.misfit.cost(modelled), self._slopes_hold()
-        if gained > 0:
-            surprise = modelled - point.modelled - point.slopes @ (values - point.values)
-            direction = np.where(point.linearization.idle, 0.0, values - point.values) / units
-            update = np.outer(surprise, direction / units) / (direction @ direction)
-            self.point = replace(
-                point, values=values, modelled=modelled, slopes=point.slopes + update
-            )
-        if gained > _GOOD * promised**2:
-            return max(radius, 2 * length)
-        if not self._slopes_hold():
-            self._renew_slopes()
-        if gained > _POOR * promised**2:
-            return radius
-        if not trusted:
-            return min(radius, length)
-        return length / 4 if promised > self.resolution(CLOSE) else 0.0
 
-    def _units(self) -> Array:
-        return np.maximum(np.abs(self.point.values), self.parameters.size)
-
-    def _best_step(self, radius: float = np.inf) -> tuple[Array, float]:
-        bounds, values, units = self.parameters, self.point.values, self._units()
-        least, most = (bounds.inside(bound) - values for bound in (bounds.lower, bounds.upper))
-        if radius < np.inf:
-            # At 0 a diffusivity or an order leaves a model that tells nothing of the way back.
-            far = (bounds.lower == 0) & (values > _NEAR_ZERO * bounds.size)
-            least = np.maximum(np.where(far, _TOWARDS_ZERO * least, least), -radius * units)
-            most = np.minimum(most, radius * units)
-        return self.point.linearization.best_step(self.point.residuals, least, most)
-
-    def _within(self, errors: float) -> bool:
-        return self._best_step()[1] <= self.resolution(errors)
-
-    def _slopes_hold(self) -> bool:
-        distance = np.abs(self.point.values - self.point.sloped_at) / self._units()
-        return bool((distance <= _SAME_SLOPES).all())
-
-    def _renew_slopes(self) -> None:
-        point = self.point
-        slopes = self._slopes(point.values, point.modelled, point.slopes)
-        self.point = replace(point, slopes=slopes, sloped_at=point.values)
-
-    def _slopes(self, values: Array, modelled: Array, last: Array | None) -> Array:
-        return self.trials.slopes(self.parameters, values, modelled, last)
-
-    def _replayed(self, values: Array) -> Array:
-        if (modelled := self.trials(self.parameters, values)) is None:
-            raise SolveError(f"The levels could not be used again {self.trials.failure}")
-        return modelled
-
-    def _land_on_bounds(self) -> None:
-        """A minimum on a bound may only have been approached, so take the last step to it."""
-        bounds, point = self.parameters, self.point
-        ahead = bounds.inside(point.values + self._best_step()[0])
-        if (np.isnan(bounds.on_bound(point.values)) & ~np.isnan(bounds.on_bound(ahead))).any():
-            there, slack = self.trials(bounds, ahead), self.resolution(CLOSE) ** 2
-            if there is not None and self.misfit.cost(there) <= point.cost + slack:
-                self.point = replace(point, values=ahead, modelled=there)
-                if not self._slopes_hold():
-                    self._renew_slopes()
-
-    def _renew_levels(self) -> bool:
-        """Choose levels for the present values. Return whether the old ones were as good."""
-        point, old = self.point, self.trials
-        new = Trials(self.experiments, self.parameters.with_fixed(point.values))
-        change = np.linalg.norm(self.misfit(new.fresh) - point.residuals)
-        if change <= self.resolution(CLOSE) or self._within_tolerance(new.fresh):
-            old.warnings = list(dict.fromkeys(new.warnings))
-            return True
-        self.trials = new
-        self.point = replace(point, modelled=self._replayed(point.values))
-        return False
-
-    def _within_tolerance(self, fresh: Array) -> bool:
-        for experiment, rows in zip(self.experiments, self.misfit.rows, strict=True):
-            times, modelled = experiment.forward.times, self.point.modelled[rows]
-            tolerance = times.tolerance if isinstance(times, Adaptive) else 0.0
-            if np.abs(fresh[rows] - modelled).max() > tolerance * np.abs(modelled).max():
-                return False
-        return True
-
-    def _report(self) -> None:
-        point, progress = self.point, self.experiments[0].forward.progress
-        rms = self.misfit.rms(point.modelled)
-        progress.best = f"rms {rms:.4g} with {self.parameters.in_words(point.values)}"
+def _adapt(experiments: Sequence[Experiment]) -> bool:
+    return all(each.forward.tolerance for each in experiments)

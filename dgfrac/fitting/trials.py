@@ -1,7 +1,8 @@
 """Trying values on fixed time levels, and derivatives by differences."""
 
+import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -18,7 +19,7 @@ _FAINT, _ROUNDING = 1e-9, 1e-11  # of the modelled values
 
 
 class Trials:
-    """Solves with the levels that suit `anchor`. Collective.
+    """Solves with the levels that suit `anchor`, at `looseness` times the tolerance. Collective.
 
     An experiment is solved again only if a parameter of its own model has changed.
 
@@ -26,42 +27,62 @@ class Trials:
         replays: The levels of each experiment.
         fresh: The modelled values at `anchor`, from the runs that chose the levels.
         warnings: What those runs warned of.
+        exact: The trials whose runs these have been made to agree with, or else they themselves.
+        corrections: What is added to each experiment's readings to that end.
         failure: Why the latest trial to fail did so, or None.
     """
 
-    def __init__(self, experiments: Sequence[Experiment], anchor: Values) -> None:
-        self.experiments, self.replays = experiments, list[Replay]()
+    def __init__(
+        self, experiments: Sequence[Experiment], anchor: Values, looseness: float = 1.0
+    ) -> None:
+        self.experiments, self.anchor, self.looseness = experiments, anchor, looseness
         uneven = _STEP * np.sqrt(np.arange(len(anchor)) + 2)
         nearby = dict(zip(anchor, ((1 - uneven) * list(anchor.values())).tolist(), strict=True))
-        fresh = []
+        self.replays, self._reads = list[Replay](), list[Array]()
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
             for each in experiments:
                 with about(each.name):
-                    read, replay = each.forward.fresh(
-                        each.arguments(anchor), each.arguments(nearby)
-                    )
-                    fresh.append(each.modelled(read, anchor))
+                    arguments = each.arguments(anchor), each.arguments(nearby)
+                    read, replay = each.forward.loosened(looseness).fresh(*arguments)
+                self._reads.append(read)
                 self.replays.append(replay)
-        self.fresh = np.concatenate(fresh)
         self.warnings = list(dict.fromkeys(str(warning.message) for warning in caught))
+        self.fresh, self.exact = self.modelled(self._reads, anchor), self
+        self.corrections = [np.zeros_like(read) for read in self._reads]
         self.failure: str | None = None
         self._known: dict[tuple[float, ...], Array] = {}
+
+    def corrected_by(self, exact: "Trials") -> "Trials":
+        """A copy that agrees with the runs of `exact` at their values."""
+        trials, own = copy.copy(self), self._read_all(exact.anchor)
+        trials.corrections = [a - b for a, b in zip(exact._reads, own, strict=True)]
+        trials.exact, trials.failure = exact, None
+        return trials
+
+    def uncorrected(self, values: Values) -> Array:
+        return self.modelled(self._read_all(values), values)
+
+    def modelled(self, reads: Iterable[Array], values: Values) -> Array:
+        """The modelled data, given what has been read from each experiment's run."""
+        pieces = []
+        for experiment, read in zip(self.experiments, reads, strict=True):
+            with about(experiment.name):
+                pieces.append(experiment.modelled(read, values))
+        return np.concatenate(pieces)
 
     def __call__(self, parameters: Parameters, values: Array) -> Array | None:
         """The modelled values, or None if a model or a solve fails."""
         named = parameters.with_fixed(values)
         try:
-            return np.concatenate([self._modelled(n, named) for n in range(len(self.experiments))])
+            return self.modelled(map(np.add, self._read_all(named), self.corrections), named)
         except TRIAL_FAILURES as error:
             self.failure = f"with {parameters.in_words(values)}: {error}"
             return None
 
-    def slopes(
-        self, parameters: Parameters, values: Array, base: Array, last: Array | None
-    ) -> Array:
+    def slopes(self, parameters: Parameters, values: Array, base: Array, last: Array) -> Array:
         """The derivatives of the modelled values `base`, with a column for each parameter."""
         size = np.maximum(np.abs(values), parameters.size)
-        if last is not None:
+        if last.any():
             # A value far below its start may be a small quantity, or one that is passing zero.
             with np.errstate(divide="ignore", invalid="ignore"):
                 reach = np.linalg.norm(base) / np.linalg.norm(last, axis=0)
@@ -99,13 +120,15 @@ class Trials:
             return limited if (limited.lower < limited.upper).all() else None
         return None
 
-    def _modelled(self, number: int, values: Values) -> Array:
-        experiment = self.experiments[number]
-        arguments = experiment.arguments(values)
-        with about(experiment.name):
+    def _read_all(self, values: Values) -> list[Array]:
+        reads = []
+        for number, experiment in enumerate(self.experiments):
+            arguments = experiment.arguments(values)
             if (key := (number, *arguments.values())) not in self._known:
-                self._known[key] = experiment.forward.replay(arguments, self.replays[number])
-            return experiment.modelled(self._known[key], values)
+                with about(experiment.name):
+                    self._known[key] = experiment.forward.replay(arguments, self.replays[number])
+            reads.append(self._known[key])
+        return reads
 
     def _difference(
         self, parameters: Parameters, values: Array, base: Array, index: int, step: float

@@ -5,15 +5,17 @@ the gain counts only if it stands out from correlated noise, and still does when
 scale and shift their curves.
 """
 
+from contextlib import suppress
 from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from dgfrac.fitting.descent import NEGLIGIBLE
 from dgfrac.fitting.diagnostics import SMALL
 from dgfrac.fitting.estimate import Estimate
 from dgfrac.fitting.forward import TRIAL_FAILURES
-from dgfrac.fitting.search import NEGLIGIBLE, Search
+from dgfrac.fitting.search import Search
 
 type Word = Literal["fractional", "classical", "undecided"]
 
@@ -39,14 +41,11 @@ def judge(fractional: Estimate, classical: Estimate) -> Verdict:
     misfit, gain = fractional.search.misfit, classical.point.cost - fractional.point.cost
     rms = [misfit.rms(each.point.modelled) for each in (classical, fractional)]
     lowers = f"lowers the rms from {rms[0]:.3g} to {rms[1]:.3g}"
-    if gain <= (SMALL * misfit.size(classical.point.modelled)) ** 2:
-        gain = 0.0  # With exact data, even the solver's error would stand out.
-    if gain <= 0 or not _stands_out(fractional, classical, independent=True):
-        gains = f"{lowers}, which chance can explain" if gain > 0 else "fits no better"
-        return Verdict(
-            "classical",
-            f"The classical model is enough for these data: the fractional one {gains}.",
-        )
+    if not _stands_out(fractional, classical, independent=True):
+        gains = f"{lowers}, which chance can explain"
+        if _is_lost_in_solver(gain, classical):
+            gains = "fits no better"
+        return _without_gain(fractional, classical, gains)
     if doubt := _doubt(fractional, classical, gain):
         return Verdict("undecided", f"The fractional model {lowers}, but {doubt}.")
     reason = (
@@ -56,6 +55,26 @@ def judge(fractional: Estimate, classical: Estimate) -> Verdict:
     if fractional.noise.correlated:
         reason += " Its residuals still show a pattern, so a third model may fit better yet."
     return Verdict("fractional", reason)
+
+
+def _without_gain(fractional: Estimate, classical: Estimate, gains: str) -> Verdict:
+    """A wrong calibration can hide memory as well as mimic it, but then it leaves a pattern."""
+    reason = f"The classical model is enough for these data: the fractional one {gains}."
+    if not classical.noise.correlated or _is_lost_in_solver(classical.point.cost, classical):
+        return Verdict("classical", reason)
+    with suppress(*TRIAL_FAILURES):
+        if _stands_out(_calibrated(fractional.search), _calibrated(classical.search)):
+            return Verdict(
+                "undecided",
+                f"The fractional model {gains}, but it is clearly the better one with a free scale "
+                "and offset. Check how the data were calibrated.",
+            )
+    return Verdict("classical", f"{reason} Neither explains the pattern in the residuals.")
+
+
+def _is_lost_in_solver(squares: float, estimate: Estimate) -> bool:
+    """With exact data, even the solver's error would stand out from the noise."""
+    return squares <= (SMALL * estimate.point.misfit.size(estimate.point.modelled)) ** 2
 
 
 def _doubt(fractional: Estimate, classical: Estimate, gain: float) -> str:
@@ -81,7 +100,7 @@ def _doubt(fractional: Estimate, classical: Estimate, gain: float) -> str:
 def _stands_out(fractional: Estimate, classical: Estimate, *, independent: bool = False) -> bool:
     """The F test of the gain, against the noise along the difference between the two curves."""
     noise, gain = fractional.noise, classical.point.cost - fractional.point.cost
-    if gain <= 0:
+    if _is_lost_in_solver(gain, classical):
         return False
     variance = max(noise.variance, fractional.variance)
     if not independent:

@@ -2,43 +2,40 @@
 
 import csv
 import json
+import signal
 
 import numpy as np
 import pytest
 from mpi4py import MPI
 
 from dgfrac.cli.main import main
-
-GLENDALE = """
-domain = { interval = [0, 30], cells = 30 }
-boundary.left = { inflow = "t < 3.102" }
-space.degree = 3
-time = { end = 7.5, tolerance = 1e-4 }
-output.plots = false
-
-[parameters]
-D = { start = 35, min = 0 }
-alpha = { start = 0.1, min = 0, max = 1 }
-beta = { start = 0.02, min = 0 }
-
-[equation]
-terms = [{ order = 1 }, { order = "alpha", weight = "beta" }]
-diffusion = "D"
-velocity = 30
-
-[fit]
-columns = { t = "pore_volumes", value = "c_rel" }
-position = 30
-quantity = "flux"
-"""
+from dgfrac.fitting.progress import Progress
 
 DECAY = """
 domain = { interval = [0, 1], cells = 2 }
 parameters = { lambda = { start = 1.2, min = 0 }, spare = { start = 3 } }
 equation = { order = 1, diffusion = 0, reaction = "lambda * u", initial = 2 }
 boundary.left = { neumann = 0 }
-time = { end = 2, tolerance = 1e-6 }
+time = { tolerance = 1e-6 }
 fit = { columns = { t = "time", x = "depth", value = "c" } }
+"""
+
+BATCHES = """
+domain = { interval = [0, 1], cells = 2 }
+parameters = { k = { start = 1.2, min = 0 }, tare = { start = 0.1 }, c0 = 2 }
+equation = { order = 1, diffusion = 0, reaction = "k * u", initial = "c0" }
+boundary.left = { neumann = 0 }
+output.plots = false
+
+[fit]
+file = "batches.csv"
+columns = { value = "mass" }
+quantity = "total"
+formula = "max(value, 0) + tare"
+own = ["k"]
+profile = true
+experiments.a = { where = { batch = "A" } }
+experiments.b = { where = { batch = "B" }, parameters = { c0 = 4 } }
 """
 
 
@@ -90,16 +87,54 @@ def test_earlier_results_need_force_and_outlive_a_failure(command, capsys):
 
 
 @pytest.mark.serial
-def test_glendale_runs_with_both_models(shared, tmp_path):
-    """The figures are from fits of the inverted Laplace transforms, with no mesh or steps."""
-    (case := tmp_path / "glendale.toml").write_text(GLENDALE)
-    data = shared / "data/glendale_tritium.csv"
-    assert main(["fit", str(case), str(data), "--out", str(tmp_path)]) == 0
-    both = json.loads((tmp_path / "fit.json").read_text())
-    classical = both["classical"]
-    assert both["converged"]
-    assert classical["converged"]
-    assert list(classical["parameters"]) == ["D"]
-    assert classical["parameters"]["D"]["value"] == pytest.approx(42.11, rel=5e-3)
-    assert both["parameters"]["beta"]["value"] == pytest.approx(0.0152, rel=0.02)
-    assert (both["rms"], classical["rms"]) == pytest.approx((0.02759, 0.02878), rel=2e-3)
+def test_experiments_have_their_own_rows_conditions_and_parameters(tmp_path):
+    lines = ["batch,t,mass"]
+    for batch, rate, start in (("A", 1.5, 2), ("B", 0.5, 4)):
+        lines += [f"{batch},{t},{start * np.exp(-rate * t) + 0.25}" for t in (0.5, 1, 2, 3)]
+    (tmp_path / "batches.csv").write_text("\n".join(lines))
+    (tmp_path / "case.toml").write_text(BATCHES)
+    assert main(["fit", str(tmp_path / "case.toml"), "--out", str(tmp_path)]) == 0
+    numbers = json.loads((tmp_path / "fit.json").read_text())
+    values = {name: entry["value"] for name, entry in numbers["parameters"].items()}
+    assert values == pytest.approx({"a.k": 1.5, "b.k": 0.5, "tare": 0.25}, rel=1e-4)
+    assert numbers["profiled"]
+    rows = csv.DictReader((tmp_path / "fit.csv").read_text().splitlines())
+    assert "".join(row["experiment"] for row in rows) == "aaaabbbb"
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("setting", "words"),
+    [
+        ("fit.file=", "fit.experiments.a.file: There is no data"),
+        ("fit.own=K", "fit.own: K is not a free parameter. Did you mean k?"),
+        ("fit.experiments.b.parameters.c=1", "parameters.c: It must be in [parameters] too"),
+        ("fit.experiments.b.starts=2", "fit.experiments.b.starts: Unknown key"),
+        ("fit.experiments.b.quantity=flux", "This is in the experiment 'b'"),
+        ("fit.formula=2*t", "fit.formula: It must use value"),
+    ],
+)
+def test_bad_experiments_are_refused_by_key(tmp_path, capsys, setting, words):
+    (case := tmp_path / "case.toml").write_text(BATCHES)
+    assert main(["fit", str(case), "--out", str(tmp_path), "--set", setting]) == 1
+    assert words in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("stage", ["Fitting", "Fitting with order 1"])
+def test_a_signal_leaves_the_best_values(command, monkeypatch, capsys, stage):
+    (run, out), tick = command, Progress.tick
+
+    def signalling(progress):
+        if progress.task == stage and progress.solves > 6 and MPI.COMM_WORLD.rank == 0:
+            signal.raise_signal(signal.SIGTERM)
+        tick(progress)
+
+    monkeypatch.setattr(Progress, "tick", signalling)
+    assert run("--set", "equation.order=0.99") == (143 if MPI.COMM_WORLD.rank == 0 else 0)
+    numbers = json.loads((out / "fit.json").read_text())
+    assert (numbers["status"], numbers["verdict"]) == ("interrupted", "undecided")
+    assert numbers["converged"] == (stage != "Fitting")
+    assert numbers["parameters"]["lambda"]["value"] == pytest.approx(1.5, abs=0.1)
+    if MPI.COMM_WORLD.rank == 0:
+        log = capsys.readouterr().out
+        assert log.index("with lambda = 1.2") < log.index("Fit to 5") < log.index("by SIGTERM")

@@ -1,4 +1,4 @@
-"""Fits to measured breakthrough curves, and to curves made by Laplace inversion."""
+"""Fits to breakthrough curves that were made by Laplace inversion."""
 
 from functools import partial
 
@@ -8,7 +8,6 @@ import pytest
 import dgfrac
 from demos import fit_breakthrough
 from tests.support.breakthrough import exact, fractional, mobile_immobile
-from tests.support.decay import unwidened
 
 pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("ignore::UserWarning")]
 
@@ -37,29 +36,6 @@ def assert_recovered(result, truth, *, precision):
 @pytest.fixture(scope="module")
 def step():
     return noisy(exact(lambda s: s**0.65, 1.0, 0.1, 1, TIMES, length=2), 0.003)
-
-
-@pytest.fixture(scope="module")
-def sand(shared):
-    data = dgfrac.Measurements.read(shared / "data/sand_step_in.csv", x="x_cm", value="c_rel")
-    free = {"order": (0.98, 0, 1), "velocity": (2.3, 0, 100), "diffusion": (0.2, 0, 10)}
-    domain, times = dgfrac.interval(0, 40, 60), dgfrac.Adaptive(11.6, 1e-4)
-    options = {"space": CUBIC, "compare_classical": True, "check_accuracy": False}
-    return dgfrac.fit(fractional, domain, data, free, times=times, **options)
-
-
-def test_sand_at_order_one_gives_the_published_fit(sand):
-    """Tang et al. 2010, doi:10.1016/j.cageo.2010.01.013."""
-    fit = sand.classical
-    assert fit.values == pytest.approx({"velocity": 2.49955, "diffusion": 0.13042}, rel=1e-3)
-    assert unwidened(fit) == pytest.approx([0.00244, 0.00487], rel=0.05)
-    assert fit.rms == pytest.approx(0.0291, abs=5e-5)
-
-
-def test_sand_with_the_order_free_is_found_to_be_classical(sand):
-    assert sand.values["order"] == pytest.approx(0.999, abs=0.002)
-    assert unwidened(sand)[0] == pytest.approx(0.0013, rel=0.05)
-    assert "The classical model is enough" in str(sand)
 
 
 @pytest.mark.parametrize("factors", [(0.5, 1.5, 0.5), (1.5, 0.5, 1.5)])

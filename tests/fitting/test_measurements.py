@@ -2,9 +2,11 @@
 
 import math
 
+import numpy as np
 import pytest
 
-from dgfrac import InputError, Measurements
+from dgfrac import InputError, InputWarning, Measurements
+from tests.support.decay import TIMES, exact, fit
 
 pytestmark = pytest.mark.serial
 
@@ -56,3 +58,38 @@ def test_a_table_pasted_from_markdown_with_respelt_names_is_read(tmp_path):
     path.write_text("```csv\nt,X Cm,C-Rel\n1,11,0.25\n```\n")
     data = Measurements.read(path, x="x_cm", value="c_rel")
     assert (data.points.tolist(), data.value.tolist()) == ([[11]], [0.25])
+
+
+def test_masked_entries_and_codes_for_gaps_are_skipped_and_counted():
+    value = np.ma.masked_invalid([1, math.nan, -9999, 4])
+    with pytest.warns(InputWarning, match="At index 2: value is -9999"):
+        data = Measurements(t=[1, 2, 3, 4], value=value)
+    assert (data.t.tolist(), data.value.tolist()) == ([1, 4], [1, 4])
+    assert data.skipped == {"masked": 1, "missing value": 1}
+
+
+class Frame:
+    """As much of a pandas frame as is used."""
+
+    def __init__(self, columns):
+        self.columns = columns
+
+    def __getitem__(self, name):
+        return np.array(self.columns[name], dtype=object)
+
+
+def test_a_frame_is_read_as_a_file_is():
+    frame = Frame({"well": list("ABAA"), "Time (h)": [1, 2, 3, 4], "c": [0.5, 9, math.nan, 2]})
+    data = Measurements.read(frame, t="time", value="c", where={"well": "A"})
+    assert (data.t.tolist(), data.value.tolist(), data.points.size) == ([1, 4], [0.5, 2], 0)
+    assert data.skipped == {"not selected": 1, "missing value": 1}
+    assert data.labels == {"t": "Time (h)", "value": "c"}
+    with pytest.raises(InputError, match=r"has the columns \['well'"):
+        Measurements.read(frame)
+
+
+def test_a_frame_with_the_usual_columns_can_be_fitted():
+    frame = Frame({"t": TIMES, "x": 0 * TIMES, "value": exact(TIMES), "sigma": 0 * TIMES + 0.1})
+    result = fit({"rate": 1}, frame)
+    assert result.values["rate"] == pytest.approx(1.5, rel=1e-4)
+    assert result.stderr["rate"] > 0.01  # from sigma, for there is no noise

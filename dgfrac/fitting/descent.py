@@ -1,0 +1,212 @@
+"""Finding the best values by Gauss–Newton steps in a trust region.
+
+SciPy's `lsq_linear` finds each step. The loop is not `least_squares`, which cannot take a bound
+that shows only on the way, only creeps up to a minimum on a bound, and pays for new slopes at
+every step, where Broyden's update mostly does.
+"""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from dgfrac.arrays import Array
+from dgfrac.errors import SolveError
+from dgfrac.fitting.covariance import Linearization
+from dgfrac.fitting.experiment import Experiment
+from dgfrac.fitting.misfit import Misfit
+from dgfrac.fitting.parameters import Parameters
+from dgfrac.fitting.trials import Trials
+
+CLOSE = 0.01  # standard errors from the minimum: the search ends
+NEGLIGIBLE = 0.1  # the same, where a search can get no closer
+_EXACT = 1e-9  # of the modelled values: a change that is lost among the solvers' tolerances
+_ENOUGH_ROWS = 100  # With more, errors shrink only if the noise is independent, which is not sure.
+_MOST_TRIALS = 80
+
+# Lengths are shares of a parameter's size. These were tuned on breakthrough curves.
+_FIRST_RADIUS, _LEAST_RADIUS = 0.5, 1e-9
+_SAME_SLOPES = 3e-3  # within this distance, slopes need not be taken again
+_NEAR_ZERO, _TOWARDS_ZERO = 0.05, 0.8  # From further off, a step goes only so far to a bound of 0.
+_POOR, _GOOD = 0.25, 0.75  # the usual shares of the gain that a step had promised
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Values of the parameters, with the modelled data and their derivatives.
+
+    Attributes:
+        sloped_at: The values at which the slopes were last taken by differences. It is NaN
+            before the first, and infinite if they are only a guess.
+    """
+
+    misfit: Misfit
+    values: Array
+    modelled: Array
+    slopes: Array
+    sloped_at: Array
+
+    @cached_property
+    def residuals(self) -> Array:
+        return self.misfit(self.modelled)
+
+    @property
+    def cost(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+    @cached_property
+    def linearization(self) -> Linearization:
+        return Linearization(self.misfit.jacobian(self.modelled, self.slopes))
+
+    def stepped_to(self, values: Array, modelled: Array) -> Self:
+        """The next point, by Broyden's update. Parameters share it by their effects on the step."""
+        step = values - self.values
+        surprise = modelled - self.modelled - self.slopes @ step
+        shares = step * np.sum(self.slopes**2, axis=0)
+        slopes = self.slopes + np.outer(surprise, shares / (shares @ step))
+        return replace(self, values=values, modelled=modelled, slopes=slopes)
+
+
+class Descent:
+    """Minimises on the time levels of `trials`. Collective.
+
+    Attributes:
+        given: The free parameters as they were given.
+        parameters: The same, with any bounds that the model has turned out to set.
+        point: The best values so far.
+        trials: The solver for the present levels.
+        converged: Whether a minimum has been reached.
+        failure: Why the latest trial to fail did so, or None.
+    """
+
+    def __init__(
+        self, trials: Trials, misfit: Misfit, parameters: Parameters, start: Array
+    ) -> None:
+        self.trials, self.misfit = trials, misfit
+        self.given = self.parameters = parameters
+        self.converged = False
+        self.failure: str | None = None
+        unknown = np.zeros((len(misfit), len(start)))
+        self.point = Point(
+            misfit, start, self.replayed(start), unknown, np.full(len(start), np.nan)
+        )
+
+    @property
+    def experiments(self) -> Sequence[Experiment]:
+        return self.trials.experiments
+
+    def sloped(self) -> Point:
+        """The present point, with slopes even if none have been taken yet."""
+        if np.isnan(self.point.sloped_at).any():
+            self._renew_slopes()
+        return self.point
+
+    def branch(self, parameters: Parameters) -> Self:
+        """A search on the same levels for some of these parameters, from their `start`."""
+        search, point = copy.copy(self), self.sloped()
+        search.given = search.parameters = parameters
+        kept = [self.given.names.index(name) for name in parameters.names]
+        modelled, sloped_at = search.replayed(parameters.start), point.sloped_at[kept]
+        moved = not np.array_equal(modelled, point.modelled)
+        slopes = point.slopes[:, kept]
+        search.point = Point(self.misfit, parameters.start, modelled, slopes, sloped_at)
+        if moved:
+            search.point = replace(search.point, sloped_at=np.full(len(kept), np.inf))
+        return search
+
+    def descend(self, errors: float, *, sure: bool = True) -> None:
+        """Minimise to within so many standard errors. To be `sure`, end with slopes that hold."""
+        # What the model refused may have been a gap, or have depended on the other values.
+        self.parameters, radius = self.given, _FIRST_RADIUS
+        self.sloped()
+        for _ in range(_MOST_TRIALS):
+            self._report()
+            if self.is_within(errors) or radius < _LEAST_RADIUS:
+                if self._slopes_hold() or not sure:
+                    break
+                self._renew_slopes()
+            else:
+                radius = self._try_step(radius)
+        self.converged = self.is_within(NEGLIGIBLE)
+        self.failure = self.trials.failure or self.failure
+
+    def resolution(self, errors: float) -> float:
+        """The length of the change in the residuals that moves the values by so many errors."""
+        misfit, modelled = self.misfit, self.point.modelled
+        surplus = np.clip(np.sqrt(misfit.count / _ENOUGH_ROWS), 1, NEGLIGIBLE / CLOSE)
+        errors = min(errors * surplus, max(errors, NEGLIGIBLE))
+        scatter = misfit.scatter(modelled, len(self.parameters))
+        return float(max(errors * scatter, _EXACT * misfit.size(modelled)))
+
+    def _try_step(self, radius: float) -> float:
+        """Take the best step within the radius if it gains, and return the next radius."""
+        point, units = self.point, self._units()
+        step, promised = self._best_step(radius)
+        values = self.parameters.inside(point.values + step)
+        length = np.abs(step / units).max()
+        if (modelled := self.trials(self.parameters, values)) is None:
+            if limited := self.trials.refused_limit(self.parameters, point.values, values):
+                self.parameters = limited
+                return radius
+            return length / 4 if promised > self.resolution(NEGLIGIBLE) else 0.0
+        gained, trusted = point.cost - self.misfit.cost(modelled), self._slopes_hold()
+        if gained > 0:
+            self.point = point.stepped_to(values, modelled)
+        if gained > _GOOD * promised**2:
+            return max(radius, 2 * length)
+        if not self._slopes_hold():
+            self._renew_slopes()
+        if gained > _POOR * promised**2:
+            return radius
+        if not trusted:
+            return min(radius, length)
+        return length / 4 if promised > self.resolution(CLOSE) else 0.0
+
+    def _units(self) -> Array:
+        return np.maximum(np.abs(self.point.values), self.parameters.size)
+
+    def _best_step(self, radius: float = np.inf) -> tuple[Array, float]:
+        bounds, values, units = self.parameters, self.point.values, self._units()
+        least, most = (bounds.inside(bound) - values for bound in (bounds.lower, bounds.upper))
+        if radius < np.inf:
+            # At 0 a diffusivity or an order leaves a model that tells nothing of the way back.
+            far = (bounds.lower == 0) & (values > _NEAR_ZERO * bounds.size)
+            least = np.maximum(np.where(far, _TOWARDS_ZERO * least, least), -radius * units)
+            most = np.minimum(most, radius * units)
+        return self.point.linearization.best_step(self.point.residuals, least, most)
+
+    def is_within(self, errors: float) -> bool:
+        return self._best_step()[1] <= self.resolution(errors)
+
+    def _slopes_hold(self) -> bool:
+        distance = np.abs(self.point.values - self.point.sloped_at) / self._units()
+        return bool((distance <= _SAME_SLOPES).all())
+
+    def _renew_slopes(self) -> None:
+        point = self.point
+        slopes = self.trials.slopes(self.parameters, point.values, point.modelled, point.slopes)
+        self.point = replace(point, slopes=slopes, sloped_at=point.values)
+
+    def replayed(self, values: Array) -> Array:
+        if (modelled := self.trials(self.parameters, values)) is None:
+            raise SolveError(f"The levels could not be used again {self.trials.failure}")
+        return modelled
+
+    def land_on_bounds(self) -> None:
+        """A minimum on a bound may only have been approached, so take the last step to it."""
+        bounds, point = self.parameters, self.point
+        ahead = bounds.inside(point.values + self._best_step()[0])
+        if (np.isnan(bounds.on_bound(point.values)) & ~np.isnan(bounds.on_bound(ahead))).any():
+            there, slack = self.trials(bounds, ahead), self.resolution(CLOSE) ** 2
+            if there is not None and self.misfit.cost(there) <= point.cost + slack:
+                self.point = replace(point, values=ahead, modelled=there)
+                if not self._slopes_hold():
+                    self._renew_slopes()
+
+    def _report(self) -> None:
+        point, progress = self.point, self.experiments[0].forward.progress
+        rms = self.misfit.rms(point.modelled)
+        progress.best = f"rms {rms:.4g} with {self.parameters.in_words(point.values)}"

@@ -1,0 +1,123 @@
+"""Errors, intervals, starts and verdicts, on a model whose transform is inverted directly."""
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+from benchmarks.verdicts import FREE, TIMES, inverted, model, noise, procedure_for, rates
+from dgfrac.fitting.noise import Noise
+from tests.support import decay
+
+pytestmark = pytest.mark.serial
+
+CLASSICAL, FRACTIONAL = inverted(model(1, 1, 0.02), TIMES), inverted(model(0.9, 1, 0.02), TIMES)
+
+
+def compared(values, times=TIMES):
+    procedure = procedure_for(times, values)
+    procedure.main()
+    return procedure.add_comparison()
+
+
+@pytest.mark.parametrize(("correlation", "least", "most"), [(0, 0.8, 1.25), (0.8, 0.9, 1.8)])
+def test_the_variance_of_a_mean_is_that_of_an_autoregression(correlation, least, most):
+    count, found = 400, []
+    mean = np.full((count, 1), count**-0.5)
+    for seed in range(30):
+        draws = noise(seed, count, correlation) / 0.005
+        fit = Noise(draws - draws.mean(), mean, [np.arange(count)])
+        found.append(fit.covariance(mean.T).item() if fit.correlated else fit.variance)
+    assert least < np.median(found) / ((1 + correlation) / (1 - correlation)) < most
+
+
+def test_the_test_for_a_pattern_has_its_level():
+    basis = np.linalg.qr(np.vander(TIMES, 3))[0]
+    draws = np.random.default_rng(0).normal(size=(1000, len(TIMES)))
+    residuals, rows = draws - draws @ basis @ basis.T, [np.arange(len(TIMES))]
+    assert 12 <= sum(Noise(each, basis, rows).correlated for each in residuals) <= 40  # 2.5%
+
+
+def test_intervals_hold_the_truth_under_correlated_noise():
+    called, held = rates(1.0, 0.8, 1.0, curves=25)
+    assert called <= 5
+    assert min(held.values()) >= 88
+
+
+@pytest.mark.parametrize(
+    ("values", "verdict", "words"),
+    [
+        (FRACTIONAL + noise(0, 60), "fractional", "favour the fractional model"),
+        (0.95 * FRACTIONAL + noise(0, 60), "fractional", "still show a pattern"),
+        (1.1 * FRACTIONAL + 0.02 + noise(0, 60), "undecided", "how the data were calibrated"),
+        (CLASSICAL + noise(0, 60), "classical", "classical model is enough"),
+        (CLASSICAL, "classical", "fits no better"),
+        (0.9 * CLASSICAL + noise(0, 60), "undecided", "the classical model takes 0.90"),
+        (0.98 * CLASSICAL, "undecided", "does not survive a free scale"),
+    ],
+)
+def test_verdicts(values, verdict, words):
+    result = compared(values)
+    assert result.verdict == verdict
+    assert words in result.reason
+    assert str(result).endswith(f"Verdict: {verdict}. {result.reason}")
+
+
+def test_the_order_of_the_rows_does_not_hide_a_pattern():
+    values = decay.exact(TIMES) + noise(1, 60, 0.8)
+    tidy, mixed = (
+        decay.fit({"rate": 1.5}, decay.measured(values[rows], t=TIMES[rows]))
+        for rows in (np.arange(60), np.random.default_rng(0).permutation(60))
+    )
+    assert tidy.widening["rate"] > 2
+    assert mixed.stderr == pytest.approx(tidy.stderr, rel=1e-6)
+
+
+def test_a_logged_curve_and_every_70th_row_of_it_agree_within_their_errors():
+    t = np.linspace(0.4, 2, 7000)
+    two_paths = 0.8 * inverted(model(1, 1, 0.02), t) + 0.2 * inverted(model(1, 0.7, 0.05), t)
+    values = two_paths + 0.1 * noise(0, len(t))
+    dense, sparse = (procedure_for(t[::n], values[::n]).main() for n in (1, 70))
+    for name, error in dense.stderr.items():
+        assert abs(dense.values[name] - sparse.values[name]) < error
+        assert 0.5 < error / sparse.stderr[name] < 2
+
+
+def test_profile_intervals_are_those_of_a_direct_search():
+    t = TIMES[::6]
+    values = FRACTIONAL[::6] + 5 * noise(2, len(t))
+    procedure = procedure_for(t, values)
+    symmetric, result = procedure.main(), procedure.add_profiles()
+    cut = len(t) * result.rms**2 * (1 + stats.f.ppf(0.95, 1, len(t) - 3) / (len(t) - 3))
+
+    def excess(diffusion):
+        def residuals(others):
+            return inverted(model(*others, diffusion), t) - values
+
+        return 2 * optimize.least_squares(residuals, (0.9, 1), bounds=(0, (1, 9))).cost - cut
+
+    best = result.values["diffusion"]
+    ends = [optimize.brentq(excess, best, far, xtol=1e-6) for far in (1e-3, 0.2)]
+    assert result.intervals["diffusion"] == pytest.approx(ends, abs=0.01 * np.ptp(ends))
+    assert symmetric.intervals["diffusion"] != pytest.approx(ends, abs=0.03 * np.ptp(ends))
+
+
+def test_a_profile_ends_at_a_bound():
+    procedure = procedure_for(TIMES, CLASSICAL + noise(1, 60))
+    procedure.main()
+    lower, upper = procedure.add_profiles().intervals["order"]
+    assert 0.995 < lower < upper == 1
+
+
+def test_several_starts_find_a_front_that_one_start_misses():
+    free = FREE | {"velocity": (0.05, 0.01, 3), "diffusion": (0.005, 0.004, 0.1)}
+    values = FRACTIONAL + noise(0, 60)
+    assert procedure_for(TIMES, values, free).main().rms > 0.1
+    result = procedure_for(TIMES, values, free, starts=6).main()
+    assert result.values == pytest.approx({"order": 0.9, "velocity": 1, "diffusion": 0.02}, rel=0.1)
+
+
+def test_a_minimum_on_a_bound_is_reached_promptly_from_a_far_start():
+    free = {"order": (0.9, 0, 1), "velocity": (0.7, 0, None), "diffusion": (0.001, 0, 0.015)}
+    result = procedure_for(TIMES, FRACTIONAL + noise(0, 60), free).main()
+    assert (result.values["diffusion"], result.converged) == (0.015, True)
+    assert result.solves <= 57
