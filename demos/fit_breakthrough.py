@@ -1,7 +1,7 @@
 """D^α u − κ u″ + v u′ = 0 on (0, 2), with a pulse of tracer at the inlet: find α, v and κ.
 
 The data are not measured. This script makes them, by solving with known values on a finer mesh and
-adding noise. Then it fits them, with the order free and with order 1.
+adding noise. Then it fits them, with the order free and with order 1, and gives the verdict.
 """
 
 import numpy as np
@@ -44,7 +44,7 @@ def main() -> dgfrac.Fit:
         space=dgfrac.NIPG(3),
         compare_classical=True,
     )
-    result.plot("results/fit_breakthrough.png")
+    result.plot("results/fit_breakthrough.png", labels={"t": "time", "u": "concentration"})
     return result
 
 

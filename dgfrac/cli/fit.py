@@ -3,7 +3,7 @@
 import signal
 import warnings
 from argparse import Namespace
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +55,7 @@ class _Job:
         self._signals, self._printed, self._begun = Signals(), "", False
 
     def carry_out(self) -> int:
-        self._say(f"{self._account}\n")
+        self._results.say(f"{self._account}\n")
         procedure, results = self._procedure(), self._results
         with self._signals:
             try:
@@ -67,7 +67,7 @@ class _Job:
         if (output := self._case.first.output).plots:
             result.plot(results.folder / PICTURE, scales=output.scales, labels=output.labels)
         results.finish()
-        self._say(f"See {results.folder}.")
+        self._results.say(f"See {results.folder}.")
         return 0
 
     def _procedure(self) -> Procedure:
@@ -79,7 +79,7 @@ class _Job:
             self._data.get("", self._data),
             case.free,
             settings.residuals,
-            Progress(self._say, poll=self._poll),
+            Progress(self._results.say, poll=self._poll),
             petsc_options=case.first.petsc_options,
             **options,
         )
@@ -101,10 +101,10 @@ class _Job:
 
     def _leave(self, best: Fit | None, stop: signal.Signals) -> int:
         if best is None:
-            self._say(f"Stopped by {stop.name}, before there were any values.")
+            self._results.say(f"Stopped by {stop.name}, before there were any values.")
         else:
             self._publish(best, "interrupted")
-            self._say(
+            self._results.say(
                 f"Stopped by {stop.name}. The best values so far are in {self._results.folder}."
             )
         self._signals.pending = 0
@@ -131,7 +131,7 @@ class _Job:
         self._write(REPORT, f"{self._account}\n\n{report}\n")
         self._write(TABLE, _table(self._data, result))
         if news := report.removeprefix(self._printed).strip():
-            self._say(f"\n{news}\n")
+            self._results.say(f"\n{news}\n")
         self._printed = report
 
     def _write(self, name: str, text: str) -> None:
@@ -139,11 +139,6 @@ class _Job:
             if self._results.comm.rank == 0:
                 with replacing(self._results.folder / name) as file:
                     file.write(text.encode(errors="backslashreplace"))
-
-    def _say(self, text: str) -> None:
-        if self._results.comm.rank == 0:
-            with suppress(OSError):  # A log that is full or closed must not end the fit.
-                print(text, flush=True)
 
 
 def _numbers(result: Fit) -> dict[str, Any]:

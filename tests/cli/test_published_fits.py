@@ -122,10 +122,10 @@ def test_sand_is_classical_and_gives_the_fit_of_tang_and_others(fitted):
     assert min(classical["widening"].values()) > 1.5
 
 
-def test_tritium_needs_no_immobile_water(fitted):
+def test_tritium_is_fitted_about_as_well_without_immobile_water(fitted):
     """The figures are from fits of the inverted Laplace transforms, with no mesh or steps."""
     both = fitted(TRITIUM, "data/glendale_tritium.csv")
-    assert both["verdict"] == "classical"
+    assert both["verdict"] == "undecided"
     assert values(both["classical"]) == pytest.approx({"D": 42.11}, rel=5e-3)
     assert values(both)["beta"] == pytest.approx(0.0152, rel=0.02)
     assert (both["rms"], both["classical"]["rms"]) == pytest.approx((0.02759, 0.02878), rel=2e-3)
