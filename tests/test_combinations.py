@@ -1,6 +1,8 @@
 """Every pair of features converges to a manufactured solution."""
 
+import dataclasses
 import math
+import random
 from itertools import combinations, product
 
 import pytest
@@ -8,8 +10,8 @@ import ufl
 
 import dgfrac
 from dgfrac import Caputo
+from dgfrac.model.problem import REST
 from dgfrac.verification import errors, manufacture
-from tests.support.space_setups import unit_domain
 
 SCHEMES = {
     "L1": dgfrac.L1(),
@@ -19,12 +21,14 @@ SCHEMES = {
 }
 DERIVATIVES = {
     "Caputo": Caputo(0.4),
-    "sum": Caputo(1) + 0.5 * Caputo(0.3),
+    "sum": Caputo(1) + 0.5 * Caputo(0.3) + dgfrac.Exchange(2),
     "tempered": Caputo(0.5, tempering=2),
     "distributed": dgfrac.Distributed(2.0, 0.1, 0.5),
+    "by region": {"first": Caputo(0.4), "second": Caputo(0.2)},
+    "wave": Caputo(1.5) + Caputo(0.5),
 }
 METHODS = {"NIPG": dgfrac.NIPG, "SIPG": dgfrac.SIPG, "IIPG": dgfrac.IIPG}
-SIZES = {"interval": (8, 16), "triangle": (6, 12), "tetrahedron": (5, 7)}
+SIZES = {"interval": (16, 32), "triangle": (6, 12), "tetrahedron": (4, 6)}
 CONDITIONS = {
     "strong": dgfrac.Dirichlet(),
     "weak": dgfrac.Dirichlet(),
@@ -36,42 +40,166 @@ TERMS = {
     "linear": {"reaction": lambda u: 2 * u},
     "reaction": {"reaction": lambda u: u**3},
     "diffusion": {"diffusion": lambda u: 1 + u**2 / 2},
+    "storage": {"storage": lambda u: u + u**2 / 2},
+    "advection": {"advection": lambda x, u: [entry * (u + u**2 / 2) for entry in inwards(x)]},
 }
+RAMP = dgfrac.Table([0, 0.5, 1], [1, 2, 2])
+CAPACITIES = {
+    "one": 1,
+    "by region": {"first": 0, "second": 2},
+    "Table": lambda x: RAMP(x[0]),
+    "Numeric": lambda x: 1 + x[0],
+}
+MEMBRANES = {"none": None, "finite": 3.0, "equilibrium": math.inf}
+FEATURES = {
+    "scheme": SCHEMES,
+    "derivative": DERIVATIVES,
+    "method": METHODS,
+    "cell": SIZES,
+    "condition": CONDITIONS,
+    "terms": TERMS,
+    "capacity": CAPACITIES,
+    "membrane": MEMBRANES,
+    "symmetry": [None, "cylindrical"],
+    "periodic": [False, True],
+    "fields": [1, 2],
+    "point": [False, True],
+}
+NO_LEFT_END = [
+    ("cell", "triangle"),
+    ("cell", "tetrahedron"),
+    ("periodic", True),
+    ("symmetry", "cylindrical"),
+]
+REFUSED_FOR_WAVES = [
+    ("scheme", "L1"),
+    ("scheme", "Alikhanov"),
+    ("method", "NIPG"),
+    ("method", "IIPG"),
+]
+IMPOSSIBLE = [
+    {("cell", "tetrahedron"), ("symmetry", "cylindrical")},
+    {("cell", "interval"), ("periodic", True)},  # It would have no boundary.
+    *({("point", True), other} for other in NO_LEFT_END),
+    *({("derivative", "wave"), other} for other in REFUSED_FOR_WAVES),
+]
+# Where they add no pair, cases avoid these, whose forms take longest to compile.
+COSTLY = {("cell", "tetrahedron"): 0.5, ("cell", "triangle"): 0.2, ("fields", 2): 0.2}
 
 
-def covering_every_pair(*features):
+def covering_every_pair(features, tries=400):
     """A short list of cases in which any two choices meet at least once."""
-    pairs = {case: set(combinations(enumerate(case), 2)) for case in product(*features)}
-    missing = set().union(*pairs.values())
+    choices = [[(name, choice) for choice in each] for name, each in features.items()]
+    missing = [pair for two in combinations(choices, 2) for pair in product(*two)]
+    missing = dict.fromkeys(pair for pair in missing if set(pair) not in IMPOSSIBLE)
+    draw = random.Random(0)
+
+    def gain(case):
+        if any(pair <= set(case) for pair in IMPOSSIBLE):
+            return -1
+        cost = sum(COSTLY.get(choice, 0) for choice in case)
+        return sum(pair in missing for pair in combinations(case, 2)) - cost
+
     while missing:
-        best = max(pairs, key=lambda case: len(pairs[case] & missing))
-        missing -= pairs[best]
-        yield best
+        # Start from a pair that is missing, and change one choice at a time while that gains.
+        fixed = dict(next(iter(missing)))
+        free = [
+            [each for each in axis if fixed.get(each[0], each[1]) == each[1]] for axis in choices
+        ]
+        best = [draw.choice(axis) for axis in free]
+        for _ in range(tries):
+            trial, axis = best.copy(), draw.randrange(len(free))
+            trial[axis] = draw.choice(free[axis])
+            best = max(trial, best, key=gain)
+        for pair in combinations(best, 2):
+            missing.pop(pair, None)
+        yield dict(best)
 
 
-def exact(x, t):
-    return (1 + t**2) * ufl.sin(1 + sum(x)) / 2
+def inwards(x):
+    """A flow that enters at both ends, and stands still between the regions."""
+    return [1 - 2 * x[0], 0, 0][: len(x)]
 
 
-@pytest.mark.parametrize(
-    ("scheme", "derivative", "method", "cell", "condition", "terms"),
-    list(covering_every_pair(SCHEMES, DERIVATIVES, METHODS, SIZES, CONDITIONS, TERMS)),
-)
-def test_the_features_combine(scheme, derivative, method, cell, condition, terms):
+def exact_solution(case):
+    """Nothing crosses x = 1/2, so a membrane holds there if u jumps by its partition."""
+
+    def exact(x, t):
+        along = 1 + ufl.cos(3 * (x[0] - 0.5))
+        across = sum(ufl.sin(2 * math.pi * x[i]) / 200 for i in range(1, len(x)))
+        jump = 1 if case["membrane"] == "none" else ufl.conditional(x[0] < 0.5, 2, 1)
+        return (1 + t + t**2) * jump * (along + across) / 12
+
+    return exact
+
+
+def domain(case, n):
+    options = {"regions": {"first": lambda x: x[0] < 0.5, "second": lambda x: x[0] > 0.5}}
+    if case["cell"] == "interval":
+        return dgfrac.interval(0, 1, n, symmetry=case["symmetry"], **options)
+    options["periodic"] = "y" if case["periodic"] else False
+    if case["cell"] == "triangle":
+        return dgfrac.rectangle((0, 0), (1, 1), (n, n), symmetry=case["symmetry"], **options)
+    return dgfrac.box((0, 0, 0), (1, 1, 1), (n, n, n), **options)
+
+
+def manufactured(case, exact):
+    terms = dict(TERMS[case["terms"]])
+    if case["condition"] == "Inflow" and "advection" not in terms:
+        terms["velocity"] = inwards
     equation = dgfrac.Problem(
-        DERIVATIVES[derivative],
-        velocity=(lambda x: [1.0, 0.0, 0.0][: len(x)]) if condition == "Inflow" else None,
-        boundary={"left": CONDITIONS[condition]},
-        **TERMS[terms],
+        DERIVATIVES[case["derivative"]],
+        capacity=CAPACITIES[case["capacity"]],
+        boundary={"right": CONDITIONS[case["condition"]]},
+        **terms,
     )
-    space = METHODS[method](1, dirichlet="strong" if condition == "strong" else "weak")
-    problem, sizes, found = manufacture(equation, exact), SIZES[cell], []
+    if case["fields"] == 1:
+        return with_what_changes_nothing(case, manufacture(equation, exact))
+    other = dgfrac.Problem(Caputo(0.2), diffusion=0, reaction=lambda u, main: u - main)
+    own = terms.get("reaction", lambda u: 0)
+    main = dataclasses.replace(equation, reaction=lambda u, other: own(u) - other / 2)
+    both = manufacture(dgfrac.Coupled(main=main, other=other), {"main": exact, "other": exact})
+    main = with_what_changes_nothing(case, both.problems["main"])
+    return dgfrac.Coupled(main=main, other=both.problems["other"])
+
+
+def with_what_changes_nothing(case, problem):
+    """Add the features for which no data can be derived, so that the exact solution stays."""
+    changes = {}
+    if case["capacity"] == "Numeric":
+        changes["capacity"] = dgfrac.Numeric(CAPACITIES["Numeric"])
+    if case["membrane"] != "none":
+        membrane = dgfrac.Membrane(MEMBRANES[case["membrane"]], partition=2)
+        changes["interfaces"] = {("first", "second"): membrane}
+    if case["point"]:  # It brings back what the left end loses.
+        influx = problem.boundary[REST].q
+        changes["boundary"] = problem.boundary | {
+            REST: dgfrac.Neumann(lambda x, t: influx(x, t) - t)
+        }
+        changes["source"] = [problem.source, dgfrac.Point(0, lambda t: t)]
+    return dataclasses.replace(problem, **changes)
+
+
+def name(case):
+    return "-".join(str(choice) for choice in case.values())
+
+
+@pytest.mark.parametrize("case", list(covering_every_pair(FEATURES)), ids=name)
+def test_the_features_combine(case):
+    exact, scheme, sizes = exact_solution(case), SCHEMES[case["scheme"]], SIZES[case["cell"]]
+    problem, found = manufactured(case, exact), []
+    dirichlet = "strong" if case["condition"] == "strong" else "weak"
+    space = METHODS[case["method"]](1, dirichlet=dirichlet)
     for n in sizes:
-        times = dgfrac.Adaptive(1, 1e-4) if scheme == "Adaptive" else dgfrac.Graded(1, 2 * n, 1)
-        domain = unit_domain(cell, n)
-        solution = dgfrac.solve(problem, domain, times, space=space, scheme=SCHEMES[scheme])
+        times = dgfrac.Adaptive(1, 1e-4) if scheme is None else dgfrac.Graded(1, 2 * n, 1)
+        solution = dgfrac.solve(problem, domain(case, n), times, space=space, scheme=scheme)
+        if case["fields"] == 2:
+            solution = solution.field("main")
         found.append(errors(solution, exact, norms="l2")["l2"])
     # Steps and cells shrink together, so the order lies between that in time and that in space.
-    in_time = 2 if scheme == "Adaptive" else SCHEMES[scheme].order(equation.derivative)
+    derivative = DERIVATIVES[case["derivative"]]
+    if isinstance(derivative, dict):
+        derivative = sum(derivative.values())
+    in_time = 2 if scheme is None else scheme.order(derivative)
     observed = math.log(found[0] / found[1]) / math.log(sizes[1] / sizes[0])
     assert min(in_time, 2) - 0.2 < observed < 2.2
