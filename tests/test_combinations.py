@@ -118,7 +118,7 @@ def covering_every_pair(features, tries=400):
 
 def inwards(x):
     """A flow that enters at both ends, and stands still between the regions."""
-    return [1 - 2 * x[0], 0, 0][: len(x)]
+    return [(1 - 2 * x[0]) / 5, 0, 0][: len(x)]
 
 
 def exact_solution(case):
