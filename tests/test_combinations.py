@@ -40,7 +40,7 @@ TERMS = {
     "linear": {"reaction": lambda u: 2 * u},
     "reaction": {"reaction": lambda u: u**3},
     "diffusion": {"diffusion": lambda u: 1 + u**2 / 2},
-    "storage": {"storage": lambda u: u + u**2 / 2},
+    "storage": {"storage": lambda u: u + u**3},
     "advection": {"advection": lambda x, u: [entry * (u + u**2 / 2) for entry in inwards(x)]},
 }
 RAMP = dgfrac.Table([0, 0.5, 1], [1, 2, 2])

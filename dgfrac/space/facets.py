@@ -45,13 +45,24 @@ def seen_from_inside(coefficient: Expr, mesh: Mesh) -> Expr:
     """
     if not holds_x(coefficient):
         return coefficient
-    return map_expr_dag(_InsetConditions(mesh), coefficient, compress=False)
+    shift = -_INSET * normal_width(mesh) * ufl.FacetNormal(mesh)
+    return map_expr_dag(_InsetConditions(mesh, shift), coefficient, compress=False)
+
+
+def seen_towards_middle(integrand: Expr, mesh: ufl.Mesh) -> Expr:
+    """The same for an integral over cells, by a rule that has points on their facets."""
+    vertices = ufl.classes.CellVertices(mesh)
+    count = vertices.ufl_shape[0]
+    middle = sum(vertices[i, :] for i in range(count)) / count
+    shift = _INSET * (middle - ufl.SpatialCoordinate(mesh))
+    return map_expr_dag(_InsetConditions(mesh, shift), integrand, compress=False)
 
 
 class _InsetConditions(MultiFunction):
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, shift: Expr) -> None:
         super().__init__()
-        self._mesh = mesh
+        x = ufl.SpatialCoordinate(mesh)
+        self._moved = {x: x + shift}
 
     expr = MultiFunction.reuse_if_untouched
 
@@ -61,5 +72,4 @@ class _InsetConditions(MultiFunction):
         return self.reuse_if_untouched(node, *operands)
 
     def condition(self, node: Expr) -> Expr:
-        x, normal = ufl.SpatialCoordinate(self._mesh), ufl.FacetNormal(self._mesh)
-        return ufl.replace(node, {x: x - _INSET * normal_width(self._mesh) * normal})
+        return ufl.replace(node, self._moved)

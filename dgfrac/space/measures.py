@@ -1,8 +1,10 @@
 """Integrals over the whole body, which under a symmetry carry a weight."""
 
 import math
+from functools import cache
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from numpy.polynomial import legendre
@@ -12,6 +14,7 @@ from dgfrac.arrays import Array
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.resources import new_function
 from dgfrac.mesh.symmetry import flow_dimension
+from dgfrac.space.facets import seen_towards_middle
 from dgfrac.space.sampling import positive_rule
 from dgfrac.symbolic.literals import Expr
 
@@ -36,7 +39,15 @@ class WeightedMeasure(ufl.Measure):
         return WeightedMeasure(self.plain.reconstruct(*arguments, **named), self.weight)
 
     def __rmul__(self, integrand: Expr) -> ufl.Form:
-        return (self.weight * integrand) * self.plain
+        return self.prepared(integrand) * self.plain
+
+    def prepared(self, integrand: Expr) -> Expr:
+        """The integrand as the plain measure has to get it."""
+        integrand = ufl.as_ufl(self.weight * integrand)
+        mesh, degree = self.ufl_domain(), self.metadata()["quadrature_degree"]
+        if self.integral_type() == "cell" and _touches_facets(mesh.ufl_cell().cellname, degree):
+            return seen_towards_middle(integrand, mesh)
+        return integrand
 
 
 def total_form(integrands: list[tuple[Expr, ufl.Measure]]) -> ufl.Form:
@@ -47,7 +58,7 @@ def total_form(integrands: list[tuple[Expr, ufl.Measure]]) -> ufl.Form:
 
 def _integral(integrand: Expr, measure: ufl.Measure) -> Integral:
     if isinstance(measure, WeightedMeasure):
-        integrand = measure.weight * integrand
+        integrand = measure.prepared(integrand)
     where = measure.integral_type(), measure.ufl_domain(), measure.subdomain_id()
     return Integral(ufl.as_ufl(integrand), *where, measure.metadata(), measure.subdomain_data())
 
@@ -99,6 +110,15 @@ def weight_of(domain: Domain, degree: int) -> Expr:
     weight = new_function(space, "weight")
     weight.x.array[space.dofmap.list] = unit_area * np.einsum("cnj,cj->cn", basis, series)
     return weight
+
+
+@cache
+def _touches_facets(cell: str, degree: int) -> bool:
+    """Whether a rule has points on the cell's facets, as some for tetrahedra do."""
+    if cell != "tetrahedron":
+        return False
+    points, _ = basix.make_quadrature(basix.CellType.tetrahedron, degree)
+    return bool(np.isclose(points, 0).any())
 
 
 def _is_fractional(domain: Domain) -> bool:
