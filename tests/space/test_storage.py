@@ -49,7 +49,7 @@ def test_a_layer_without_capacity_is_a_resistance():
 @pytest.mark.serial
 def test_a_layer_by_condition_ends_at_the_faces_of_tetrahedra():
     """Their quadrature has points on edges, where the condition alone cannot tell the side."""
-    problem = Problem(HALF, diffusion=0, initial=lambda x: ufl.conditional(x[0] < 0.5, 3, 1))
+    problem = Problem(Caputo(1), diffusion=0, source=lambda x: ufl.conditional(x[0] < 0.5, 3, 1))
     solution = dgfrac.solve(problem, unit_domain("tetrahedron", 2), [0, 1])
     assert solution.total("first")[0] == pytest.approx(1.5, rel=1e-12)
 

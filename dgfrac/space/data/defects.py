@@ -18,6 +18,8 @@ _AGREEMENT = 1e-3  # of the data's integral
 _EXTRA_POINTS = {1: 5, 2: 3, 3: 2}  # along each axis of a box, beyond the degree, by dimension
 _CHEAP_POINTS, _POINTS_AT_ONCE = 20_000, 200_000  # Few boxes get up to twice as many along an axis.
 
+_INSET = 1e-10  # of the way to the middle
+
 
 class Defect(NamedTuple):
     """The arrays have a row for each owned cell in which the data is rough.
@@ -129,6 +131,8 @@ class Quadrature:
         # A corner cell's other facets belong to its mass too.
         chosen = np.flatnonzero(rows >= 0).astype(np.int32)
         points, weights = basix.make_quadrature(self.patches.shape, self._degree)
+        # As in the forms, a point on the cell's rim sees a jump there from the inside.
+        points += _INSET * (basix.geometry(self.patches.shape).mean(axis=0) - points)
         rule = Rule(points[None], weights[None])
         values, weights, _, points = self._sampled(function, self._in_forms, chosen, rule)
         basis = tabulated(self._element, points)
