@@ -11,6 +11,7 @@ from typing import Any
 from mpi4py import MPI
 
 from dgfrac.cases.entry import Entry
+from dgfrac.cases.formulas.tokens import NAME
 from dgfrac.cases.keys import SHAPES
 from dgfrac.cases.parameters import Parameters
 from dgfrac.mesh.domain import Domain
@@ -64,10 +65,10 @@ def read_geometry(table: Entry, parameters: Parameters, folder: Path, comm: MPI.
 
 
 def _read_symmetry(entry: Entry, parameters: Parameters) -> Symmetry:
-    word = str(entry.value).strip()
-    if word.isalpha() and word not in parameters.start:
-        return entry.choice(("cylindrical", "spherical"), "")
-    return parameters.number(entry)
+    text = str(entry.value)
+    if any(map(str.isdigit, text)) or parameters.start.keys() & NAME.findall(text):
+        return parameters.number(entry)
+    return entry.choice(("cylindrical", "spherical"), "")
 
 
 def _read_periodic(entry: Entry) -> Any:

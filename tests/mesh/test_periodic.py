@@ -1,5 +1,8 @@
 """Shapes whose opposite sides are joined."""
 
+from contextlib import closing
+from itertools import islice
+
 import numpy as np
 import pytest
 import ufl
@@ -8,6 +11,7 @@ import dgfrac
 from dgfrac import Caputo, InputError, Problem, box, interval, rectangle
 from dgfrac.mesh.probes import Probes
 from tests.support.measures import boundary_size, region_size
+from tests.support.result_files import read_fields
 
 TAU = 2 * np.pi
 
@@ -60,6 +64,24 @@ def test_the_order_in_space_is_optimal_across_the_seam(cell):
         exact = np.sin(points.sum(axis=1) + 1) / 3
         errors.append(np.linalg.norm(solution.sample(points)[-1] - exact))
     assert 2.85 < np.log2(errors[0] / errors[1]) < 3.4
+
+
+def test_multigrid_checkpoints_and_output_work_on_a_torus(shared_tmp_path):
+    problem = Problem(Caputo(1), initial=lambda x: ufl.sin(x[0] + x[1] + 1))
+    torus, times = rectangle((0, 0), (TAU, TAU), (12, 12), periodic=True), [0, 0.5, 1]
+    options = {
+        "space": dgfrac.SIPG(2),
+        "petsc_options": {"pc_type": "mg"},
+        "checkpoint": dgfrac.Checkpoint(shared_tmp_path / "run.npz", every=1, resume=True),
+    }
+    with closing(dgfrac.steps(problem, torus, [*times, 1.5], **options)) as levels:
+        assert [level.t for level in islice(levels, 3)] == times
+    *_, last = dgfrac.steps(problem, torus, [*times, 1.5], **options)
+    dgfrac.output.FieldWriter(shared_tmp_path / "u.pvd").write(last)
+    _, (written,) = read_fields(shared_tmp_path / "u.pvd")
+    x, y, _ = written.points.T
+    assert (x.min(), x.max()) == pytest.approx((0, TAU))
+    assert written.point_data["u"] == pytest.approx(np.sin(x + y + 1) / 8, abs=2e-3)
 
 
 @pytest.mark.parametrize(
