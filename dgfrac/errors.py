@@ -3,6 +3,8 @@
 import inspect
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from types import FrameType
 from typing import Any
@@ -74,6 +76,16 @@ def warn(message: str, category: type[UserWarning] = AccuracyWarning) -> None:
 def _is_in_library(frame: FrameType) -> bool:
     """Go by the module's name, since the methods that a dataclass is given have no file."""
     return str(frame.f_globals.get("__name__")).partition(".")[0] in _LIBRARIES
+
+
+@contextmanager
+def about(subject: str, *part: Any) -> Iterator[None]:
+    """Give the errors of a block this subject, and put `part` before the part that they have."""
+    try:
+        yield
+    except InputError as error:
+        error.subject, error.part = subject, (*part, *error.part)
+        raise
 
 
 def finite_number(name: str, value: object) -> float:

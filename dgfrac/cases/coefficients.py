@@ -90,7 +90,8 @@ class Formulas:
 
 
 def _points_and_others(entry: Entry) -> tuple[list[Entry], list[Entry]]:
-    points, others = [], []
+    points: list[Entry] = []
+    others: list[Entry] = []
     for each in entry.several():
         is_point = isinstance(each.value, dict) and each.value.keys() & {"at", "strength"}
         (points if is_point else others).append(each)

@@ -47,7 +47,8 @@ class Boundary:
         part = path[0] if path and self.parts else None
         if part not in self._conditions:
             return self._table
-        return self.parts.get(part, self._table)[self._conditions[part][0]]
+        kind, _ = self._conditions[part]
+        return (self._table if part is None else self.parts[part])[kind]
 
 
 class Interfaces:

@@ -57,7 +57,7 @@ class Parts:
                     found[name] = self._entities(domain, selector)
             elif name in self._defined:
                 raise entry.error(f"The domain has a part named {name}. Choose another name.")
-        dim = domain.mesh.topology.dim - self._facets
+        dim = self._dimension(domain)
         tags = [
             meshtags(domain.mesh, dim, entities, np.full(len(entities), tag, dtype=np.int32))
             for tag, entities in enumerate(found.values(), start=1)
@@ -79,6 +79,10 @@ class Parts:
                     with entry.blamed():
                         (domain.disjoint_facets if self._facets else domain.disjoint_cells)(use)
                 taken = np.concatenate([taken, entities])
+
+    def _dimension(self, domain: Domain) -> int:
+        dim = int(domain.mesh.topology.dim)
+        return dim - 1 if self._facets else dim
 
     def _check_name(self, domain: Domain, name: str, entry: Entry) -> None:
         own = domain.boundary_names if self._facets else domain.region_names
@@ -102,9 +106,9 @@ class Parts:
         if not isinstance(selector, Scalar):
             return select(selector)
         mesh, candidates = domain.mesh, select(None)
-        dim = mesh.topology.dim
-        mesh.topology.create_connectivity(dim - self._facets, dim)
-        nodes = mesh.geometry.x[entities_to_geometry(mesh, dim - self._facets, candidates)]
+        dim = self._dimension(domain)
+        mesh.topology.create_connectivity(dim, mesh.topology.dim)
+        nodes = mesh.geometry.x[entities_to_geometry(mesh, dim, candidates)]
         if not self._facets:
             nodes = nodes.mean(axis=1, keepdims=True)
         found = candidates[selected(selector.formula, self._parameters.start, nodes, mesh.comm)]

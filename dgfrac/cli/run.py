@@ -16,6 +16,7 @@ from dgfrac.driver.accuracy.rounds import Refinement, refine
 from dgfrac.driver.checkpoints.checkpoint import Checkpoint, interval
 from dgfrac.driver.task import Task
 from dgfrac.errors import SolveError
+from dgfrac.mesh.domain import Domain
 from dgfrac.parallel import collectively
 from dgfrac.refinement.refined import Refined
 from dgfrac.space.data.unresolved import silently
@@ -45,7 +46,7 @@ def run(
             if isinstance(method, Refined):
                 if domain.comm.rank == 0:
                     stack.callback((out / f"{REFINING}{MESH_SUFFIX}").unlink, missing_ok=True)
-                mesh, shortfall = _refined(task, case, results, checkpoint)
+                mesh, shortfall = _refined(task, domain, method, results, checkpoint)
                 method = method.method
                 stack.enter_context(silently())  # The estimate has allowed for narrow data.
             solver = stack.enter_context(mesh.task.run(mesh.domain, method))
@@ -79,15 +80,15 @@ def _claimed(
 
 
 def _refined(
-    task: Task, case: Case, results: Results, checkpoint: Checkpoint
+    task: Task, domain: Domain, space: Refined, results: Results, checkpoint: Checkpoint
 ) -> tuple[Refinement, SolveError | None]:
     """The mesh that meets the tolerance in space, or else the best one and the reason."""
     if not checkpoint.resume:
-        results.say(f"Refining to a tolerance of {case.space.tolerance:g} in space.")
+        results.say(f"Refining to a tolerance of {space.tolerance:g} in space.")
         # Until the run begins, the folder's own record belongs to the earlier results.
         checkpoint = Checkpoint(results.folder / REFINING)
     try:
-        return refine(task, case.domain(), case.space, checkpoint), None
+        return refine(task, domain, space, checkpoint), None
     except SolveError as error:
         if (best := error.solution) is None or not best.space_errors:
             raise

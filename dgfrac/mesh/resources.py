@@ -94,7 +94,7 @@ def require_real_scalars() -> None:
 
 
 def _all_have_reserve(comm: MPI.Comm) -> bool:
-    taken = []
+    taken: list[MPI.Comm] = []
     try:
         while len(taken) < _RESERVE:
             taken.append(MPI.COMM_SELF.Dup())

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from dgfrac.arrays import Array
-from dgfrac.errors import InputError, finite_number, positive_integer, positive_number
+from dgfrac.errors import InputError, about, finite_number, positive_integer, positive_number
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.grids import Grid, ghosted_mesh
 from dgfrac.mesh.resources import require_communicators
@@ -54,7 +54,10 @@ def interval(
         >>> dgfrac.interval(0, 1, 20, symmetry="spherical", grading=0.1).boundary_names
         ('right',)
     """
-    a, b = finite_number("The end a", a), finite_number("The end b", b)
+    with about("a"):
+        a = finite_number("The end a", a)
+    with about("b"):
+        b = finite_number("The end b", b)
     grading = positive_number("grading", grading)
     if np.iterable(cells) and not isinstance(cells, str):
         if grading != 1:
@@ -62,7 +65,8 @@ def interval(
                 "grading needs a number of cells. The nodes that were given fix their widths.",
                 subject="grading",
             )
-        nodes = _checked_nodes(a, b, cells)
+        with about("cells"):
+            nodes = _checked_nodes(a, b, cells)
     else:
         count = positive_integer("cells", cells)
         _require_room([a], [b], [count], comm)
@@ -171,9 +175,12 @@ def _ticks(p: Any, q: Any, cells: Any, dim: int, comm: MPI.Comm) -> tuple[Array,
             raise InputError(
                 f"{name} must be {dim} numbers, one for each axis, not {value!r}.", subject=subject
             )
-    lower = [finite_number("Each coordinate of p", each) for each in p]
-    upper = [finite_number("Each coordinate of q", each) for each in q]
-    counts = [positive_integer("Each entry of cells", each) for each in cells]
+    with about("p"):
+        lower = [finite_number("Each coordinate of p", each) for each in p]
+    with about("q"):
+        upper = [finite_number("Each coordinate of q", each) for each in q]
+    with about("cells"):
+        counts = [positive_integer("Each entry of cells", each) for each in cells]
     _require_room(lower, upper, counts, comm)
     return tuple(map(np.linspace, lower, upper, np.add(counts, 1)))
 
@@ -183,7 +190,9 @@ def _require_room(
 ) -> None:
     require_communicators(comm)
     if math.prod(counts) > _MOST_CELLS * comm.size:
-        raise InputError(f"{math.prod(counts)} cells are more than DOLFINx can hold. Use fewer.")
+        raise InputError(
+            f"{math.prod(counts)} cells are more than DOLFINx can hold. Use fewer.", subject="cells"
+        )
     for axis, start, end, count in zip("xyz", lower, upper, counts, strict=False):
         if not 0 < end - start < math.inf:
             raise InputError(
@@ -193,7 +202,8 @@ def _require_room(
         if (end - start) / count < 4 * math.ulp(max(abs(start), abs(end))):
             raise InputError(
                 f"{count} cells from {axis} = {start} to {end} are too small for floating-point "
-                "coordinates. Use fewer cells, or move the domain nearer to the origin."
+                "coordinates. Use fewer cells, or move the domain nearer to the origin.",
+                subject="cells",
             )
 
 

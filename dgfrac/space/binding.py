@@ -1,7 +1,6 @@
 """Turning users' coefficients into UFL on one mesh."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import ufl
@@ -10,7 +9,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from dgfrac.errors import InputError
+from dgfrac.errors import InputError, about
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.resources import new_function
 from dgfrac.model.coefficients import ARRAY_SPELLING, VARIABLES, Coefficient, pieces
@@ -31,16 +30,6 @@ class _Rules(NamedTuple):
     on_boundary: bool = False
     needs_u: bool = False
     use: Use = Use()
-
-
-@contextmanager
-def about(subject: str, *part: Any) -> Iterator[None]:
-    """Give the errors of a block this subject, and put `part` before the part that they have."""
-    try:
-        yield
-    except InputError as error:
-        error.subject, error.part = subject, (*part, *error.part)
-        raise
 
 
 class Binder:

@@ -10,10 +10,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, meshtags
 
 from dgfrac.arrays import Array, Indices
+from dgfrac.errors import about
 from dgfrac.mesh.domain import Domain
 from dgfrac.model.boundary import Condition, Neumann
 from dgfrac.model.problem import REST, Problem
-from dgfrac.space.binding import about
 from dgfrac.space.data.loads import Loads
 from dgfrac.space.data.patches import facet_sides
 from dgfrac.symbolic.literals import Expr

@@ -8,11 +8,11 @@ from dolfinx import fem
 from ufl import classes
 
 from dgfrac.arrays import Indices
-from dgfrac.errors import InputError
+from dgfrac.errors import InputError, about
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.selections import describe
 from dgfrac.model.interfaces import Interfaces
-from dgfrac.space.binding import Binder, about
+from dgfrac.space.binding import Binder
 from dgfrac.space.regions import indicator
 from dgfrac.space.terms import Pair
 from dgfrac.symbolic.literals import Expr

@@ -8,11 +8,10 @@ from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
-from dgfrac.errors import InputError
+from dgfrac.errors import InputError, about
 from dgfrac.mesh.domain import Domain
 from dgfrac.model.derivatives import Derivative
 from dgfrac.model.problem import Problem, capacity_with_u, storage_without_u
-from dgfrac.space.binding import about
 from dgfrac.space.regions import cover, indicator
 from dgfrac.space.states import holds
 from dgfrac.symbolic.literals import Expr, Number

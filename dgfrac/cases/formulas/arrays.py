@@ -4,11 +4,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from dgfrac.cases.formulas.operations import OPERATIONS
 from dgfrac.cases.formulas.syntax import Node
 
-# NumPy has most other functions under the names that formulas use.
+# NumPy has the other functions under the names that formulas use.
 _ON_ARRAYS: dict[str, Callable[..., Any]] = {
     **{
         name: OPERATIONS[name].on_numbers
@@ -23,17 +24,23 @@ _ON_ARRAYS: dict[str, Callable[..., Any]] = {
     "min": np.minimum,
     "max": np.maximum,
     "step": lambda a: a >= 0,
+    "erf": special.erf,
+    "erfc": special.erfc,
+    "gamma": special.gamma,
 }
 
 
-def on_arrays(node: Node, values: Mapping[str, Any]) -> Any:
-    """The value of a formula's tree, given a number or an array for each name in it."""
+def on_arrays(
+    node: Node, values: Mapping[str, Any], replaced: Mapping[str, Callable[..., Any]] | None = None
+) -> Any:
+    """The value of a formula's tree, given a number or an array for each name in it.
+
+    The operations in `replaced` take the place of the usual ones of their names.
+    """
     if not node.arguments:
         return values[node.name] if node.value is None else node.value
-    arguments = [np.asarray(on_arrays(each, values), dtype=float) for each in node.arguments]
-    if node.name in _ON_ARRAYS:
-        return _ON_ARRAYS[node.name](*arguments)
-    if node.name in OPERATIONS and hasattr(np, node.name):
-        return getattr(np, node.name)(*arguments)
-    operation = node.operation or OPERATIONS[node.name]
-    return np.vectorize(operation.on_numbers, otypes=[float])(*arguments)
+    arguments = [np.asarray(on_arrays(each, values, replaced), float) for each in node.arguments]
+    if node.operation and node.name not in OPERATIONS:  # a table, which takes arrays
+        return node.operation.on_numbers(*arguments)
+    special_forms = {**_ON_ARRAYS, **(replaced or {})}
+    return (special_forms.get(node.name) or getattr(np, node.name))(*arguments)

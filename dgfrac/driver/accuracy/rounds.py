@@ -17,7 +17,7 @@ from dgfrac.driver.accuracy.record import Outcome, Record
 from dgfrac.driver.checkpoints.checkpoint import Checkpoint
 from dgfrac.driver.solution import Solution
 from dgfrac.driver.task import Task
-from dgfrac.errors import InputError, SolveError
+from dgfrac.errors import InputError, SolveError, about
 from dgfrac.mesh.domain import Domain, as_domain
 from dgfrac.mesh.probes import Probes
 from dgfrac.refinement.estimate import Estimate
@@ -25,7 +25,6 @@ from dgfrac.refinement.limits import Limits, cell_count
 from dgfrac.refinement.marking import mark, overshoots, worst_error
 from dgfrac.refinement.meshes import kinks_of
 from dgfrac.refinement.refined import Refined
-from dgfrac.space.binding import about
 from dgfrac.space.data.unresolved import silently
 
 _FIRST_ERROR = 1e-2  # expected of the user's mesh

@@ -10,7 +10,7 @@ import psutil
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 from mpi4py import MPI
 
-from dgfrac.errors import InputError, InputWarning, warn
+from dgfrac.errors import InputError, InputWarning, about, warn
 from dgfrac.files.text import FilePath, read_bytes
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.grids import ghosted_mesh
@@ -42,8 +42,8 @@ def read_mesh(
         InputError: The file is missing or damaged, or its cells cannot be solved on.
     """
     if not isinstance(path, str | os.PathLike):
-        raise InputError(f"read_mesh needs the path of a file, not {path!r}.")
-    with collectively(comm):
+        raise InputError(f"read_mesh needs the path of a file, not {path!r}.", subject="path")
+    with collectively(comm), about("path"):
         arrays = _read(Path(path)) if comm.rank == 0 else None
     outline = comm.bcast(
         arrays and replace(arrays, points=arrays.points[:0], cells=arrays.cells[:0])

@@ -6,10 +6,11 @@ import ufl
 from ufl import classes
 
 from dgfrac.arrays import Indices
+from dgfrac.errors import about
 from dgfrac.model.coefficients import Coefficient
 from dgfrac.model.point import Point, points_and_rest
 from dgfrac.model.table import Table
-from dgfrac.space.binding import Binder, about
+from dgfrac.space.binding import Binder
 from dgfrac.space.data.corrections import Datum
 from dgfrac.space.data.defects import Quadrature
 from dgfrac.space.data.points import dirac
