@@ -13,11 +13,11 @@ pytestmark = pytest.mark.serial
 def test_a_ripple_in_the_mixture_grows_as_linear_theory_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(cahn_hilliard, "mixture", lambda x: 1e-3 * np.cos(np.pi * x[0]))
-    monkeypatch.setattr(cahn_hilliard, "TIMES", (0.01, 0.02, 0.05, 0.1))
+    monkeypatch.setattr(cahn_hilliard, "WIDTH", 0.25)  # so that no other ripple grows
     rate = np.pi**2 * (1 - (np.pi * cahn_hilliard.WIDTH) ** 2)
     for order, solution in zip(cahn_hilliard.ORDERS, cahn_hilliard.main(cells=16), strict=True):
-        exact = 1e-3 * relaxation(order, -rate, solution.times[:3])
-        np.testing.assert_allclose(solution.sample([(0, 0.5)])[:3, 0], exact, rtol=0.03)
+        exact = 1e-3 * relaxation(order, -rate, solution.times)
+        np.testing.assert_allclose(solution.sample([(0, 0.5)])[:, 0], exact, rtol=0.03)
         np.testing.assert_allclose(solution.total(), 0, atol=1e-6)
     assert (tmp_path / "results" / "cahn_hilliard.png").stat().st_size > 10_000
 
