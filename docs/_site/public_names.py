@@ -17,7 +17,7 @@ MEMBERS = {
     "FieldWriter": "write",
     "Level": "u, field, sample, total, stored, flux",
     "Recorder": "write",
-    "Solution": "final, field, sample, total, stored, flux",
+    "Solution": "final, domain, space_error, field, sample, total, stored, flux",
     "Table": "read",
 }
 ALL_MEMBERS = ("Convergence", "Fit", "Measurements")
