@@ -5,6 +5,7 @@ from math import comb, factorial
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import special
 
 from dgfrac.arrays import Array
 
@@ -20,7 +21,7 @@ def gauss(count: int) -> tuple[Array, Array]:
 
 def values(points: Array, count: int) -> Array:
     """P_m(point) for m < count, along a new last axis."""
-    return np.asarray(legendre.legvander(2 * points - 1, count - 1), dtype=float)
+    return special.eval_legendre(np.arange(count), 2 * points[..., None] - 1)
 
 
 def integrals(points: Array, count: int) -> Array:

@@ -25,8 +25,8 @@ class Graded:
         end: The final time.
         steps: The number of steps.
         grading: The exponent r ≥ 1, where 1 is uniform. The default gives the scheme's full order
-            for solutions like t^α: that order over the highest α, or over 1 if α is higher. It is
-            capped so that the first step does not underflow.
+            for solutions like t^α: that order over the highest α, or that order plus 1 if α > 1.
+            It is capped so that the first step does not underflow.
 
     Example:
         >>> import dgfrac
@@ -159,8 +159,11 @@ def _optimal_grading(derivative: Derivative, scheme: Scheme) -> float:
     orders = {term.order for term in derivative.terms_at(0.0)}
     if orders <= {0, 1, 2} and max(orders) != 1:  # Waves and exchange have no layer at t = 0.
         return 1.0
-    # Above order 1 the first step leaves an error in the rate, in proportion to its width.
-    return scheme.order(derivative) / min(max(orders), 1)
+    if max(orders) > 1:
+        # Each early step leaves a lasting error in the rate. With a grading of just the scheme's
+        # order these are all alike, and their sum would cost a factor of log(steps).
+        return scheme.order(derivative) + 1
+    return scheme.order(derivative) / max(orders)
 
 
 def _graded_levels(times: Graded, derivative: Derivative, scheme: Scheme) -> Array:

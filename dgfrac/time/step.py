@@ -79,9 +79,12 @@ class Step(NamedTuple):
         """The scheme's interpolant."""
         if t == self.end:
             return self.final
-        fraction = np.array([(t - self.begin) / (self.end - self.begin)])
-        basis = legendre.integrals(fraction, len(self.slopes))[0]
-        return self.start + basis @ self.slopes
+        return self.values(np.array([t]))[0]
+
+    def values(self, times: Array) -> Array:
+        """The same, with a row for each time."""
+        fractions = (times - self.begin) / (self.end - self.begin)
+        return self.start + legendre.integrals(fractions, len(self.slopes)) @ self.slopes
 
     def rate(self, t: float) -> Array:
         """Σⱼ Dⱼ Sⱼ, interpolated between the stages."""

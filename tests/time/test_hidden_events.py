@@ -1,6 +1,7 @@
 """What a long step could pass over without any defect: pulses, instabilities and poles."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy.special import i0e
 
 import dgfrac
 from dgfrac import Adaptive, Caputo, Graded, Problem
+from tests.support.checkpoint_fixtures import signal_after
 from tests.support.time_references import CLOSED, concealed, solve_scalar
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -67,15 +69,31 @@ def test_a_small_departure_from_an_unstable_state_grows():
     assert values[0] == pytest.approx(1 + 1e-4 * math.exp(20), rel=2e-3)
 
 
-def test_a_front_into_an_unstable_state_is_reported():
+@pytest.mark.parametrize("pause", [4, 7.5], ids=["before the warning", "after it"])
+def test_a_front_into_an_unstable_state_is_reported_also_after_a_resume(pause, shared_tmp_path):
     fisher = Problem(
         Caputo(1),
         source=lambda u: u * (1 - u),
         initial=lambda x: ufl.exp(-(x[0] ** 2)),
         boundary={},
     )
-    with pytest.warns(UserWarning, match="amplified errors past the tolerance"):
-        dgfrac.solve(fisher, dgfrac.interval(0, 30, 60), Adaptive(8, 1e-3))
+    run = fisher, dgfrac.interval(0, 30, 60), Adaptive(8, 1e-3)
+    checkpoint = dgfrac.Checkpoint(shared_tmp_path / "front", resume=True)
+    with warnings.catch_warnings(record=True) as early, signal_after(pause):
+        warnings.simplefilter("always")
+        with pytest.raises(SystemExit):
+            dgfrac.solve(*run, checkpoint=checkpoint)
+    assert len(early) == (pause > 5)
+    with pytest.warns(dgfrac.AccuracyWarning, match="amplified errors past the tolerance"):
+        dgfrac.solve(*run, checkpoint=checkpoint)
+
+
+def test_a_reaction_that_diffusion_holds_down_is_not_reported():
+    heated = Problem(Caputo(1), source=lambda u: ufl.exp(u))
+    solution = dgfrac.solve(
+        heated, dgfrac.interval(0, 1, 8), Adaptive(30, 1e-4), space=dgfrac.SIPG(3)
+    )
+    assert solution.sample([0.5])[0, 0] == pytest.approx(0.1405392, abs=3e-5)  # Bratu's problem
 
 
 def test_uptake_does_not_cross_its_pole():
@@ -104,3 +122,13 @@ def test_a_constant_changed_at_a_saved_time_holds_from_then():
         totals.append(level.total())
         feed.value = 1.0
     assert totals == pytest.approx([1, 2, 3])
+
+
+def test_the_recipe_for_a_rate_that_jumps_with_u_works():
+    problem = Problem(
+        Caputo(1),
+        reaction=lambda u: 8 * u / (1e-4 + abs(u)),
+        boundary={"left": dgfrac.Dirichlet(1)},
+    )
+    solution = dgfrac.solve(problem, dgfrac.interval(0, 1, 40), Adaptive(2, 1e-3))
+    assert solution.sample([0.25, 0.8])[0] == pytest.approx([0.25, 0], abs=1e-3)

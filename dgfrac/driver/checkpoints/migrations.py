@@ -39,12 +39,9 @@ def _adaptive_control(old: State, time: float) -> State:
     width, origin, taken, _, rejected = old["control"].tolist()
     seen, foreseen, foreseen_at, worst = old["sizes"].tolist()
     state = {
-        "numbers": [0.0, 1.0],
         "counts": [taken, rejected, True, False, False],
         "widths": [width, 0.0],
-        "forecast": [origin, 1.0, time, np.nan],
+        "forecast": [origin, 1.0, time, np.nan, 0.0],
         "sizes": [[seen], [foreseen], [foreseen_at], [worst], [max(seen, foreseen)]],
-        "stalls": [time, 0, 0, 0, 0],
-        "foldings": [0.0, 0.0],
     }
     return {name: np.array(numbers, dtype=float) for name, numbers in state.items()}

@@ -6,10 +6,10 @@ import numpy as np
 
 from dgfrac.arrays import Array
 from dgfrac.errors import SolveError, StepFailure
-from dgfrac.time.choice import stages_for as stages_for
 from dgfrac.time.control.budget import Budget, Errors
 from dgfrac.time.control.estimator import Estimate, Estimator
 from dgfrac.time.control.instability import Instability
+from dgfrac.time.control.predictor import Predictor
 from dgfrac.time.control.scales import Scales
 from dgfrac.time.control.stalls import Stalls
 from dgfrac.time.control.stops import Stops
@@ -28,6 +28,7 @@ _NO_SIZE = 1e-300
 _STRETCH = 1.1  # a step grows by up to this factor to reach a stop
 _SOLVER_SHARE = 0.1  # of a step's allowed error, for Newton's method and the linear solver
 _LOOSEST_SOLVE = 1e-4  # beyond this, the solver's error would hide that of the step
+_CLOSE = 1e-2  # a rejected attempt within this relative error is the next one's first guess
 _FIRST_LOOK = 0.03  # the part of the run that a first trial spans, if a field starts from zero
 _PROMISE = 2.0  # the multiple of the tolerance beyond which a run gives up
 
@@ -57,6 +58,7 @@ class AdaptiveControl:
             initial = initial * (1 - system.algebraic)
         self._scales = Scales(system.sizes(initial)[0], integrator.stages)
         self._shortest_first = 1e3 * shortest_step(max(symbol.highest for symbol in symbols))
+        self._predictor = Predictor(system, self._widths.power)
         self._amplification, self._noisy, self._looking_ahead = 1.0, False, False
         self.accurate, self.rejected = True, 0
         self._widths.start_at(0.0)
@@ -69,11 +71,12 @@ class AdaptiveControl:
         begin = self._integrator.time
         shortest = max(_SHORTEST_STEP * begin, self._shortest_first)
         rejected: list[Attempt] = []
+        close: Step | None = None
         while True:
             last_chance = self._widths.proposed <= shortest and not self._looking_ahead
             end = self._place(begin, max(self._widths.proposed, shortest), rejected)
             try:
-                step, estimate, attempt = self._try(begin, end, struggling=len(rejected) > 1)
+                step, estimate, attempt = self._try(begin, end, close, struggling=len(rejected) > 1)
             except StepFailure as failure:
                 if last_chance:
                     raise self._gave_up(f"even the shortest step fails: {failure}") from None
@@ -82,12 +85,16 @@ class AdaptiveControl:
             if attempt.excess <= 1 or last_chance:
                 break
             self.rejected += 1
+            if attempt.errors is not None and attempt.errors.inside < _CLOSE:
+                close = step
             if not looked_ahead or attempt.width <= _STRETCH * self._widths.proposed:
                 rejected.append(attempt)
                 self._widths.after_rejection(rejected)
-        self._account_for(step, estimate, attempt, len(rejected))
+        self._account_for(step, estimate, attempt, rejected)
         self._integrator.accept(step)
-        self._prepare_next(attempt, rejected)
+        self._predictor.remember(step)
+        if step.end < self._times.end:
+            self._prepare_next(attempt, rejected)
         return step
 
     def restart(self) -> None:
@@ -106,15 +113,17 @@ class AdaptiveControl:
             self._looking_ahead,
         ]
         state = {"numbers": np.array(numbers), "counts": np.array(counts)}
-        for part in (self._widths, self._scales, self._stalls, self._instability):
+        for part in (self._widths, self._scales, self._stalls, self._instability, self._predictor):
             state |= part.state()
         return state
 
     def restore(self, state: State) -> None:
+        """What `state` lacks stays as it is at t = 0."""
+        state = self.state() | state
         self._budget.unwatched_until, self._amplification = state["numbers"].tolist()
         self._budget.taken, self.rejected, *flags = map(int, state["counts"])
         self.accurate, self._noisy, self._looking_ahead = map(bool, flags)
-        for part in (self._widths, self._scales, self._stalls, self._instability):
+        for part in (self._widths, self._scales, self._stalls, self._instability, self._predictor):
             part.restore(state)
         for symbol in self._symbols:
             symbol.move_to(self._integrator.time)
@@ -137,7 +146,9 @@ class AdaptiveControl:
             return saved
         return begin + min(width, (stop - begin) / 2)
 
-    def _try(self, begin: float, end: float, *, struggling: bool) -> tuple[Step, Estimate, Attempt]:
+    def _try(
+        self, begin: float, end: float, close: Step | None, *, struggling: bool
+    ) -> tuple[Step, Estimate, Attempt]:
         """Solve a step and weigh its errors, or raise `StepFailure`."""
         integrator, budget, scales = self._integrator, self._budget, self._scales
         allowed = budget.allowed(begin, end)
@@ -145,7 +156,8 @@ class AdaptiveControl:
         tolerance = min(max(share, _ROUNDING), _LOOSEST_SOLVE)
         integrator.plan(np.array([begin, end]))
         equations = integrator.equations(tolerance * scales.known, tolerance)
-        step = integrator.attempt(equations)
+        guess = self._predictor.guess(equations, self._widths.origin, close)
+        step = integrator.attempt(equations._replace(guess=guess))
 
         outlook = budget.outlook(begin, end)
         estimate = self._estimator(step, outlook)
@@ -184,7 +196,9 @@ class AdaptiveControl:
         inside, final, lasting = (np.maximum(error - noise, 0.0) for error in estimate[:3])
         return estimate._replace(inside=inside, final=final, lasting=lasting)
 
-    def _account_for(self, step: Step, estimate: Estimate, attempt: Attempt, retries: int) -> None:
+    def _account_for(
+        self, step: Step, estimate: Estimate, attempt: Attempt, rejected: list[Attempt]
+    ) -> None:
         """Record a step that is kept, or give up if it cannot be."""
         budget, scales, tolerance = self._budget, self._scales, self._times.tolerance
         forced, errors = attempt.excess > 1, attempt.errors
@@ -205,8 +219,7 @@ class AdaptiveControl:
             self.accurate = True
         elif self._integrator.any_algebraic or max(errors.final, errors.lasting) > tolerance:
             self.accurate = False
-        origin = self._widths.origin
-        if cause := self._stalls.cause(step.begin, step.end, origin, retries, forced=forced):
+        if cause := self._stalls.cause(attempt, rejected, self._widths.origin):
             raise self._gave_up(cause)
         self._instability.watch(step, float(scales.seen.max()))
         budget.taken += 1

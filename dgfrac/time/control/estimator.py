@@ -19,6 +19,9 @@ from dgfrac.time.step import NUDGE, Step
 _PEAK = 2.0
 # Tuned: the error that lasts is a near cancellation, and a rough solve sees no less than this.
 _LEAST_LASTING = 0.01
+# Tuned: an oscillation's error lies in u and in u′ by turns, and only that in u is seen.
+_EITHER_PHASE = 2.5
+_DETUNING = 0.1  # tuned: the change of a frequency with the amplitude, both relative
 _NOISE_PROBE = 1e-8  # a relative change of u that is linear, and far above rounding
 _NOISE_MARGIN = 30.0  # roundings, for the many that go into one defect
 
@@ -72,6 +75,7 @@ class Estimator:
             final, reached = errors, step.final
         inherited = self._inherited(step, errors[:stages])
         if outlook.build_up > 1:
+            inherited *= self._phase_drift(step, outlook.build_up)
             inherited += outlook.build_up * (tables.mean @ defects)
         # The first stages come too soon to show which modes die out.
         lasting = system.response(inherited)[stages // 2 :]
@@ -137,6 +141,18 @@ class Estimator:
             weights = self._tables.stage_weights @ coupling
             error = weights / weights.sum() @ errors
         return self._integrator.forcing_by(step, error)
+
+    def _phase_drift(self, step: Step, build_up: float) -> float:
+        """The factor by which an error in the amplitude of an oscillation grows.
+
+        Under a nonlinear force the period depends on the amplitude, so the error in the phase
+        grows with each radian to come.
+        """
+        if self._system.growth is None:
+            return _EITHER_PHASE
+        speeds, sizes = self._system.sizes(step.slopes, np.array([step.start, step.final]))
+        radians = build_up * (speeds / np.maximum(speeds, np.maximum(sizes, 1e-300))).max()
+        return _EITHER_PHASE * max(_DETUNING * radians, 1.0)
 
     def _add_rate_defects(self, step: Step, sides: Array) -> None:
         stages, projection = self._integrator.stages, self._tables.projection[:, 1:]

@@ -7,6 +7,9 @@ import numpy as np
 from dgfrac.time.states import State
 
 _MOST_SURPRISE = 1e3  # tuned: a trend that would raise the error by more than this is cut to it
+# Tuned: an error far below the last one may be luck. So much of the fall, in logarithms, is
+# doubted, up to this factor.
+_DOUBT, _MOST_DOUBT = 0.7, 1e3
 
 
 class Forecast:
@@ -30,14 +33,18 @@ class Forecast:
     def start_at(self, origin: float) -> None:
         self.origin, self._exponent = origin, self._first_exponent
         self._last_end, self._last_log = origin, math.nan
+        self._doubt = 0.0
 
     def learn(self, begin: float, end: float, error: float) -> None:
         """Take the trend from an accepted step and the one before it."""
         log = math.log(error) - self._order * self._log_rate(begin, end) if error else math.nan
+        self._doubt = 0.0
         if math.isfinite(log - self._last_log):
             ageing = math.log1p((end - self._last_end) / (self._last_end - self.origin))
             self._exponent = max((log - self._last_log) / ageing, self._least)
-        self._last_end, self._last_log = end, log
+            fall = max(self._last_log + self._least * ageing - log, 0.0)
+            self._doubt = min(_DOUBT * fall, math.log(_MOST_DOUBT))
+        self._last_end, self._last_log = end, log + self._doubt
 
     def factor(self, known: tuple[float, float], begin: float, end: float) -> float:
         """The error of the step from `begin` to `end`, over that of the `known` step."""
@@ -45,14 +52,17 @@ class Forecast:
         ageing = math.log((end - self.origin) / (known[1] - self.origin))
         expected = min(self._exponent, self._order) * ageing
         surprise = max(self._exponent - self._order, 0.0) * max(ageing, 0.0)
-        return math.exp(min(resolution + expected + min(surprise, math.log(_MOST_SURPRISE)), 300))
+        surprise = min(surprise, math.log(_MOST_SURPRISE))
+        doubt = self._doubt if known[1] == self._last_end else 0.0
+        return math.exp(min(resolution + expected + surprise + doubt, 300))
 
     def state(self) -> State:
-        numbers = [self.origin, self._exponent, self._last_end, self._last_log]
+        numbers = [self.origin, self._exponent, self._last_end, self._last_log, self._doubt]
         return {"forecast": np.array(numbers)}
 
     def restore(self, state: State) -> None:
-        self.origin, self._exponent, self._last_end, self._last_log = state["forecast"].tolist()
+        numbers = state["forecast"].tolist()
+        self.origin, self._exponent, self._last_end, self._last_log, self._doubt = numbers
 
     def _log_rate(self, begin: float, end: float) -> float:
         return -math.acosh(1 + 2 * (begin - self.origin) / (end - begin))

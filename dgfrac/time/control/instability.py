@@ -42,7 +42,7 @@ class Instability:
         self._symbols, self._end = symbols, end
         # Four stages follow one e-folding to about 1e-6, and fewer need shorter steps.
         self._longest = min(integrator.stages / 4, 1.0)
-        self._suspected = self._confirmed = 0.0
+        self._suspected = self._confirmed = self._warned_at = 0.0
 
     def along(self, step: Step, estimate: Estimate, sizes: Array) -> Growth:
         """The growth of the step's own increment."""
@@ -72,7 +72,7 @@ class Instability:
     def watch(self, step: Step, size: float) -> None:
         """Warn once if some place stays unstable, as it does ahead of a spreading population."""
         growth, width = self._system.growth, step.end - step.begin
-        if growth is None or self._confirmed == math.inf:
+        if growth is None or self._warned_at:
             return
         ratio = growth.in_cells(step.equations.times[-1], step.final, size, self._shifts(width))
         in_cells = self._foldings(ratio, width)
@@ -85,18 +85,23 @@ class Instability:
         self._confirmed += self._suspected * min(as_a_whole / in_cells, 1.0)
         self._suspected = 0.0
         if self._confirmed > _FOLDINGS_TO_CHECK / 2:
-            self._confirmed = math.inf
-            warn(
-                f"By t = {step.end:.3g} the reaction may have amplified errors past the "
-                "tolerance, as it does ahead of a front. Compare with a tighter tolerance.",
-                AccuracyWarning,
-            )
+            self._warned_at = step.end
+            self._warn()
 
     def state(self) -> State:
-        return {"foldings": np.array([self._suspected, self._confirmed])}
+        return {"foldings": np.array([self._suspected, self._confirmed, self._warned_at])}
 
     def restore(self, state: State) -> None:
-        self._suspected, self._confirmed = state["foldings"].tolist()
+        self._suspected, self._confirmed, self._warned_at = state["foldings"].tolist()
+        if self._warned_at:
+            self._warn()
+
+    def _warn(self) -> None:
+        warn(
+            f"By t = {self._warned_at:.3g} the reaction may have amplified errors past the "
+            "tolerance, as it does ahead of a front. Compare with a tighter tolerance.",
+            AccuracyWarning,
+        )
 
     def _fastest_ratio(self, step: Step, size: float, iterations: int) -> float:
         """Follow a uniform change through repeats of the step, until the fastest mode leads."""

@@ -1,15 +1,21 @@
 """Telling when a run has stopped making headway."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
+from dgfrac.time.control.widths import Attempt
 from dgfrac.time.states import State
 
-# All tuned, so that no run that ends in reasonable time is stopped.
+# All tuned, so that no run that would end in reasonable time is stopped.
 _TINY_STEP, _MOST_TINY_STEPS = 1e-6, 200  # in a row, each below this part of the way so far
 _MOST_FORCED_STEPS = 20  # in a row, each as short as can be and still too inexact
-_WINDOW = 300  # attempts, over which a struggle is judged
-_STRUGGLE = 0.25  # the share of rejections that no smooth solution causes
-_MOST_STRUGGLING_ATTEMPTS = 3e4  # that the rest of the run may take at that pace
+_WINDOW = 60  # attempts, over which the pace is judged
+_OFTEN = 0.12  # of the attempts
+_CRAWL = 3e6  # attempts that the rest of the run would take at the present pace
+# The attempts that it may take even so by a hopeful count, if they often fail or are rejected.
+_PATIENCE_WITH_FAILURES, _PATIENCE_WITH_REJECTIONS = 1e3, 3e5
 
 
 class Stalls:
@@ -20,32 +26,47 @@ class Stalls:
         self.start_at(0.0)
 
     def start_at(self, time: float) -> None:
-        self._since, self._attempts, self._rejections = time, 0, 0
+        """The data is singular here, so short steps are to be expected."""
+        self._origin = time
+        self._open_window(time)
 
-    def cause(
-        self, begin: float, end: float, origin: float, rejections: int, *, forced: bool
-    ) -> str | None:
+    def cause(self, step: Attempt, rejected: Sequence[Attempt], origin: float) -> str | None:
         """Count an accepted step, and say why the run should end, if it should."""
-        way = min(begin - origin, self._end - begin)
-        self._tiny = self._tiny + 1 if end - begin < _TINY_STEP * way else 0
-        self._forced = self._forced + 1 if forced else 0
+        way = min(step.begin - origin, self._end - step.begin)
+        self._tiny = self._tiny + 1 if step.width < _TINY_STEP * way else 0
+        self._forced = self._forced + 1 if step.excess > 1 else 0
         if self._tiny > _MOST_TINY_STEPS or self._forced > _MOST_FORCED_STEPS:
             return "the steps have become too short to reach the end"
-        self._attempts += 1 + rejections
-        self._rejections += rejections
+        self._attempts += 1 + len(rejected)
+        self._rejections += len(rejected)
+        self._failures += sum(attempt.errors is None for attempt in rejected)
         if self._attempts < _WINDOW:
             return None
-        needed = self._attempts * (self._end - end) / (end - self._since)
-        struggling = self._rejections > _STRUGGLE * self._attempts
-        self.start_at(end)
-        if struggling and needed > _MOST_STRUGGLING_ATTEMPTS:
-            return f"steps keep failing, and at this pace the rest would take {needed:.0e} of them"
+        if self._attempts * (self._end - step.end) > _CRAWL * (step.end - self._since):
+            needed, often = self._attempts_to_come(step.end), _OFTEN * self._attempts
+            if self._failures > often and needed > _PATIENCE_WITH_FAILURES:
+                return "Newton's method fails on all but the shortest steps"
+            if self._rejections > often and needed > _PATIENCE_WITH_REJECTIONS:
+                return "the solution is so rough in time that the steps stay too short"
+        self._open_window(step.end)
         return None
 
     def state(self) -> State:
-        counts = [self._tiny, self._forced, self._attempts, self._rejections]
-        return {"stalls": np.array([self._since, *counts])}
+        counts = [self._tiny, self._forced, self._attempts, self._rejections, self._failures]
+        return {"stalls": np.array([self._origin, self._since, *counts])}
 
     def restore(self, state: State) -> None:
-        self._since, *counts = state["stalls"].tolist()
-        self._tiny, self._forced, self._attempts, self._rejections = map(int, counts)
+        self._origin, self._since, *counts = state["stalls"].tolist()
+        self._tiny, self._forced, self._attempts, self._rejections, self._failures = map(
+            int, counts
+        )
+
+    def _open_window(self, time: float) -> None:
+        self._since, self._attempts, self._rejections, self._failures = time, 0, 0, 0
+
+    def _attempts_to_come(self, time: float) -> float:
+        """A hopeful count, in which the steps grow in proportion to the age."""
+        if self._since == self._origin:
+            return 0.0
+        pace = math.log1p((time - self._since) / (self._since - self._origin))
+        return self._attempts * math.log1p((self._end - time) / (time - self._origin)) / pace

@@ -1,7 +1,7 @@
 """Choosing the width of the next attempt."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +13,13 @@ from dgfrac.time.states import State
 from dgfrac.time.symbol import Symbol
 
 # All tuned, for the least work on relaxation, reaction, wave and table problems.
-_AIM = 0.3  # of the allowed error, so that few steps are rejected
+_AIM = 0.2  # of the allowed error, so that few steps are rejected
 _MOST_GROWTH, _MOST_SHRINKING = 100.0, 1e-4
 _FAILURE_SHRINKING = 0.25  # where a solver fails, or an attempt says nothing of a shorter one
 _FIRST_ERROR = 0.3  # relative, of a first step that reaches the first saved time, times degree²
 _FOUND_KINK = 1e-3  # Rejections down to this part of the age have closed in on a singularity.
+_CAUTIOUS_RETRIES = 3  # so many assume that the error falls at least in proportion to the width
+_FIRST_SLOPE, _MOST_TRIES = 4.0, 8  # of the search for a width
 
 
 class Attempt(NamedTuple):
@@ -40,17 +42,17 @@ class Widths:
     """Finds the longest step whose forecast errors are within the budget.
 
     Attributes:
+        power: The power of the age with which the solution leaves a singularity.
         proposed: The width to try next.
     """
 
     def __init__(self, budget: Budget, symbols: Sequence[Symbol], integrator: Integrator) -> None:
         self._budget, self._order = budget, integrator.kernel.degree + 1
-        # An algebraic unknown is no more accurate at a level than between two.
-        self._levels_are_better = not integrator.any_algebraic
+        self._algebraic = integrator.any_algebraic
         # A solution starts like t^α, unless all orders are whole.
         powers = [symbol.highest for symbol in symbols if not symbol.smooth]
-        self._power = min(powers, default=self._order)
-        self._forecast = Forecast(self._order, self._power, min(powers, default=0.0))
+        self.power = min(powers, default=self._order)
+        self._forecast = Forecast(self._order, self.power, min(powers, default=0.0))
         self._opening = 0.0  # the first width that would have suited the last break
         self.proposed = math.inf
 
@@ -72,7 +74,10 @@ class Widths:
     def after_rejection(self, rejected: Sequence[Attempt]) -> None:
         last = rejected[-1]
         if len(rejected) > 1:
-            self.proposed = last.width * self._shrinking_between(rejected[-2], last)
+            shrinking = self._shrinking_between(rejected[-2], last)
+            if len(rejected) <= _CAUTIOUS_RETRIES:
+                shrinking = max(shrinking, _AIM / last.excess)
+            self.proposed = last.width * shrinking
         elif last.errors is None:
             self.proposed = last.width * _FAILURE_SHRINKING
         else:
@@ -106,28 +111,29 @@ class Widths:
         """The longest width from `least` to `most` whose forecast meets the aim."""
         errors, budget = known.errors, self._budget
         assert errors is not None
-        saved = budget.next_saved(begin)
-
-        def fits(width: float) -> bool:
-            end = begin + width
-            if end == begin:
-                return True
-            allowed = budget.allowed(begin, end)
-            excess = max(errors.lasting / allowed.lasting, errors.final / allowed.final)
-            if saved < end:
-                excess = max(excess, errors.inside / allowed.inside)
-            return excess * self._forecast.factor((known.begin, known.end), begin, end) <= aim
-
+        least = max(least, 4 * math.ulp(begin))
         most = max(min(most, known.longest), least)
-        if fits(most):
-            return most
-        while most > 1.05 * least:
-            middle = math.sqrt(least) * math.sqrt(most)
-            least, most = (middle, most) if fits(middle) else (least, middle)
-        # If a saved time is what holds the step back, land on it.
-        if self._levels_are_better and least <= saved - begin <= most:
-            return saved - begin
-        return least
+
+        def growth(width: float) -> float:
+            return self._forecast.factor((known.begin, known.end), begin, begin + width) / aim
+
+        def at_levels(width: float) -> float:
+            allowed = budget.allowed(begin, begin + width)
+            return max(errors.lasting / allowed.lasting, errors.final / allowed.final) * growth(
+                width
+            )
+
+        def between_levels(width: float) -> float:
+            return errors.inside / budget.tolerance * growth(width)
+
+        width = _crossing(at_levels, least, most, known.width)
+        to_saved = budget.next_saved(begin) - begin
+        if width <= to_saved:
+            return width
+        if self._algebraic:  # These are no more accurate at a level than between two.
+            to_saved /= 2
+        # A step that cannot pass a saved time lands on it.
+        return _crossing(between_levels, max(least, to_saved), width, known.width)
 
     def _shrinking_between(self, wider: Attempt, last: Attempt) -> float:
         """By how much to shrink after two rejections, at the order that they show."""
@@ -137,3 +143,20 @@ class Widths:
         # Next to a singularity the error falls far more slowly than the scheme's order says.
         order = math.log(wider.excess / last.excess) / math.log(wider.width / last.width)
         return max((_AIM / last.excess) ** (1 / min(order, self._order)), boldest)
+
+
+def _crossing(excess: Callable[[float], float], least: float, most: float, guess: float) -> float:
+    """The width from `least` to `most` at which a rising `excess` is about 1.
+
+    The excess is nearly a power of the width, so the secant method on logarithms needs few tries.
+    """
+    width, slope, last = min(max(guess, least), most), _FIRST_SLOPE, None
+    for _ in range(_MOST_TRIES):
+        log = math.log(max(excess(width), 1e-100))
+        if last is not None:
+            slope = max((log - last[1]) / math.log(width / last[0]), 0.05)
+        better = min(max(width * math.exp(min(-log / slope, 50)), least), most)
+        if abs(better - width) < 0.03 * width:
+            return better
+        last, width = (width, log), better
+    return width
