@@ -18,6 +18,7 @@ from dgfrac.space.methods import InteriorPenalty
 from dgfrac.space.penalty import Penalty
 from dgfrac.space.states import holds
 from dgfrac.symbolic.literals import Expr
+from dgfrac.symbolic.outlines import Ingredients
 from dgfrac.symbolic.separation import Uses
 
 
@@ -81,6 +82,22 @@ class WeakForm(BoundProblem):
         for number, part in enumerate(self.parts):
             integrands.append((self.outflux(part) * w + self._symmetry(part), self.ds(number)))
         return total_form(integrands)
+
+    def ingredients(self) -> Ingredients | None:
+        """All that `residual` depends on, for a lone field with no membranes or penalty function.
+
+        A fit's later trials then reuse the first one's form, so whatever else comes to shape the
+        form has to be listed here.
+        """
+        if self.coupling or self.problem.interfaces or callable(self.method.penalty):
+            return None
+        data = [each for part in self.parts for each in part.data.values()]
+        made_here = [self.u, self.w, self.t, self.penalty.sign, self.dx.weight, self.ds.weight]
+        conditions = tuple(type(part.condition) for part in self.parts)
+        geometry = self.domain.symmetry, self.domain.periodic
+        settings = self.method, self.strong, geometry, tuple(self.coefficients), conditions
+        expressions = [*made_here, *self.coefficients.values(), *data]
+        return Ingredients(expressions, settings, self.ds, self.residual)
 
     def constraint(self) -> ufl.Form:
         """(u − g, w) on the facets with strong boundary values, which takes the place of R."""

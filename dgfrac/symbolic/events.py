@@ -8,7 +8,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from dgfrac.arrays import Array
 from dgfrac.errors import warn
-from dgfrac.symbolic.literals import Expr, MovingField, Reading, Time
+from dgfrac.symbolic.literals import Expr, MovingField, Number, Reading, Time
 from dgfrac.symbolic.lookup import Lookup
 from dgfrac.symbolic.table_events import bisected, events_of_table
 from dgfrac.symbolic.time_functions import TimeFunctions, is_uniform
@@ -47,6 +47,8 @@ def events(expressions: Iterable[Expr], end: float, *, for_switches: bool = Fals
             rows = events_of_table(node, finer, spikes=for_switches)
             switches, kinks = [*switches, *rows.switches], [*kinks, *rows.kinks]
             peaks = np.union1d(peaks, rows.peaks)
+        elif (moment := _moment(node)) is not None:
+            switches += [moment] if 0 < moment <= end else []
         else:
             switches += _crossings(TimeFunctions(node.ufl_operands), finer)
     return Events(switches, peaks.tolist(), kinks)
@@ -121,6 +123,14 @@ def _zoomed(function: TimeFunctions, before: Array, after: Array, signs: Array) 
         best = ((first + last) // 2).clip(1, 15)  # the middle of a flat top
         before, after = times[best - 1, each], times[best + 1, each]
     return (before + after) / 2
+
+
+def _moment(switch: Expr) -> float | None:
+    """The number with which a switch compares plain t, as most do, or None."""
+    others = [each for each in switch.ufl_operands if not isinstance(each, Time)]
+    if len(switch.ufl_operands) == 2 and [type(each) for each in others] == [Number]:
+        return float(others[0].value)
+    return None
 
 
 def _crossings(operands: TimeFunctions, grid: Array) -> list[float]:

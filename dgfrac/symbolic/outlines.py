@@ -5,8 +5,8 @@ one form serves every other of the same outline, with the terminals swapped plac
 an outline takes a fraction of the time of UFL's signature.
 """
 
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import ufl
 from ufl import classes
@@ -14,6 +14,7 @@ from ufl.algorithms.domain_analysis import canonicalize_metadata
 from ufl.corealg.traversal import unique_post_traversal
 
 from dgfrac.symbolic.literals import Expr
+from dgfrac.symbolic.lookup import Handle
 
 _IN_A_SPACE = classes.Coefficient | classes.Argument
 
@@ -69,7 +70,8 @@ class Outline:
             if place == len(self.terminals):
                 self.terminals.append(node)
             if isinstance(node, classes.Constant):
-                return type(node), place, node.ufl_shape
+                between = node.table.between if isinstance(node, Handle) else None
+                return type(node), place, node.ufl_shape, between
             role = (node.number(), node.part()) if isinstance(node, classes.Argument) else ()
             return type(node), place, node.ufl_element(), role
         if isinstance(node, classes.GeometricQuantity):
@@ -90,6 +92,27 @@ class Outline:
         return self._labels.setdefault(label, len(self._labels))
 
 
+class Ingredients(NamedTuple):
+    """All that a form is made from, so that one of a known outline need not be made at all.
+
+    Attributes:
+        expressions: They hold each function and argument of the form. Any constant that they do
+            not hold has a value that follows from `settings`.
+        settings: All else on which the form depends.
+        measure: The measure that carries the form's tags.
+    """
+
+    expressions: Sequence[Expr]
+    settings: Hashable
+    measure: ufl.Measure
+    make: Callable[[], ufl.Form]
+
+    def outline(self) -> Outline:
+        listed, ds = classes.ExprList(*map(ufl.as_ufl, self.expressions)), self.measure
+        where = ds.integral_type(), ds.ufl_domain(), ds.subdomain_id()
+        return Outline(ufl.Form([ufl.Integral(listed, *where, ds.metadata(), ds.subdomain_data())]))
+
+
 class Pattern:
     """A scalar formula in the constants of one outline, to be written again in those of another."""
 
@@ -98,7 +121,9 @@ class Pattern:
         numbers = {node: number for number, node in enumerate(nodes)}
         self._steps: list[tuple[Any, Any]] = []
         for node in nodes:
-            if isinstance(node, classes.Constant):
+            if isinstance(node, classes.Constant) and outline.place(node) is None:
+                self._steps.append((ufl.as_ufl(float(node.value)), None))
+            elif isinstance(node, classes.Constant):
                 self._steps.append((None, outline.place(node)))
             elif node._ufl_is_terminal_:
                 self._steps.append((node, None))

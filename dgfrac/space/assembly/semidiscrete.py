@@ -17,6 +17,7 @@ from dgfrac.space.assembly.identity import matrix_digest
 from dgfrac.space.assembly.split_form import CompiledParts, SplitForm
 from dgfrac.space.assembly.workspace import Workspace
 from dgfrac.space.formulations.base import Formulation
+from dgfrac.symbolic.outlines import Ingredients
 from dgfrac.time.step import Equations
 
 
@@ -42,7 +43,7 @@ class SemiDiscrete:
         self.formulation, self.work, self.revision = formulation, work, 0
         self.initial = formulation.initial(work)
         formulation.move_to(0.0, self.initial)
-        residual_form = formulation.residual()
+        residual_form = formulation.ingredients() or formulation.residual()
         residual = CompiledParts(residual_form, formulation, work)
         storages = [CompiledParts(term.form, formulation, work) for term in formulation.storages]
         constraints = formulation.constraints(work)
@@ -186,12 +187,14 @@ class SemiDiscrete:
         same = all(parts.steady for parts in self._parts) and self.digest == earlier.digest
         return bool(self.work.comm.allreduce(same, MPI.LAND))
 
-    def _pattern(self, forms: Sequence[fem.Form], residual: ufl.Form) -> PETSc.Mat:
+    def _pattern(self, forms: Sequence[fem.Form], residual: ufl.Form | Ingredients) -> PETSc.Mat:
         """Fields that meet only in reactions need no entries between their neighbouring cells."""
         work, formulation = self.work, self.formulation
         pattern = patterns.joint_pattern(forms, work)
         several = formulation.discontinuous and work.block_size > 1
-        if not several or patterns.fields_meet_on_facets(residual, formulation.u):
+        if not several or isinstance(residual, Ingredients):
+            return pattern
+        if patterns.fields_meet_on_facets(residual, formulation.u):
             return pattern
         if self.cell_size is None:
             return pattern

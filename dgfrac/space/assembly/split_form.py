@@ -18,7 +18,7 @@ from dgfrac.space.assembly.operators import (
     Separation,
 )
 from dgfrac.space.assembly.workspace import Workspace
-from dgfrac.symbolic.outlines import Outline
+from dgfrac.symbolic.outlines import Ingredients, Outline
 from dgfrac.symbolic.separation import Key, Role, Separator
 from dgfrac.symbolic.slopes import jacobian_of, may_be_sharp
 
@@ -40,8 +40,8 @@ class _Plan(NamedTuple):
     sharp: bool = False
 
 
-def _planned(outline: Outline, variables: Variables) -> _Plan:
-    u, parts = variables.u, variables.separator.split_form(outline.form)
+def _planned(form: ufl.Form, outline: Outline, variables: Variables) -> _Plan:
+    u, parts = variables.u, variables.separator.split_form(form)
     linear, load = (Separation(parts, role, outline, u) for role in (Role.LINEAR, Role.LOAD))
     nonlinear = parts.get(Key(Role.NONLINEAR, None))
     if nonlinear is None:
@@ -59,10 +59,14 @@ class CompiledParts:
         sharp: Whether N may have a kink, a root or another sudden change of slope.
     """
 
-    def __init__(self, form: ufl.Form, variables: Variables, work: Workspace) -> None:
-        outline, separator = Outline(form, work.space.mesh.ufl_domain()), variables.separator
+    def __init__(self, form: ufl.Form | Ingredients, variables: Variables, work: Workspace) -> None:
+        if isinstance(form, Ingredients):
+            outline, settings, make = form.outline(), form.settings, form.make
+        else:
+            outline, settings, make = Outline(form, work.space.mesh.ufl_domain()), (), lambda: form
+        separator = variables.separator
         roles = tuple((each is variables.u, separator.uses(each)) for each in outline.terminals)
-        plan = remembered(outline, roles, lambda: _planned(outline, variables))
+        plan = remembered(outline, (settings, roles), lambda: _planned(make(), outline, variables))
         self.linear = SeparatedForm(plan.linear, outline, variables)
         self.load = SeparatedForm(plan.load, outline, variables)
         self.nonlinear, self.jacobian = (

@@ -17,6 +17,7 @@ from dgfrac.space.assembly.workspace import Workspace, set_owned
 from dgfrac.space.data.unresolved import Unresolved
 from dgfrac.space.formulations.field import Field
 from dgfrac.symbolic.literals import Time
+from dgfrac.symbolic.outlines import Ingredients
 from dgfrac.symbolic.separation import Separator
 from dgfrac.time.control.stops import Events
 
@@ -122,6 +123,10 @@ class Formulation(ABC):
     def guards(self) -> Sequence[Guard]:
         """What to check at each step. u must be at t = 0."""
         return []
+
+    def ingredients(self) -> Ingredients | None:
+        """What R is made from, if that is quicker to list than R is to make."""
+        return None
 
     def unresolved(self, end: float) -> list[Unresolved]:
         """The data that is finer than the mesh, in a run up to `end`."""

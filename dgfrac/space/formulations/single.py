@@ -25,6 +25,7 @@ from dgfrac.space.initial_data import projection, with_releases
 from dgfrac.space.methods import InteriorPenalty
 from dgfrac.space.quantities import Quantities
 from dgfrac.space.weak_form import WeakForm
+from dgfrac.symbolic.outlines import Ingredients
 from dgfrac.time.control.stops import Events
 
 
@@ -57,6 +58,9 @@ class SingleField(Formulation):
 
     def residual(self) -> ufl.Form:
         return self.weak.residual()
+
+    def ingredients(self) -> Ingredients | None:
+        return self.weak.ingredients()
 
     def constraints(self, work: Workspace) -> Constraints | None:
         if (rows := self.strong_rows()) is None:
