@@ -123,7 +123,7 @@ class Sweep:
             swap = {f: scale * u for f, scale in zip(fields, field_scales(fields), strict=True)}
             swap[t] = Number(mesh, _CROSS_T[1] * end)
             expressions = [ufl.replace(expression, swap) for expression in expressions]
-        switches, peaks, _ = events(expressions, end)
+        switches, peaks, *_ = events(expressions, end)
         found = np.unique(np.array([*switches, *peaks], dtype=float) / end)
         found = found[(found > 0) & (found * _BESIDE[1] < 1)]
         if len(found) > _MOST_EVENTS:
