@@ -9,6 +9,7 @@ from typing import Any
 from ufl.domain import extract_unique_domain
 
 from dgfrac.cases.entry import Entry
+from dgfrac.cases.keys import POINT
 from dgfrac.cases.parameters import Parameters, Scalar, Values
 from dgfrac.model.coefficients import Coefficient
 from dgfrac.model.point import Point
@@ -93,7 +94,7 @@ def _points_and_others(entry: Entry) -> tuple[list[Entry], list[Entry]]:
     points: list[Entry] = []
     others: list[Entry] = []
     for each in entry.several():
-        is_point = isinstance(each.value, dict) and each.value.keys() & {"at", "strength"}
+        is_point = isinstance(each.value, dict) and each.value.keys() & set(POINT)
         (points if is_point else others).append(each)
     if not points:
         return [], [entry]
@@ -103,7 +104,7 @@ def _points_and_others(entry: Entry) -> tuple[list[Entry], list[Entry]]:
 
 
 def _read_point(table: Entry, parameters: Parameters) -> _Point:
-    table.allow(("at", "strength"))
+    table.allow(POINT)
     at = [parameters.scalar(each) for each in table["at"].several() or [table["at"]]]
     return _Point(table, at, parameters.scalar(table["strength"].or_default(1), ["t"]))
 

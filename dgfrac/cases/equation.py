@@ -9,7 +9,7 @@ from dgfrac.cases.conditions import Boundary, Interfaces
 from dgfrac.cases.derivative import Derivatives
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.formulas.syntax import KEYWORDS
-from dgfrac.cases.keys import DERIVATIVE, TABLES
+from dgfrac.cases.keys import DERIVATIVE, POINT, TABLES
 from dgfrac.cases.parameters import Parameters, Values
 from dgfrac.errors import InputError
 from dgfrac.model.coupled import Coupled
@@ -42,14 +42,15 @@ class Equation:
             own if any(own[key] for key in DERIVATIVE) else shared or own, parameters
         )
         variables = (*WITHOUT_U, *self._unknowns)
-        has_region_at = bool(root["domain"]["regions"]["at"])
+        # A table by region keeps its meaning where a region is named like a point's key.
+        takes_points = not any(root["domain"]["regions"][key] for key in POINT)
         self._coefficients = {
             name: Formulas(
                 entry,
                 parameters,
                 WITHOUT_U if kind.at_start else variables,
                 kind.shape,
-                with_points=name in _WITH_POINTS and not has_region_at,
+                with_points=name in _WITH_POINTS and takes_points,
             )
             for name, kind in COEFFICIENTS.items()
             if (entry := own[name] or shared[name])

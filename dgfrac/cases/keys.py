@@ -9,6 +9,7 @@ SHAPES = ("interval", "rectangle", "box", "mesh")
 TERM = ("order", "tempering", "distributed", "lower", "upper", "exchange")
 DERIVATIVE = (*TERM, "terms")
 CONDITIONS = ("dirichlet", "neumann", "robin", "inflow")
+POINT = ("at", "strength")
 STEP_CONTROLS = ("tolerance", "steps", "levels")
 OF_EXPERIMENT = (
     *("file", "columns", "position", "where", "decimal", "sheet"),
