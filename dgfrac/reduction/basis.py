@@ -13,6 +13,7 @@ EVOLVING, ALGEBRAIC, CONSTRAINED = KINDS = range(3)
 
 _NOTHING_NEW = 1e-12  # of a vector: a smaller part outside the basis is rounding
 _CANCELLED = 1e-4  # of a vector: a smaller part outside the basis is projected out once more
+_PROJECTED_AT_ONCE = 6  # vectors: enough for matrix products to be fast, and little memory
 _EVEN_SAMPLES = 200  # unknowns of each field, which find the size of a smooth function
 
 
@@ -26,7 +27,6 @@ class Basis:
     Attributes:
         system: The equations on the mesh. Only their matrices are used.
         field_of, kind_of: The field and the kind of each owned unknown.
-        projected: [form, i, j]: VᵀAV, and then each VᵀMⱼV.
     """
 
     def __init__(self, system: SemiDiscrete) -> None:
@@ -49,7 +49,7 @@ class Basis:
         """Drop all vectors. Arrays that were handed out stay as they are."""
         self._room = np.empty((0, len(self.system.formulation.u.x.array)))
         self._blocks: list[int] = []
-        self.projected = np.empty((len(self.system.forms), 0, 0))
+        self._projected = np.empty((len(self.system.forms), 0, 0))
         self._gram = np.empty((0, 0))
         self._peaks: list[int] = []
 
@@ -70,6 +70,21 @@ class Basis:
     def kinds(self) -> Array:
         """The kind of each vector."""
         return self._block_kinds[self._blocks]
+
+    @property
+    def projected(self) -> Array:
+        """[form, i, j]: VᵀAV, and then each VᵀMⱼV. Collective if the basis has grown."""
+        while (known := self._projected.shape[1]) < len(self):
+            new = self.vectors[known : known + _PROJECTED_AT_ONCE]
+            count, matrices = known + len(new), [form.matrix for form in self.system.forms]
+            actions = [action for each in matrices for action in (each.mult, each.multTranspose)]
+            images = np.vstack([self._work.apply(action, new) for action in actions])
+            products = self._work.reduce(images @ self.vectors[:count].T, MPI.SUM)
+            products = products.reshape(len(matrices), 2, len(new), count)
+            self._projected = np.pad(self._projected, ((0, 0), (0, len(new)), (0, len(new))))
+            self._projected[:, :, known:] = products[:, 0].swapaxes(1, 2)
+            self._projected[:, known:] = products[:, 1]
+        return self._projected
 
     def coordinates(self, rows: Array) -> Array:
         """The product of each row with each vector."""
@@ -115,12 +130,14 @@ class Basis:
         return samples
 
     def state(self) -> State:
-        return {"field_vectors": self.vectors, "blocks": np.array(self._blocks, dtype=float)}
+        blocks = np.array(self._blocks, dtype=float)
+        return {"field_vectors": self.vectors, "blocks": blocks, "projected": self.projected}
 
     def restore(self, state: State) -> None:
         self.clear()
         for vector, block in zip(state["field_vectors"], state["blocks"].tolist(), strict=True):
             self._append(vector, int(block))
+        self._projected = np.array(state["projected"])
 
     def _split(self, vector: Array) -> tuple[Array, Array]:
         """The coordinates of the part in the span, and the rest."""
@@ -145,14 +162,8 @@ class Basis:
         self._room[count] = u.x.array
         self._blocks.append(block)
 
-        row = self.vectors[count:]
-        matrices = [form.matrix for form in self.system.forms]
-        images = [work.apply(act, row) for m in matrices for act in (m.mult, m.multTranspose)]
-        products = self.coordinates(np.vstack([*images, row]))
-        self.projected = np.pad(self.projected, ((0, 0), (0, 1), (0, 1)))
-        self.projected[:, :, count], self.projected[:, count] = products[:-1:2], products[1::2]
         self._gram = np.pad(self._gram, (0, 1))
-        self._gram[count] = self._gram[:, count] = products[-1]
+        self._gram[count] = self._gram[:, count] = self.coordinates(vector)
 
         own = np.array([vector.max(initial=0.0), -vector.min(initial=0.0)])
         for sign, here, most in zip((1, -1), own, work.reduce(own.copy(), MPI.MAX), strict=True):
@@ -161,6 +172,8 @@ class Basis:
 
     def _norms(self, vector: Array) -> Array:
         """The length of each block."""
+        if self._block_count == 1:
+            return np.array([self._work.norm(vector)])
         squares = np.bincount(self._block_of, vector * vector, self._block_count)
         return np.sqrt(self._work.reduce(squares.astype(float), MPI.SUM))
 

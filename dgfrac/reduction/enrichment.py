@@ -20,6 +20,7 @@ _SOLVE_MARGIN = 0.03  # of the allowed error, for what an inexact solve leaves i
 _TIGHTEST_SOLVE, _LOOSEST_SOLVE = 1e-11, 1e-2
 _FIRST_GAIN = 0.3  # the factor by which a generation lessens the error, until that is measured
 _POOREST_GAIN = 0.95
+_NOT_YET_CONVERGING = 0.02  # a gap at which the basis is doubled, and not enlarged by half
 _WORTH_A_POLE = 10  # generations still needed, if a level lies out of the poles' reach
 _LEAST_ROUND = 3  # generations that one round may add, however young the basis is
 
@@ -39,6 +40,7 @@ class Enrichment:
         self._end = timetable.end
         self.form = FirstOrderForm(timetable.derivatives, self._end)
         self._first_rate = self._middle_rate(timetable.shortest_lag)
+        self._inherited = len(self._basis) > 0
         # For each estimate: the generations that it was last made for, and its value.
         self._last = {"gap": (0, 1.0), "residual": (0, 1.0)}
 
@@ -58,7 +60,11 @@ class Enrichment:
             return
         gain, needed = self._forecast("gap", subspace.coarse_generations, worst.gap)
         # Convergence speeds up, so a slow rate is not trusted far.
-        most = min(max(subspace.generations // 2, _LEAST_ROUND), self._room(worst, needed))
+        growth = 1.0 if worst.gap > _NOT_YET_CONVERGING else 0.5
+        most = max(int(growth * subspace.generations), _LEAST_ROUND)
+        most = min(most, self._room(worst, needed))
+        if self._inherited:  # A sweep goes on, and every round that it is spared saves a trial.
+            needed += subspace.generations // 3
         error = worst.gap * gain ** (subspace.generations - subspace.coarse_generations)
         self._lengthen(min(needed, most), error, gain)
 

@@ -13,7 +13,7 @@ from dgfrac.reduction.poles import Pole
 from dgfrac.reduction.subspace import Subspace
 from dgfrac.reduction.trial import Leg, Watch, relative
 
-_MIXTURES = 6  # random sums that stand for any number of residuals
+_MIXTURES = 3  # random sums that stand for any number of residuals
 _ROUGHLY = 0.03  # the reduction of a solve that only measures
 
 

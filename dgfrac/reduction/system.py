@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import block_diag
 
 from dgfrac.arrays import Array
 from dgfrac.errors import StepFailure
 from dgfrac.reduction.basis import ALGEBRAIC, CONSTRAINED, Basis
 from dgfrac.reduction.data import Data
+from dgfrac.reduction.stages import DenseStages, factorized
 from dgfrac.time.step import Equations, GrowthRates, Step
 
 
@@ -42,6 +43,14 @@ class ReducedSystem:
 
         free = basis.kinds != CONSTRAINED
         self._stiffness, self._masses = basis.projected[0], basis.projected[1:] * free[:, None]
+        # Mixing fields of unlike size would drown the smaller in rounding.
+        may_mix = len(self._samples) == 1 and not self.algebraic.any()
+        self._stages = [
+            DenseStages(
+                self._stiffness[:n, :n], self._masses[:, :n, :n], free[:n] if may_mix else None
+            )
+            for n in (size, coarse)
+        ]
         self._maps = [self._as_map(matrix) for matrix in (self._stiffness, *self._masses)]
         self._vectors = [self._doubled(basis.coordinates(load.vectors)) for load in data.loads]
         for rows, vectors, start, end in zip(
@@ -76,12 +85,9 @@ class ReducedSystem:
             rates = equations.rates(self.gains(equations, increments))
         defects = self.residual(equations.times, equations.start + increments)
         defects += rates * (1 - self.constrained)
-        matrix = _stage_matrix(equations.couplings, self._masses, self._stiffness)
-        coarse = (self._unknowns - self.size) * len(increments)
-        self._factors = _Factors(matrix)
-        increments[:, self._fine] = -self._factors.solve(defects[:, self._fine])
-        coarse_factors = _Factors(matrix[:coarse, :coarse])
-        increments[:, self._coarse] = -coarse_factors.solve(defects[:, self._coarse])
+        self._solve_fine, solve_coarse = (each.solver(equations.couplings) for each in self._stages)
+        increments[:, self._fine] = -self._solve_fine(defects[:, self._fine])
+        increments[:, self._coarse] = -solve_coarse(defects[:, self._coarse])
         rates = equations.rates(self.gains(equations, increments))
         increments[:, self._tallies] = (rates - equations.start)[:, self._tallies]
         if not np.isfinite(increments).all():
@@ -90,7 +96,7 @@ class ReducedSystem:
 
     def response(self, defects: Array) -> Array:
         changes = np.zeros(defects.shape)
-        changes[:, self._fine] = self._factors.solve(defects[:, self._fine])
+        changes[:, self._fine] = self._solve_fine(defects[:, self._fine])
         return changes
 
     def onto_constraints(self, t: float, value: Array) -> Array:
@@ -100,7 +106,7 @@ class ReducedSystem:
         change = np.zeros_like(value)
         for part in (self._fine, self._coarse):
             count = len(value[part])
-            change[part] = -_Factors(held[:count, :count]).solve(misfit[None, part])[0]
+            change[part] = -factorized(held[:count, :count])(misfit[None, part])[0]
         return change
 
     def sizes(self, *arrays: Array) -> Array:
@@ -161,30 +167,3 @@ class ReducedSystem:
         coarse = self._unknowns - self.size
         both = block_diag(matrix.T, matrix[:coarse, :coarse].T)
         return np.pad(both, (0, self._length - self._unknowns))
-
-
-def _stage_matrix(couplings: Sequence[Array], masses: Array, stiffness: Array) -> Array:
-    """Σⱼ Mⱼ ⊗ Wⱼ + A ⊗ I. The stages run fastest, so the coarse basis has a leading block."""
-    size, stages = len(stiffness), len(couplings[0])
-    matrices = np.concatenate([masses, stiffness[None]]).reshape(-1, size * size)
-    weights = np.array([*couplings, np.eye(stages)]).reshape(-1, stages * stages)
-    products = (matrices.T @ weights).reshape(size, size, stages, stages)
-    return products.swapaxes(1, 2).reshape(size * stages, size * stages)
-
-
-class _Factors:
-    """The LU factors of a matrix whose rows may have very unlike units."""
-
-    def __init__(self, matrix: Array) -> None:
-        self._scales = abs(matrix).max(axis=1)
-        singular = not (self._scales.min() > 0 and self._scales.max() < np.inf)
-        if not singular:
-            scaled = matrix / self._scales[:, None]
-            self._lu, self._pivots, singular = lapack.dgetrf(scaled.T, overwrite_a=True)
-        if singular:
-            raise StepFailure("its matrix is singular or not finite")
-
-    def solve(self, rhs: Array) -> Array:
-        """Solve for a right side that has a row for each stage."""
-        solution, _ = lapack.dgetrs(self._lu, self._pivots, rhs.T.ravel() / self._scales, trans=1)
-        return solution.reshape(-1, len(rhs)).T
