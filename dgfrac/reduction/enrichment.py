@@ -91,11 +91,15 @@ class Enrichment:
             self._start_anew()
 
     def _middle_rate(self, shortest_lag: float) -> float:
-        """That of one pole for all levels, or of the highest that still serves the end."""
-        fastest = _FASTEST_RATE / max(shortest_lag, 1e-12 * self._end)
-        rates = np.geomspace(_SLOWEST_RATE / self._end, fastest, 24)
+        """That of one pole for all levels, or of the highest that still serves the end.
+
+        The pole is as far up as order 1 needs it. Lower orders converge fast from there too, and
+        a sweep over orders keeps its pole.
+        """
+        spread = _FASTEST_RATE / _SLOWEST_RATE * self._end / max(shortest_lag, 1e-12 * self._end)
+        rates = np.geomspace(1, 1e12, 25) * _SLOWEST_RATE / self._end
         logs = np.log([self.form.height(self._end, rate) for rate in rates])
-        wanted = min((logs[0] + logs[-1]) / 2, logs[0] + math.log(REACH))
+        wanted = logs[0] + math.log(min(math.sqrt(spread), REACH))
         return math.exp(np.interp(wanted, logs, np.log(rates)))
 
     def _chains_serve(self) -> bool:

@@ -1,20 +1,41 @@
 """The L² projection onto a discontinuous space."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
 
 from dgfrac.arrays import Array
 from dgfrac.space.assembly.compiling import compiled
+from dgfrac.space.assembly.identity import matrix_digest
 from dgfrac.symbolic.literals import Expr
+
+_MOST_KEPT = 2_000_000  # numbers
+_kept: WeakKeyDictionary[Mesh, tuple[bytes, Array]] = WeakKeyDictionary()
 
 
 def projected(expression: Expr, w: ufl.Argument, dx: ufl.Measure) -> Array:
     """The owned unknowns of the projection onto the scalar DG space of w. Collective."""
-    masses = cell_masses(w, dx)
+    inverses = _inverse_masses(w, dx)
     load = fem.assemble_vector(compiled(expression * w * dx)).array
-    loads = load.reshape(-1, masses.shape[1], 1)[: len(masses)]
-    return np.linalg.solve(masses, loads).ravel()
+    loads = load.reshape(-1, inverses.shape[1])[: len(inverses)]
+    return np.einsum("cij,cj->ci", inverses, loads).ravel()
+
+
+def _inverse_masses(w: ufl.Argument, dx: ufl.Measure) -> Array:
+    """Those of the last mesh are kept, since a sweep or a fit projects on it again and again."""
+    space = w.ufl_function_space()
+    digest = matrix_digest([[compiled(ufl.TrialFunction(space) * w * dx)]], space)
+    known, inverses = _kept.get(space.mesh, (b"", np.empty(0)))
+    if not space.mesh.comm.allreduce(known == digest, MPI.LAND):
+        inverses = np.linalg.inv(cell_masses(w, dx))
+        _kept.clear()
+        if inverses.size <= _MOST_KEPT:
+            _kept[space.mesh] = digest, inverses
+    return inverses
 
 
 def cell_masses(w: ufl.Argument, dx: ufl.Measure) -> Array:
