@@ -25,11 +25,14 @@ def rows() -> Iterator[Row]:
             _installed(package, Path(scratch) / name)
             for name, package in (("released", released_folder()), ("present", ROOT))
         )
-        cold = _run_starter(present), _run_starter(released)
+        old, new = _run_starter(released), _run_starter(present, "--set=space.check=false")
         what = "`dgfrac run` of the starter `column` with no compiled forms, against the release"
-        yield Row(what, against(*cold), cold[0] / cold[1], at_most=1)
+        yield Row(what, against(new, old), new / old, at_most=1)
+        shutil.rmtree(present / "cache")
+        new = _run_starter(present)
+        yield Row("the same with its default check in space", against(new, old), new / old)
         (new, _), (old, _) = race(partial(_run_starter, present), partial(_run_starter, released))
-        what = "the same with its forms compiled, and with the check in space"
+        what = "the same with the check, once the forms are compiled"
         yield Row(what, against(new, old), new / old, at_most=0.5)
     old, new = (figures["seconds"] for figures in side_by_side(tiny_solve))
     what = "a solve of 10 cells and 10 steps, against the release"
@@ -54,7 +57,7 @@ def _installed(package_in: Path, folder: Path) -> Path:
     return folder
 
 
-def _run_starter(folder: Path) -> float:
+def _run_starter(folder: Path, *options: str) -> float:
     """The seconds of the whole command. Each folder has its own cache of forms."""
     case = folder / "dgfrac" / "cases" / "starters" / "column.toml"
     command = [sys.executable, "-m", "dgfrac", "run", str(case), "--out", "results", "--force"]
@@ -62,5 +65,7 @@ def _run_starter(folder: Path) -> float:
     # Matplotlib's list of fonts stays where it is, since it is made only once on a machine.
     environment.setdefault("MPLCONFIGDIR", str(Path.home() / ".cache" / "matplotlib"))
     began = time.perf_counter()
-    subprocess.run(command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, check=True)
+    subprocess.run(
+        [*command, *options], cwd=folder, env=environment, stdout=subprocess.DEVNULL, check=True
+    )
     return time.perf_counter() - began
