@@ -1,12 +1,14 @@
 """Two coupled fields against one of them alone, each under `Adaptive`."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import ufl
 
 import dgfrac
 from benchmarks.measuring import Row, against, race
+from dgfrac.reduction import reuse
 
 CLOSED = dgfrac.Neumann(0)
 
@@ -34,11 +36,11 @@ def competition() -> tuple[dgfrac.Problem, dgfrac.Coupled]:
 
 
 def compared(what: str, problems: tuple[Any, Any], domain: dgfrac.Domain, degree: int) -> Row:
-    def work(problem: Any) -> Callable[[], Any]:
-        times, space = dgfrac.Adaptive(1, 1e-5), dgfrac.SIPG(degree)
-        return lambda: dgfrac.solve(problem, domain, times, space=space)
+    def solve(problem: Any) -> dgfrac.Solution:
+        reuse.forget()  # A run that repeats would find its reduced basis ready.
+        return dgfrac.solve(problem, domain, dgfrac.Adaptive(1, 1e-5), space=dgfrac.SIPG(degree))
 
-    works = [work(problem) for problem in problems]
+    works = [partial(solve, problem) for problem in problems]
     for each in works:  # The first run compiles.
         each()
     (one, _), (two, _) = race(*works)

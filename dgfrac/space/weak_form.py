@@ -84,12 +84,12 @@ class WeakForm(BoundProblem):
         return total_form(integrands)
 
     def ingredients(self) -> Ingredients | None:
-        """All that `residual` depends on, for a lone field with no membranes or penalty function.
+        """All that `residual` depends on, if there is no membrane and no penalty function.
 
         A fit's later trials then reuse the first one's form, so whatever else comes to shape the
         form has to be listed here.
         """
-        if self.coupling or self.problem.interfaces or callable(self.method.penalty):
+        if self.problem.interfaces or callable(self.method.penalty):
             return None
         data = [each for part in self.parts for each in part.data.values()]
         made_here = [self.u, self.w, self.t, self.penalty.sign, self.dx.weight, self.ds.weight]

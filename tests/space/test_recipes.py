@@ -2,6 +2,7 @@
 
 import math
 
+import mpmath
 import pytest
 import ufl
 
@@ -9,6 +10,7 @@ import dgfrac
 from dgfrac import IIPG, SIPG, Caputo, Dirichlet, Graded, Problem, SolveError
 from dgfrac.space.checks.poles import pole_guards
 from dgfrac.space.weak_form import WeakForm
+from tests.support.laplace import invert
 
 pytestmark = pytest.mark.serial
 
@@ -65,6 +67,31 @@ def test_monod_uptake_has_no_pole_in_clean_regions():
     assert solution.sample([1])[0, 0] == pytest.approx(0, abs=1e-9)
     # Nearly a constant sink, whose steady profile is a parabola of length √(2κ).
     assert solution.total()[0] == pytest.approx(math.sqrt(0.02) / 3, rel=0.02)
+
+
+def test_a_slug_spreads_as_a_gaussian_of_its_amount():
+    slug = Problem(
+        Caputo(1),
+        capacity=0.3,
+        velocity=0.1,
+        diffusion=0.003,
+        initial=dgfrac.Point(0.5, 5),
+        boundary={"left": dgfrac.Inflow(0)},
+    )
+    column, times = dgfrac.interval(0, 2, 80), dgfrac.Adaptive(1, 1e-5)
+    peak = dgfrac.solve(slug, column, times, space=SIPG(2)).sample([0.5 + 1 / 3])[0, 0]
+    assert peak == pytest.approx(5 / 0.3 / math.sqrt(4 * math.pi * 0.01), rel=1e-3)
+
+
+def test_a_long_graded_column_has_no_far_end():
+    def at_1(s):
+        decay = (1 - mpmath.sqrt(1 + 0.4 * s**0.8)) / 0.2
+        return mpmath.exp(decay) / s / (1 - 0.1 * decay)
+
+    fed = Problem(Caputo(0.8), velocity=1, diffusion=0.1, boundary={"left": dgfrac.Inflow(1)})
+    column, times = dgfrac.interval(0, 5, 40, grading=20), dgfrac.Adaptive(1, 1e-6)
+    found = dgfrac.solve(fed, column, times, space=SIPG(2)).sample([1])[0]
+    assert found == pytest.approx(invert(at_1, 1), abs=1e-4)
 
 
 def divisors_of(reaction):

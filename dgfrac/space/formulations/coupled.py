@@ -24,6 +24,7 @@ from dgfrac.space.methods import InteriorPenalty
 from dgfrac.space.states import with_branches_apart
 from dgfrac.space.storage import grouped
 from dgfrac.symbolic.literals import Time
+from dgfrac.symbolic.outlines import Ingredients
 from dgfrac.symbolic.separation import Separator
 from dgfrac.symbolic.symbols import Unknown
 from dgfrac.time.control.stops import Events
@@ -75,6 +76,16 @@ class CoupledFields(Formulation):
 
     def residual(self) -> ufl.Form:
         return self._joined([(name, field.residual()) for name, field in self.fields.items()])
+
+    def ingredients(self) -> Ingredients | None:
+        expressions, settings = [self.u, ufl.TestFunction(self.space)], []
+        for field in self.fields.values():
+            if (own := field.ingredients()) is None:
+                return None
+            expressions += own.expressions
+            settings.append((len(own.expressions), own.settings))
+        ds = ufl.Measure("ds", self.domain.mesh, subdomain_data=self._boundary_parts)
+        return Ingredients(expressions, tuple(settings), ds, self.residual)
 
     def constraints(self, work: Workspace) -> Constraints | None:
         rows = self._each(SingleField.strong_rows)
