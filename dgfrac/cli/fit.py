@@ -53,6 +53,7 @@ class _Job:
         self._account = "\n".join(each.report for each in self._data.values())
         self._settings = case.settings_of(next(iter(case.cases)))
         self._signals, self._printed, self._begun = Signals(), "", False
+        self._quiet = True  # whether the last line printed was blank
 
     def carry_out(self) -> int:
         self._results.say(f"{self._account}\n")
@@ -79,7 +80,7 @@ class _Job:
             self._data.get("", self._data),
             case.free,
             settings.residuals,
-            Progress(self._results.say, poll=self._poll),
+            Progress(self._note_progress, poll=self._poll),
             petsc_options=case.first.petsc_options,
             **options,
         )
@@ -131,8 +132,12 @@ class _Job:
         self._write(REPORT, f"{self._account}\n\n{report}\n")
         self._write(TABLE, _table(self._data, result))
         if news := report.removeprefix(self._printed).strip():
-            self._results.say(f"\n{news}\n")
-        self._printed = report
+            self._results.say(f"{news}\n" if self._quiet else f"\n{news}\n")
+        self._printed, self._quiet = report, True
+
+    def _note_progress(self, line: str) -> None:
+        self._results.say(line)
+        self._quiet = False
 
     def _write(self, name: str, text: str) -> None:
         with collectively(self._results.comm):

@@ -64,13 +64,16 @@ class AxisStyle:
         if values.min() > -least:
             axes.set(yscale="log", ylim=(least, 2 * largest))
         else:
-            axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(np.quantile(seen, 0.25))))
+            # Logarithmic to both sides of 0. Unlike "symlog" it puts no kink in the curves.
+            axes.set_yscale("asinh", linear_width=np.quantile(seen, 0.25))
+            axes.autoscale(axis="y")
 
 
 def line_style(index: int, count: int) -> dict[str, Any]:
-    """Later curves are thinner and dashed otherwise, so that those under them still show."""
-    width = np.linspace(2.6, 1.2, count)[index] if count > 1 else 1.6
-    return {"linestyle": _DASHES[index % len(_DASHES)], "linewidth": width}
+    """Later curves are thinner, darker and dashed, so that those under them still show."""
+    width = np.linspace(3.0, 1.3, count)[index] if count > 1 else 1.6
+    alpha = np.linspace(0.6, 1.0, count)[index] if count > 1 else 1.0
+    return {"linestyle": _DASHES[index % len(_DASHES)], "linewidth": width, "alpha": alpha}
 
 
 def _checked(name: str, given: Mapping[str, str] | None) -> dict[str, str]:

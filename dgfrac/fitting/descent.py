@@ -26,6 +26,7 @@ NEGLIGIBLE = 0.1  # the same, where a search can get no closer
 _EXACT = 1e-9  # of the modelled values: a change that is lost among the solvers' tolerances
 _ENOUGH_ROWS = 100  # With more, errors shrink only if the noise is independent, which is not sure.
 _MOST_TRIALS = 80
+_PATIENCE = 10  # trials that gain next to nothing: the valley goes on without end
 
 # Lengths are shares of a parameter's size. These were tuned on breakthrough curves.
 _FIRST_RADIUS, _LEAST_RADIUS = 0.5, 1e-9
@@ -122,9 +123,13 @@ class Descent:
         # What the model refused may have been a gap, or have depended on the other values.
         self.parameters, radius = self.given, _FIRST_RADIUS
         self.sloped()
+        costs = []
         for _ in range(_MOST_TRIALS):
             self._report()
-            if self.is_within(errors) or radius < _LEAST_RADIUS:
+            costs.append(self.point.cost)
+            recent = costs[-_PATIENCE] - costs[-1] if len(costs) >= _PATIENCE else np.inf
+            creeping = recent < self.resolution(errors) ** 2 / 2
+            if self.is_within(errors) or radius < _LEAST_RADIUS or creeping:
                 if self._slopes_hold() or not sure:
                     break
                 self._renew_slopes()
@@ -178,8 +183,12 @@ class Descent:
             most = np.minimum(most, radius * units)
         return self.point.linearization.best_step(self.point.residuals, least, most)
 
+    def remaining(self) -> float:
+        """The length of the change in the residuals that the linear model still promises."""
+        return self._best_step()[1]
+
     def is_within(self, errors: float) -> bool:
-        return self._best_step()[1] <= self.resolution(errors)
+        return self.remaining() <= self.resolution(errors)
 
     def _slopes_hold(self) -> bool:
         distance = np.abs(self.point.values - self.point.sloped_at) / self._units()

@@ -39,11 +39,11 @@ class Experiment:
     @property
     def scale(self) -> str:
         """The name of a factor on the modelled data. It has a space, so no model takes it."""
-        return f"{self.name} scale"
+        return f"scale of {self.name or 'the data'}"
 
     @property
     def offset(self) -> str:
-        return f"{self.name} offset"
+        return f"offset of {self.name or 'the data'}"
 
     @cached_property
     def model_takes(self) -> list[str]:

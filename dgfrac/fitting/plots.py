@@ -32,7 +32,7 @@ _CROWD = 300  # rows, from which the dots are drawn small
 _WIDE_RANGE = 30  # from first to last time, beyond which a tail is drawn on two logarithmic axes
 _NAMES = {"resident": "value", "flux": "flux-averaged value", "stored": "stored amount"}
 _FITS = ({"linestyle": "-", "linewidth": 1.8}, {"linestyle": "--", "linewidth": 1.1})
-_MARKERS = "ox"
+_MARKERS = ({"marker": "o"}, {"marker": "x", "markeredgewidth": 0.6})
 
 
 class FittedModel(NamedTuple):
@@ -140,9 +140,12 @@ class _Panel:
                 # Among several series the colour tells the place, so a rival is drawn in black.
                 above.plot(*line, color="black" if index and not alone else color, **_FITS[index])
                 residuals = curve.residuals[self.rows][rows]
-                self.below.plot(
-                    axis[rows], residuals, _MARKERS[index], color=color, markersize=self.dot
-                )
+                dots = {
+                    **_MARKERS[index],
+                    "linestyle": "",
+                    "markersize": self.dot * (1 + index / 2),
+                }
+                self.below.plot(axis[rows], residuals, color=color, **dots)
             key = f"C{index}" if alone else ("gray", "black")[index]
             above.plot([], [], color=key, label=curve.label, **_FITS[index])
         self.below.set_xlabel(self.style.label(name, data.labels.get(name)))
@@ -181,7 +184,7 @@ class _Panel:
         measured = self.data.value
         self.above.plot(np.sort(measured), np.sort(measured), color="black", linewidth=0.6)
         for curve, marker in zip(curves, _MARKERS, strict=False):
-            dots = {"marker": marker, "linestyle": "", "markersize": self.dot}
+            dots = {**marker, "linestyle": "", "markersize": self.dot}
             self.above.plot(measured, curve.fitted[self.rows], label=curve.label, **dots)
             self.below.plot(measured, curve.residuals[self.rows], **dots)
         self.above.set(ylabel="fitted", xscale="log" if self.logarithmic else "linear")

@@ -151,7 +151,10 @@ def result_of(estimate: Estimate, solves: int, *, order: int | None = None) -> F
         solves=solves,
         problem=problems.get("", problems),
         _order=order,
-        _quantities=tuple(each.forward.observer.observable.quantity for each in experiments),
+        _quantities=tuple(
+            "value" if each.formula else each.forward.observer.observable.quantity
+            for each in experiments
+        ),
         _misfit=misfit,
         _model=FittedModel(experiments, values),
     )

@@ -11,7 +11,6 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from dgfrac.fitting.descent import NEGLIGIBLE
 from dgfrac.fitting.diagnostics import SMALL
 from dgfrac.fitting.estimate import Estimate
 from dgfrac.fitting.forward import TRIAL_FAILURES
@@ -20,6 +19,7 @@ from dgfrac.fitting.search import Search
 type Word = Literal["fractional", "classical", "undecided"]
 
 _LEVEL = 0.01  # of the F test. For one more parameter it is near a lead of 4 in AIC.
+_CLOSE_ENOUGH = 0.3  # standard errors from a minimum, which change the F statistic by 0.1
 _CLEAR_OF_SOLVER = 2.0  # times the solver's error, for the difference between the two curves
 
 
@@ -43,7 +43,7 @@ def judge(fractional: Estimate, classical: Estimate) -> Verdict:
     lowers = f"lowers the rms from {rms[0]:.3g} to {rms[1]:.3g}"
     if not _stands_out(fractional, classical, independent=True):
         gains = f"{lowers}, which chance can explain"
-        if _is_lost_in_solver(gain, classical):
+        if _is_lost_in_solver(gain, classical) or f"{rms[0]:.3g}" == f"{rms[1]:.3g}":
             gains = "fits no better"
         return _without_gain(fractional, classical, gains)
     if doubt := _doubt(fractional, classical, gain):
@@ -63,7 +63,7 @@ def _without_gain(fractional: Estimate, classical: Estimate, gains: str) -> Verd
     if not classical.noise.correlated or _is_lost_in_solver(classical.point.cost, classical):
         return Verdict("classical", reason)
     with suppress(*TRIAL_FAILURES):
-        if _stands_out(_calibrated(fractional.search), _calibrated(classical.search)):
+        if _stands_out(_calibrated(fractional), _calibrated(classical)):
             return Verdict(
                 "undecided",
                 f"The fractional model {gains}, but it is clearly the better one with a free scale "
@@ -85,14 +85,14 @@ def _doubt(fractional: Estimate, classical: Estimate, gain: float) -> str:
     if not _stands_out(fractional, classical):
         doubts.append("serially correlated noise could give as much")
     try:
-        pair = _calibrated(fractional.search), _calibrated(classical.search)
+        pair = _calibrated(fractional), _calibrated(classical)
     except TRIAL_FAILURES as error:
         return f"the fit with a free scale and offset failed ({error})"
     if pair[0].noise.freedom < 1:
         doubts.append("the data are too few to tell that from an error of scale or offset")
     elif not _stands_out(*pair):
         doubts.append(f"the gain does not survive a free scale and offset{_calibration(pair[1])}")
-    elif not pair[1].search.converged:
+    elif pair[1].search.remaining() ** 2 > (pair[1].point.cost - pair[0].point.cost) / 2:
         doubts.append("the classical search with a free scale and offset stopped early")
     return ", and ".join(doubts)
 
@@ -111,8 +111,9 @@ def _stands_out(fractional: Estimate, classical: Estimate, *, independent: bool 
     return bool(gain > more * variance * special.fdtri(more, max(noise.freedom, 1), 1 - _LEVEL))
 
 
-def _calibrated(search: Search) -> Estimate:
+def _calibrated(estimate: Estimate) -> Estimate:
     """The fit with a scale and an offset for each experiment, which cost no solves themselves."""
+    search = estimate.search
     misfit, given = search.misfit, search.given
     parameters = given.only(range(len(given)), search.point.values)
     for experiment in search.experiments:
@@ -121,8 +122,15 @@ def _calibrated(search: Search) -> Estimate:
         parameters = parameters.extended(experiment.scale, 1.0, 1.0)
         parameters = parameters.extended(experiment.offset, 0.0, size)
     calibrated = Search(search.trials, misfit, parameters, parameters.start)
-    calibrated.descend(NEGLIGIBLE)
+    # Under a pattern the errors are wide, and a scale can trade with a rate a long way.
+    calibrated.descend(_CLOSE_ENOUGH * _widening(estimate))
+    estimate = Estimate(calibrated)
+    calibrated.descend(_CLOSE_ENOUGH * _widening(estimate))
     return Estimate(calibrated)
+
+
+def _widening(estimate: Estimate) -> float:
+    return float(estimate.widening.max(initial=1.0))
 
 
 def _calibration(classical: Estimate) -> str:

@@ -18,7 +18,7 @@ EVEN, DECADES = np.linspace(0, 20, 201), np.geomspace(0.01, 50, 20)
         (EVEN, np.exp(-((EVEN - 5) ** 2) * 4), ("linear", "linear")),  # a pulse with no tail
         (EVEN, EVEN / (1 + EVEN**3.5), ("linear", "log")),
         (DECADES, DECADES / (1 + DECADES), ("log", "linear")),
-        (DECADES, -1 / DECADES, ("log", "symlog")),
+        (DECADES, -1 / DECADES, ("log", "asinh")),
     ],
 )
 def test_axes_are_logarithmic_where_linear_ones_would_hide_most_points(t, values, scales):
