@@ -7,7 +7,18 @@ import time
 from importlib import import_module
 from pathlib import Path
 
-GROUPS = ("startup", "plain", "heat", "schemes", "peer", "fields", "fitting", "tables", "scaling")
+GROUPS = (
+    "startup",
+    "plain",
+    "heat",
+    "schemes",
+    "peer",
+    "fields",
+    "fitting",
+    "verdicts",
+    "tables",
+    "scaling",
+)
 
 
 def hardware() -> str:
