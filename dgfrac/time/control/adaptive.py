@@ -228,12 +228,14 @@ class AdaptiveControl:
         for symbol in self._symbols:
             symbol.move_to(step.end)
         self._widths.after_acceptance(step, rejected)
-        if self._stops.is_singular(step.end) or step.excess > 1:
-            self._widths.start_at(step.end)
         if self._stops.is_singular(step.end):
+            jump = self._stops.is_jump(step.end)
+            if jump:
+                self._budget.look_away(step.end)
+            self._widths.start_at(step.end, kink=not jump)
             self._stalls.start_at(step.end)
-        if self._stops.is_jump(step.end):
-            self._budget.look_away(step.end)
+        elif step.excess > 1:
+            self._widths.start_at(step.end)
         self._looking_ahead = self._scales.should_look_ahead()
 
     def _missed(self, time: float, error: float) -> SolveError:

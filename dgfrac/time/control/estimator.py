@@ -75,8 +75,11 @@ class Estimator:
             final, reached = errors, step.final
         inherited = self._inherited(step, errors[:stages])
         if outlook.build_up > 1:
+            impulse = tables.mean @ defects
+            if self._integrator.algebraic_rows is not None:
+                impulse *= 1 - self._integrator.algebraic_rows
             inherited *= self._phase_drift(step, outlook.build_up)
-            inherited += outlook.build_up * (tables.mean @ defects)
+            inherited += outlook.build_up * impulse
         # The first stages come too soon to show which modes die out.
         lasting = system.response(inherited)[stages // 2 :]
         norms = self._norms(outlook, errors, final, lasting, reached, step.slopes[0])
@@ -150,8 +153,10 @@ class Estimator:
         """
         if self._system.growth is None:
             return _EITHER_PHASE
-        speeds, sizes = self._system.sizes(step.slopes, np.array([step.start, step.final]))
-        radians = build_up * (speeds / np.maximum(speeds, np.maximum(sizes, 1e-300))).max()
+        # From the first stage on, which leaves out a jump at the start.
+        stages = step.equations.start + step.increments
+        changes, sizes = self._system.sizes(stages - stages[0], stages)
+        radians = build_up * (changes / np.maximum(sizes, 1e-300)).max()
         return _EITHER_PHASE * max(_DETUNING * radians, 1.0)
 
     def _add_rate_defects(self, step: Step, sides: Array) -> None:

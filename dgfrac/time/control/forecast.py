@@ -30,8 +30,9 @@ class Forecast:
         self._order, self._first_exponent, self._least = order, first_exponent, least_exponent
         self.start_at(0.0)
 
-    def start_at(self, origin: float) -> None:
-        self.origin, self._exponent = origin, self._first_exponent
+    def start_at(self, origin: float, *, kink: bool = False) -> None:
+        """Begin at a singularity. One where the data only kinks is milder by a power of t."""
+        self.origin, self._exponent = origin, min(self._first_exponent + kink, self._order)
         self._last_end, self._last_log = origin, math.nan
         self._doubt = 0.0
 

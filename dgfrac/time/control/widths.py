@@ -49,8 +49,8 @@ class Widths:
     def __init__(self, budget: Budget, symbols: Sequence[Symbol], integrator: Integrator) -> None:
         self._budget, self._order = budget, integrator.kernel.degree + 1
         self._algebraic = integrator.any_algebraic
-        # A solution starts like t^α, unless all orders are whole.
-        powers = [symbol.highest for symbol in symbols if not symbol.smooth]
+        # The error starts like t^α, unless all orders are whole. That in a rate lasts like t.
+        powers = [min(symbol.highest, 1.0) for symbol in symbols if not symbol.smooth]
         self.power = min(powers, default=self._order)
         self._forecast = Forecast(self._order, self.power, min(powers, default=0.0))
         self._opening = 0.0  # the first width that would have suited the last break
@@ -60,9 +60,9 @@ class Widths:
     def origin(self) -> float:
         return self._forecast.origin
 
-    def start_at(self, time: float) -> None:
+    def start_at(self, time: float, *, kink: bool = False) -> None:
         """Begin at a singularity, as the last one suggests or with a guess from the tolerance."""
-        self._forecast.start_at(time)
+        self._forecast.start_at(time, kink=kink)
         if self._opening:
             self.proposed = self._opening
             return
