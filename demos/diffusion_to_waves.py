@@ -20,7 +20,9 @@ POINTS, TIMES = np.linspace(-3, 3, 301), np.linspace(0, 2, 101)
 
 def spread(order: float, cells: int = 80) -> np.ndarray:
     """u[time, point], for a bump that starts at rest."""
-    problem = dgfrac.Problem(dgfrac.Caputo(order), initial=lambda x: ufl.exp(-((x[0] / WIDTH) ** 2)))
+    problem = dgfrac.Problem(
+        dgfrac.Caputo(order), initial=lambda x: ufl.exp(-((x[0] / WIDTH) ** 2))
+    )
     line, times = dgfrac.interval(-6, 6, cells), dgfrac.Adaptive(TIMES[-1], 1e-4)
     return dgfrac.solve(problem, line, times, space=dgfrac.SIPG(4), save_at=TIMES).sample(POINTS)
 
