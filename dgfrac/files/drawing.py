@@ -95,8 +95,8 @@ def as_png(figure: "Figure") -> bytes:
 
 def warm_up() -> None:
     """Load what the first figure would have to wait for: Matplotlib, its fonts and its writer."""
-    times = np.array([1.0, 2.0])
-    as_png(plot_history(times, {"u": times}))
+    times = np.array([1.0, 10.0])
+    as_png(plot_history(times, {"u": times}, scales={"t": "log"}))
 
 
 def _curves(figure: "Figure", samples: list[Sample], style: AxisStyle, label: str) -> None:

@@ -163,8 +163,8 @@ painter.fork()
 import numpy as np
 from dgfrac.files.drawing import plot_history
 
-painter.begin([partial(plot_history, np.arange(3.0), {sys.argv[1]: np.ones(3)})])
-print(painter.pictures()[0][1:4].decode(), "matplotlib" in sys.modules)
+painter.begin([partial(plot_history, np.arange(3.0), {sys.argv[1]: np.ones(3)})] * 3)
+print(*(picture[1:4].decode() for picture in painter.pictures()), "matplotlib" in sys.modules)
 painter.close()
 """
 
@@ -173,7 +173,7 @@ painter.close()
 @pytest.mark.parametrize(("label", "drawn_here"), [("u", False), ("\U0010fffd", True)])
 def test_a_second_process_draws_unless_it_meets_a_warning(label, drawn_here):
     done = python("-c", PAINTS, label)
-    assert (done.stdout, "Glyph" in done.stderr) == (f"PNG {drawn_here}\n", drawn_here)
+    assert (done.stdout, "Glyph" in done.stderr) == (f"PNG PNG PNG {drawn_here}\n", drawn_here)
 
 
 ONE_RANK_FAILS = """
