@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from dgfrac.arrays import Array
@@ -10,6 +11,8 @@ from dgfrac.solvers.inverse import Inverse
 from dgfrac.solvers.level_solvers import LevelSolver
 from dgfrac.solvers.stage_operator import StageOperator
 from dgfrac.space.assembly.operators import SAME_PATTERN
+
+_NEGLIGIBLE = 0.05  # of the largest singular value: an iteration gains no more than this anyway
 
 
 class Blended(Inverse):
@@ -21,6 +24,8 @@ class Blended(Inverse):
     Args:
         solver: S.
         setup_cost: In applications of S.
+        compresses: Whether S is applied only to the main shapes among the stages' residuals. That
+            pays for a dear S, and needs a flexible Krylov method.
     """
 
     def __init__(
@@ -32,9 +37,11 @@ class Blended(Inverse):
         most_drift: float = 10.0,
         patience: float = math.inf,
         last_resort: bool = False,
+        compresses: bool = True,
     ) -> None:
         super().__init__(operator)
         self._solver, self._sum = solver, PETSc.Mat()
+        self._compresses = compresses
         self.setup_cost = setup_cost / (2 * operator.stages - 1)
         self.most_drift, self.patience, self.last_resort = most_drift, patience, last_resort
         self._work.callback(self.release)
@@ -56,13 +63,28 @@ class Blended(Inverse):
             self._blends = self._shifts * (self._shifts * inverses - np.eye(stages))
 
     def apply(self, residuals: Array) -> Array:
-        apply, operator = self._work.apply, self._operator
-        first = self._solver.apply(residuals)
         if len(residuals) == 1:
-            return first
-        pairs = zip(self._blends, operator.masses, strict=True)
-        stored = [blend @ apply(masses[operator.middle].mult, first) for blend, masses in pairs]
-        return first + self._solver.apply(sum(stored[1:], stored[0]))
+            return self._solver.apply(residuals)
+        operator = self._operator
+        mixing, shapes = self._few_shapes(residuals)
+        first = self._solver.apply(shapes)
+        stored = [self._work.apply(each[operator.middle].mult, first) for each in operator.masses]
+        weights, shapes = np.hstack(list(self._blends @ mixing)), np.vstack(stored)
+        if len(shapes) > len(residuals):
+            weights, shapes = np.eye(len(residuals)), weights @ shapes
+        return np.hstack([mixing, weights]) @ np.vstack([first, self._solver.apply(shapes)])
+
+    def _few_shapes(self, residuals: Array) -> tuple[Array, Array]:
+        """Write the residuals as mixing @ shapes. The stages of a step have much in common."""
+        if not self._compresses:
+            return np.eye(len(residuals)), residuals
+        scaled = residuals / self.scales
+        gram = self._work.reduce(scaled @ scaled.T, MPI.SUM)
+        if not np.isfinite(gram).all():
+            return np.eye(len(residuals)), residuals
+        squares, directions = np.linalg.eigh(gram)
+        mixing = directions[:, squares >= _NEGLIGIBLE**2 * squares[-1]]
+        return mixing, mixing.T @ residuals
 
     def release(self) -> None:
         self._solver.close()

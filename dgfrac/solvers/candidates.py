@@ -19,9 +19,10 @@ _LEAST_FOR_ILU = 2_000  # unknowns, below which an LU costs less than the calls 
 _CHEAP_FLOPS = 6e6  # of a factorisation: as dear as the Krylov iterations of a step on a small mesh
 _MOST_ENTRIES = 3e7  # in the matrix of all stages
 _AFFORDABLE_ENTRIES = 2e6  # in that matrix, for a trial step that may be hopeless
-_ILU_PATIENCE = (
-    5.0  # An iteration with LU or multigrid, and its share of the set-up, costs 5 of ILU.
-)
+
+# Iterations for a digit, beyond which the next candidate is cheaper.
+_ILU_PATIENCE = 7.0
+_STEADY_ILU_PATIENCE = 2.5  # A recycled guess leaves few shapes to solve for, so an LU costs little.
 _BY_FIELD_PATIENCE = 3.0  # Fields that are coupled more tightly are better factorised as one.
 _BLENDED_PATIENCE = 4.0  # Waves take more, and complex factorisations then pay.
 
@@ -45,13 +46,14 @@ def candidates(operator: StageOperator, options: Options, *, few_digits: bool) -
 
     def ilu(**limits: Any) -> Blended:
         solver = Whole(system, block_ilu(parallel=parallel), options)
-        return Blended(operator, solver, setup_cost=10.0, most_drift=1.5, **limits)
+        return Blended(
+            operator, solver, setup_cost=10.0, most_drift=1.5, compresses=False, **limits
+        )
 
     fields = system.work.block_size
-    by_lu = size <= _MOST_FOR_LU[dim] * fields
     if few_digits and size >= _LEAST_FOR_ILU * fields:
-        inverses.append(ilu(patience=_ILU_PATIENCE * (2 if by_lu and operator.stages > 1 else 1)))
-    if by_lu:
+        inverses.append(ilu(patience=_STEADY_ILU_PATIENCE if operator.steady else _ILU_PATIENCE))
+    if size <= _MOST_FOR_LU[dim] * fields:
         lu, in_cell = plain_lu("nd", parallel=parallel), system.cell_size or fields
         if fields > 1:
             by_field = ByField(system, lu, options, in_cell // fields)
@@ -122,7 +124,7 @@ def _with_options(operator: StageOperator, options: Options) -> list[Inverse]:
     setup_cost = 0.0 if options.linear.get("ksp_type") in ("preonly", "none") else 50.0
     solvers = [Whole(operator.system, each | options.linear, options) for each in chosen]
     return [
-        Blended(operator, solver, setup_cost=setup_cost, last_resort=number > 0)
+        Blended(operator, solver, setup_cost=setup_cost, last_resort=number > 0, compresses=False)
         for number, solver in enumerate(solvers)
     ]
 

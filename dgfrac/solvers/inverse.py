@@ -15,6 +15,7 @@ class Inverse(ABC):
         most_drift: The factor by which a shift may move before a new set-up.
         patience: Beyond so many iterations for each digit, the next kind of inverse is cheaper.
         last_resort: Whether it costs so much that a doubtful K does not deserve it.
+        scales: What the rows of a residual are divided by, to be compared.
         rounding: The relative error of `apply` where it is `exact`.
     """
 
@@ -23,6 +24,7 @@ class Inverse(ABC):
     patience = math.inf
     last_resort = False
     rounding = 0.0
+    scales: Array | float = 1.0
 
     def __init__(self, operator: StageOperator) -> None:
         self._operator, self._work = operator, operator.work

@@ -84,6 +84,7 @@ class Krylov:
         if choice.direct:
             self._stats.linear_iterations += 1
             return inverse.apply(residual), _Reason.CONVERGED_ITS
+        inverse.scales = self.scales
         most = int(min(choice.most_iterations(digits), self._most_iterations))
         self._ksp.setTolerances(rtol=reduction, atol=0.0, max_it=most)
         self._rows = self.scales if self._is_fgmres else 1.0
