@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,17 +41,15 @@ class _Direct(Trapezoidal):
                 return y
 
 
-def solve(
-    equation: Equation, unknowns: int, steps: int, grading: float, *, as_shipped: bool = False
-) -> Callable[..., Any]:
-    """The solution at t = 1, as a function of x. `as_shipped` keeps pycaputo's root finder."""
+def solve(equation: Equation, unknowns: int, steps: int, grading: float) -> Callable[..., Any]:
+    """The solution at t = 1, as a function of x."""
     nodes, scale = chebyshev.chebpts2(unknowns + 2), 2 / equation.length
     to_series = np.linalg.inv(chebyshev.chebvander(nodes, unknowns + 1))[:, 1:-1]
     x, curvatures = (nodes[1:-1] + 1) / scale, chebyshev.chebder(to_series, 2, scale)
     laplacian = chebyshev.chebvander(nodes[1:-1], unknowns - 1) @ curvatures
     control = make_graded_controller(0.0, 1.0, steps, r=grading)
-    build = Trapezoidal if as_shipped else partial(_Direct, linear=equation.linear)
-    method = build(
+    method = _Direct(
+        linear=equation.linear,
         ds=(CaputoDerivative(equation.order),) * unknowns,
         control=control,
         source=lambda t, u: laplacian @ u + equation.rest(t, x, u),

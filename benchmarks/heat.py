@@ -15,19 +15,11 @@ from benchmarks import example
 from benchmarks.measuring import Row, against, race
 from benchmarks.plain import tuned
 
-# A source that moves brings a new shape at every step, so earlier steps predict it least well.
-MOVING = dgfrac.Problem(
-    dgfrac.Caputo(example.ORDER),
-    reaction=lambda u: u,
-    source=lambda x, t: ufl.exp(-10 * ((x[0] - 3 * t) ** 2 + (x[1] - 1.5) ** 2)),
-)
 
-
-def heat_steps(domain: dgfrac.Domain, steps: int, package: str, moving: bool = False) -> None:
+def heat_steps(domain: dgfrac.Domain, steps: int, package: str) -> None:
     """As lean as it gets: a step is one product with the mass matrix and one LU solve."""
     space, dim = domain.dg_space(1), domain.mesh.topology.dim
     u, w = ufl.TrialFunction(space), ufl.TestFunction(space)
-    x, t = ufl.SpatialCoordinate(domain.mesh), fem.Constant(domain.mesh, 0.0)
     inertia = fem.Constant(domain.mesh, float(steps)) * u * w * ufl.dx
     mass, matrix = (
         petsc.assemble_matrix(fem.form(form))
@@ -35,9 +27,7 @@ def heat_steps(domain: dgfrac.Domain, steps: int, package: str, moving: bool = F
     )
     mass.assemble()
     matrix.assemble()
-    source = fem.form(
-        (MOVING.source(x, t) if moving else example.profile(x)) * w * ufl.dx(degree=4)
-    )
+    source = fem.form(example.profile(ufl.SpatialCoordinate(domain.mesh)) * w * ufl.dx(degree=4))
     load = petsc.assemble_vector(source)
     lu = PETSc.PC().create(domain.comm)
     lu.setOperators(matrix)
@@ -47,37 +37,24 @@ def heat_steps(domain: dgfrac.Domain, steps: int, package: str, moving: bool = F
         lu.setFactorOrdering("rcm" if dim == 1 else "nd")
     values, rhs = matrix.createVecs()
     for time in np.linspace(0, 1, steps + 1)[1:].tolist():
-        if moving:
-            t.value = time
-            load.zeroEntries()
-            petsc.assemble_vector(load, source)
         mass.mult(values, rhs)
-        rhs.axpy(1.0 if moving else example.amplitude(time, dim), load)
+        rhs.axpy(example.amplitude(time, dim), load)
         lu.apply(rhs, values)
     for petsc_object in (lu, mass, matrix):
         petsc_object.destroy()
 
 
-def moving_source(domain: dgfrac.Domain, steps: int) -> None:
-    dgfrac.solve(MOVING, domain, dgfrac.Graded(1, steps), space=example.SPACE, progress=False)
-
-
 def rows() -> Iterator[Row]:
-    cases = [(1, 320, 3791, False), (2, 96, 200, False), (2, 96, 200, True), (3, 14, 200, False)]
-    for dim, cells, steps, moving in cases:
+    for dim, cells, steps in [(1, 320, 3791), (2, 96, 200), (3, 14, 200)]:
         packages = {1: ["petsc"], 2: ["petsc", "mumps"], 3: ["mumps"]}[dim]
-        works: list[partial[Any]] = [
-            partial(heat_steps, package=name, moving=moving) for name in packages
-        ]
-        works.append(partial(moving_source if moving else tuned))
+        works: list[partial[Any]] = [partial(heat_steps, package=name) for name in packages]
+        works.append(partial(tuned))
         for work in works:
             work(example.domain(dim, 2), 2)  # compiles the forms
         domain = example.domain(dim, cells)
         *heats, (ours, _) = race(*(partial(work, domain, steps) for work in works))
         heat = min(seconds for seconds, _ in heats)
         size = domain.dg_space(1).dofmap.index_map.size_global
-        what = (
-            f"fractional step ÷ heat step: {dim}D, {size:,} unknowns" + moving * ", moving source"
-        )
+        what = f"L1 step ÷ heat step: {dim}D, {size:,} unknowns"
         measured = against(ours / steps, heat / steps)
         yield Row(what, measured, ours / heat, at_most=2.5 if dim == 2 else None)

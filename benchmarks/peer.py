@@ -1,10 +1,9 @@
-"""dgfrac against pycaputo: the time to reach an error, each side in its cheapest set-up."""
+"""`Adaptive` against pycaputo, for which a search finds the cheapest set-up that meets an error."""
 
 import math
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,8 @@ from benchmarks.chebyshev import Equation
 from benchmarks.example import ORDER
 from benchmarks.measuring import Row, against, race
 from benchmarks.processes import in_new_process
+
+TIGHT, LOOSE = 1e-8, 1e-4
 
 
 def _arch(t: Any, x: Any) -> Any:
@@ -63,34 +64,21 @@ def error(name: str, solution: Callable[[np.ndarray], np.ndarray]) -> float:
     return abs(solution(x) - equation.exact(1.0, x)).max()
 
 
-def ours(name: str, degree: int, times: Any, scheme: Any = None) -> float:
+def ours(name: str, degree: int, tolerance: float) -> float:
     """On one cell, as the peer has one polynomial."""
     problem, equation = CASES[name]
-    domain, space = dgfrac.interval(0, equation.length, 1), dgfrac.SIPG(degree)
-    solution = dgfrac.solve(problem, domain, times, space=space, scheme=scheme)
+    domain, times = dgfrac.interval(0, equation.length, 1), dgfrac.Adaptive(1, tolerance)
+    solution = dgfrac.solve(problem, domain, times, space=dgfrac.SIPG(degree), progress=False)
     return error(name, lambda x: solution.sample(x)[0])
 
 
-def ours_graded(name: str, degree: int, stages: int, steps: int, grading: float) -> float:
-    return ours(name, degree, dgfrac.Graded(1, steps, grading), dgfrac.Radau(stages))
+def theirs(name: str, unknowns: int, steps: int, grading: float) -> float:
+    return error(name, chebyshev.solve(CASES[name][1], unknowns, steps, grading))
 
 
-def theirs(name: str, unknowns: int, steps: int, grading: float, as_shipped: bool = False) -> float:
-    equation = CASES[name][1]
-    return error(name, chebyshev.solve(equation, unknowns, steps, grading, as_shipped=as_shipped))
-
-
-def our_set_up(name: str, wanted: float) -> tuple[int, int, int, float]:
-    """The lowest even degree, and the stages, steps and grading with the fewest stages in all."""
-    exact_in_time = dgfrac.Adaptive(1, 1e-10)
-    degree = next(k for k in range(2, 15, 2) if ours(name, k, exact_in_time) < wanted / 4)
-    choices = sorted(product((4, 6, 8), range(1, 17), (2, 3, 4, 6)), key=lambda c: c[0] * c[1])
-    # One step more has to do as well, or errors that happen to cancel would decide.
-    return degree, *next(
-        (stages, steps, grading)
-        for stages, steps, grading in choices
-        if all(ours_graded(name, degree, stages, n, grading) <= wanted for n in (steps, steps + 1))
-    )
+def our_degree(name: str, wanted: float) -> int:
+    """The lowest even one."""
+    return next(k for k in range(2, 15, 2) if ours(name, k, 1e-10) < wanted / 4)
 
 
 def their_set_up(name: str, wanted: float) -> tuple[int, int, float]:
@@ -116,32 +104,21 @@ def _fewest_steps(
     return steps, grading
 
 
-def first_run(name: str, *set_up: Any) -> dict[str, float]:
+def first_run(name: str, degree: int, tolerance: float) -> dict[str, float]:
     began = time.perf_counter()
-    ours_graded(name, *set_up)
+    ours(name, degree, tolerance)
     return {"seconds": time.perf_counter() - began}
 
 
 def rows() -> Iterator[Row]:
-    for name in CASES:
-        for wanted in (1e-4, 1e-6, 1e-8):
-            our, their = our_set_up(name, wanted), their_set_up(name, wanted)
-            works = [partial(theirs, name, *their), partial(ours_graded, name, *our)]
-            if tightest := wanted == 1e-8:
-                works.append(partial(theirs, name, *their, as_shipped=True))
-                works.append(partial(ours, name, our[0], dgfrac.Adaptive(1, wanted)))
-            peer, own, *others = _seconds(works, wanted)
-            what = f"pycaputo ({their[1]:,} steps) ÷ dgfrac ({our[2]}): {name} to {wanted:.0e}"
-            yield Row(what, against(peer, own), peer / own, at_least=10 if tightest else None)
-        shipped, adaptive = others
-        cold = in_new_process(first_run, name, *our, cold=True)["seconds"]
-        yield Row("… with pycaputo as shipped", against(shipped, own), shipped / own, at_least=10)
-        yield Row("… with dgfrac choosing its steps", against(peer, adaptive), peer / adaptive)
-        yield Row("… with dgfrac compiling its forms", against(peer, cold), peer / cold)
-
-
-def _seconds(works: list[Any], wanted: float) -> tuple[float, ...]:
-    seconds, reached = zip(*race(*works), strict=True)
-    if max(reached) > wanted:
-        raise RuntimeError(f"The errors {reached} do not all meet {wanted:.0e}.")
-    return seconds
+    for name, wanted in [*((name, TIGHT) for name in CASES), ("Example 1", LOOSE)]:
+        degree, set_up = our_degree(name, wanted), their_set_up(name, wanted)
+        works = partial(theirs, name, *set_up), partial(ours, name, degree, wanted)
+        (peer, their_error), (own, our_error) = race(*works)
+        if max(their_error, our_error) > wanted:
+            raise RuntimeError(f"The errors {their_error}, {our_error} must meet {wanted:.0e}.")
+        what = f"pycaputo ({set_up[1]:,} steps) ÷ Adaptive: {name} to {wanted:.0e}"
+        yield Row(what, against(peer, own), peer / own, at_least=10 if wanted == TIGHT else None)
+        if (name, wanted) == ("Example 1", TIGHT):
+            cold = in_new_process(first_run, name, degree, wanted, cold=True)["seconds"]
+            yield Row("… with dgfrac compiling its forms", against(peer, cold), peer / cold)

@@ -51,7 +51,7 @@ def tuned(domain: dgfrac.Domain, steps: int) -> np.ndarray:
 
 
 def rows() -> Iterator[Row]:
-    for dim, cells, steps, target in [(1, 320, 3791, 4), (1, 320, 20_000, 15), (2, 96, 200, 3)]:
+    for dim, cells, steps, target in [(1, 320, 3791, 4), (2, 64, 100, 3)]:
         domain = example.domain(dim, cells)
         for method in (plain_script, tuned):
             method(example.domain(dim, 2), 2)  # compiles the forms

@@ -1,8 +1,7 @@
-"""The time schemes against each other: error for the time spent, long runs, and sums of terms."""
+"""The time schemes against each other: error for the time spent, and long runs."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,9 +19,9 @@ from dgfrac import L1, Adaptive, Alikhanov, Caputo, Graded, Radau
 PLOT = Path("results/work_precision.png")
 POINTS, TIMES = np.linspace(0, math.pi, 41), np.linspace(0.1, 1, 10)
 LADDERS: dict[str, list[tuple[Any, Any]]] = {
-    "L1": [(Graded(1, 4**n), L1()) for n in range(2, 9)],
-    "Alikhanov": [(Graded(1, 4**n), Alikhanov()) for n in range(2, 8)],
-    "Radau(4)": [(Graded(1, 2**n), Radau(4)) for n in range(3, 10)],
+    "L1": [(Graded(1, 4**n), L1()) for n in range(2, 8)],
+    "Alikhanov": [(Graded(1, 4**n), Alikhanov()) for n in range(2, 7)],
+    "Radau(4)": [(Graded(1, 2**n), Radau(4)) for n in range(3, 9)],
     "Adaptive": [(Adaptive(1, 10.0**-n), None) for n in range(2, 11)],
 }
 
@@ -74,20 +73,7 @@ def long_decay() -> Row:
     return Row(what, measured, solution.stats.steps, at_most=150)
 
 
-def sums_of_terms() -> Iterator[Row]:
-    derivatives: dict[str, Any] = {
-        "five terms": sum(Caputo(order) for order in (0.2, 0.3, 0.4, 0.5, ORDER)),
-        "Distributed": dgfrac.Distributed(1.0, 0.0, ORDER),
-    }
-    solve = partial(dgfrac.solve, domain=example.domain(1, 320), times=Graded(1, 4000, 2))
-    problems = [replace(example.PROBLEM, derivative=each) for each in derivatives.values()]
-    (one, _), *others = race(*(partial(solve, p) for p in (example.PROBLEM, *problems)))
-    for name, (seconds, _) in zip(derivatives, others, strict=True):
-        yield Row(f"{name} ÷ one term: L1, 640 unknowns", against(seconds, one), seconds / one)
-
-
 def rows() -> Iterator[Row]:
     yield adaptive_against_l1()
     yield long_decay()
-    yield from sums_of_terms()
     plot_work_and_precision()

@@ -16,13 +16,14 @@ from dgfrac.solvers.together import Together
 _MOST_FOR_LU = {1: 10**9, 2: 80_000, 3: 4_000}
 _MOST_FOR_BAND = 300  # unknowns in 2D and 3D, up to which factorising beats iterating
 _LEAST_FOR_ILU = 2_000  # unknowns, below which an LU costs less than the calls of ILU's iterations
+_TRIFLING_FLOPS = 4e5  # of a factorisation: as dear as diagonalising the coupling
 _CHEAP_FLOPS = 6e6  # of a factorisation: as dear as the Krylov iterations of a step on a small mesh
 _MOST_ENTRIES = 3e7  # in the matrix of all stages
 _AFFORDABLE_ENTRIES = 2e6  # in that matrix, for a trial step that may be hopeless
 
 # Iterations for a digit, beyond which the next candidate is cheaper.
 _ILU_PATIENCE = 7.0
-_STEADY_ILU_PATIENCE = 2.5  # A recycled guess leaves few shapes to solve for, so an LU costs little.
+_STEADY_ILU_PATIENCE = 2.5  # A recycled guess leaves few shapes to solve for, so an LU is cheap.
 _BY_FIELD_PATIENCE = 3.0  # Fields that are coupled more tightly are better factorised as one.
 _BLENDED_PATIENCE = 4.0  # Waves take more, and complex factorisations then pay.
 
@@ -73,13 +74,13 @@ def _for_a_band(operator: StageOperator, options: Options) -> list[Inverse]:
     pivots = not operator.system.formulation.discontinuous
     lu = pivoting_lu(parallel=parallel) if pivots else plain_lu("rcm", parallel=parallel)
     together = Together(operator, lu, options, last_resort=entries > _AFFORDABLE_ENTRIES)
-    if stages == 1 and not pivots:
+    flops = math.inf if pivots else entries**2 / (2 * stages * work.global_size)
+    if not pivots and (stages == 1 or flops <= _TRIFLING_FLOPS):
         return [together]
     apart = Apart(operator, afresh=True)
     if entries > _MOST_ENTRIES:
         return [apart]
-    half_band = entries / (2 * stages * work.global_size)
-    if not pivots and entries * half_band <= _CHEAP_FLOPS:
+    if flops <= _CHEAP_FLOPS:
         apart.patience = 0.0
     return [apart, together]
 

@@ -20,12 +20,14 @@ class InverseChoice:
 
     Attributes:
         persistent: Whether a solve that fails is worth a last resort.
+        always_direct: Whether any K is cheap enough to factorise as it is.
     """
 
     def __init__(self, operator: StageOperator, inverses: Sequence[Inverse], stats: Stats) -> None:
         self._operator, self._inverses, self._stats = operator, inverses, stats
         self._slow_until = [0.0] * len(inverses)  # the shift above which each is worth trying
         self._number, self.inverse, self.persistent = 0, inverses[0], True
+        self.always_direct = len(inverses) == 1 and not inverses[0].setup_cost
         self._shifts: list[float] | None = None  # at the last set-up
         self._revision, self._fresh, self._ready = -1, False, False
         self._usual, self._wasted = 0.0, 0.0  # iterations for a digit when fresh, and extra ones

@@ -38,8 +38,8 @@ class LineSearch:
             direction = np.linalg.solve(np.sum(equations.couplings, axis=0).T, direction)
         if len(self._fields) > 1:
             shares = self._fields.sizes(update)[0] / np.where(sizes, sizes, 1.0)
-            works = self._fields.totals(abs(direction * residual))[0]
-            direction = direction * self._fields.spread(shares**2 / np.where(works, works, 1.0))
+            works = self._fields.totals(abs(direction * residual)).sum(axis=0)
+            direction = direction * self._fields.spread(shares**2 / np.where(works, works, np.inf))
         return direction
 
     def share(

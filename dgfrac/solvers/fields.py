@@ -1,5 +1,8 @@
 """Measuring the unknowns field by field, since fields may differ in size by any factor."""
 
+import math
+from functools import cached_property
+
 import numpy as np
 from mpi4py import MPI
 
@@ -12,7 +15,7 @@ class Fields:
     """The fields among the owned unknowns. Collective."""
 
     def __init__(self, system: SemiDiscrete) -> None:
-        self._work, formulation = system.work, system.formulation
+        self._system, self._work, formulation = system, system.work, system.formulation
         self._dofs = [
             _sliced(owned_part(each.dofs, formulation.space)) for each in formulation.whole.leaves()
         ]
@@ -22,16 +25,17 @@ class Fields:
 
     def sizes(self, *arrays: Array) -> Array:
         """[array, field]: the largest absolute entry over all ranks; infinity for a NaN."""
-        sizes = np.array(
-            [[abs(array[..., dofs]).max(initial=0.0) for dofs in self._dofs] for array in arrays]
-        )
-        sizes[np.isnan(sizes)] = np.inf
+        sizes = np.empty((len(arrays), len(self._dofs)))
+        for row, array in enumerate(arrays):
+            magnitudes = np.abs(array)
+            for field, dofs in enumerate(self._dofs):
+                size = np.maximum.reduce(magnitudes[..., dofs], axis=None, initial=0.0)
+                sizes[row, field] = math.inf if math.isnan(size) else size
         return self._work.reduce(sizes, MPI.MAX)
 
-    def totals(self, *arrays: Array) -> Array:
-        """[array, field]: the sum of the entries over all ranks."""
-        totals = np.array([[array[..., dofs].sum() for dofs in self._dofs] for array in arrays])
-        return self._work.reduce(totals, MPI.SUM)
+    def totals(self, rows: Array) -> Array:
+        """[row, field]: the sum over all ranks of the free entries that have a storage."""
+        return self._work.reduce(rows @ self._counted, MPI.SUM)
 
     def spread(self, values: Array) -> Array:
         """Give each unknown the value of its field."""
@@ -40,11 +44,19 @@ class Fields:
             spread[dofs] = value
         return spread
 
+    @cached_property
+    def _counted(self) -> Array:
+        counted = 1 - np.maximum(self._system.constrained, self._system.algebraic)
+        return np.array([self.spread(row) * counted for row in np.eye(len(self))]).T
+
 
 def largest_ratio(errors: Array, allowed: Array) -> float:
     """Over the fields. Where nothing is allowed, only an error of 0 is within it."""
-    pairs = zip(errors.tolist(), allowed.tolist(), strict=True)
-    return max(error / most if most else np.inf if error else 0.0 for error, most in pairs)
+    largest = 0.0
+    for error, most in zip(errors.tolist(), allowed.tolist(), strict=True):
+        if error:
+            largest = max(largest, error / most if most else math.inf)
+    return largest
 
 
 def _sliced(dofs: Indices | slice) -> Indices | slice:

@@ -40,7 +40,8 @@ class Iteration:
         stops: Whether this ends the iteration, or leaves that to PETSc's own tests.
 
     Attributes:
-        updates: Their count.
+        values: The stages at which the residual was last asked for.
+        updates: The count of updates.
         was_damped: Whether any of them was shortened.
     """
 
@@ -58,13 +59,16 @@ class Iteration:
         self._equations, self._method, self._stops = equations, method, stops
         self._progress, self._adaptive = Progress(equations), equations.accuracy is not None
         self._frozen = method is Method.FULL and operator.stages > 1
-        self._sharp = any(form.sharp for form in operator.system.forms)
+        # Many digits take many frozen iterations, which only a dear factorisation is worth.
+        self._frozen &= self._adaptive or not linear.choice.always_direct
+        self._sharp = operator.system.sharp
         self._reusable = False
         self._searched: Array | None = None  # the residual at which the line search ended
         self.updates, self.was_damped = 0, False
 
     def residual(self, values: Array) -> Array:
         """The left side of the equations. It is 0 once they are solved well enough."""
+        self.values = values
         settled = self._stops and self._progress.settled
         if settled and not self._sharp:
             return np.zeros(values.shape)
@@ -79,7 +83,8 @@ class Iteration:
             self._frozen = self._reusable = False
         return residual
 
-    def linearize(self, values: Array) -> None:
+    def linearize(self) -> None:
+        values = self.values
         # Full updates may run away, to matrices that no costly solver should be spent on.
         hopeful = not self.updates and not self._adaptive
         self._linear.choice.persistent = hopeful or self._method is Method.DAMPED
@@ -87,14 +92,14 @@ class Iteration:
             self._linear.measure_by(values)
         else:
             increments, lift = values - self._equations.start, np.zeros(1)
-            if self._operator.system.residual.sharp:
+            if self._method is Method.DAMPED:
                 lift = _LIFT * self._fields.spread(self._fields.sizes(values)[0])
             self._operator.update(self._equations, increments, frozen=self._frozen, lift=lift)
             self._linear.follow(values)
 
-    def update(self, values: Array, residual: Array) -> Array:
+    def update(self, residual: Array) -> Array:
         """What to subtract from the values. It may raise `StepFailure`."""
-        self.updates += 1
+        values, self.updates = self.values, self.updates + 1
         update = self._linear.solve(residual, self._reduction(), to_rounding=True)
         changes, sizes = self._fields.sizes(update, values - update)
         if changes.max() == np.inf:
@@ -142,9 +147,7 @@ class Iteration:
 
     def _balances(self, residual: Array) -> bool:
         """Summing the rows of a field cancels the fluxes between its cells."""
-        operator = self._operator
-        counted = 1 - np.maximum(operator.system.constrained, operator.system.algebraic)
-        stored = np.dot(operator.shifts, np.abs(self._equations.amounts))
-        turnover = stored + abs(self._first_residual).max(axis=0)
-        *missing, scale = self._fields.totals(*(residual * counted), turnover * counted)
-        return self._progress.balances(np.abs(missing).max(axis=0), scale)
+        stored = np.dot(self._operator.shifts, np.abs(self._equations.amounts))
+        turnover = stored + np.abs(self._first_residual[-1:])
+        totals = np.abs(self._fields.totals(np.concatenate([turnover, residual])))
+        return self._progress.balances(totals[1:].max(axis=0), totals[0])

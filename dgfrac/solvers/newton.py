@@ -27,6 +27,7 @@ _DEFAULTS = {
     "ksp_type": "preonly",
 }
 _STOPPING_OPTIONS = {"snes_stol", "snes_rtol", "snes_atol"}
+_WATCHING_OPTIONS = ("snes_monitor", "snes_view", "snes_converged_reason")
 _USUAL_STOL = 1e-8  # beside the user's own tolerances; such an update leaves about its square
 # A front may advance by one cell in an iteration. An adaptive step can be shortened instead.
 _MOST_ITERATIONS = {Method.FULL: 25, Method.DAMPED: 400, Method.PETSC: 25}
@@ -47,6 +48,7 @@ class Newton:
         self._system = system = operator.system
         self._fields, self._given = Fields(system), options.newton
         self._stops = _STOPPING_OPTIONS.isdisjoint(self._given)
+        self._steered = any(not key.startswith(_WATCHING_OPTIONS) for key in self._given)
         self._needs_damping = False
         assert system.nonlinear is not None
         work, stages = system.work, operator.stages
@@ -71,7 +73,7 @@ class Newton:
         snes.setJacobian(self._linearize, matrix, matrix)
         snes.setFromOptions()
         self._search = snes.getLineSearch()
-        self._given_search = self._search.getType()
+        self._given_search = self._present_search = self._search.getType()
 
     def solve(self, equations: Equations) -> Array:
         """Return the increments, from the first of the attempts that converges."""
@@ -103,12 +105,6 @@ class Newton:
             attempts.append((Method.PETSC, "bt", False))
         return attempts
 
-    @property
-    def _steered(self) -> bool:
-        """Whether the user's options do more than watch."""
-        watching = ("snes_monitor", "snes_view", "snes_converged_reason")
-        return any(not key.startswith(watching) for key in self._given)
-
     def _iterate(self, guess: Array, method: Method, search: str) -> Array:
         equations, snes = self._equations, self._snes
         self._iteration = iteration = Iteration(
@@ -117,7 +113,9 @@ class Newton:
         if "snes_max_it" not in self._given:
             most = _MOST_ITERATIONS if equations.accuracy is None else _MOST_ADAPTIVE_ITERATIONS
             snes.setTolerances(max_it=most[method])
-        self._search.setType(search)
+        if search != self._present_search:
+            self._search.setType(search)
+            self._present_search = search
         for unknown, values in zip(self._unknowns, guess, strict=True):
             unknown.x.array[: len(values)] = values
         with np.errstate(over="ignore", invalid="ignore"):  # Running away is reported below.
@@ -130,19 +128,15 @@ class Newton:
         if (reason := snes.getConvergedReason()) < 0:
             name = reason_name(PETSc.SNES.ConvergedReason, reason)
             raise StepFailure(f"Newton's method did not converge ({name})")
-        values = self._values()
         if not iteration.updates:  # The error estimate still needs this step's K.
-            iteration.linearize(values)
-        return values - equations.start
-
-    def _values(self) -> Array:
-        return self._problem.x.array_r.reshape(self._equations.memory.shape).copy()
+            iteration.linearize()
+        return self._problem.x.array_r.reshape(guess.shape) - equations.start
 
     def _residual(self, _: Any, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         self._shells.call(self._iteration.residual, x, residual)
 
     def _linearize(self, *_: Any) -> None:
-        self._iteration.linearize(self._values())
+        self._iteration.linearize()
 
     def _update(self, residual: Array) -> Array:
-        return self._iteration.update(self._values(), residual)
+        return self._iteration.update(residual)

@@ -72,7 +72,9 @@ class Together(Inverse):
         """Take the entries of the operator's matrices: one row for each stage, or one for all."""
         operator = self._operator
         self._stiffness = _entries(operator.jacobians)
-        self._masses = [_entries(operator.padded_masses(j)) for j in range(len(operator.masses))]
+        if self._revision < 0 or not operator.system.proportional:
+            terms = range(len(operator.masses))
+            self._masses = [_entries(operator.padded_masses(term)) for term in terms]
         self._revision = operator.revision
 
     def _spread(self, unknowns: Array) -> Array:

@@ -34,6 +34,7 @@ class SemiDiscrete:
         constrained: 1 in those rows, and 0 elsewhere.
         free: The reverse, or None if there are no strong boundary values.
         proportional: Whether each Sⱼ is a matrix times u, and no input can change that matrix.
+        sharp: Whether some slope may change suddenly, as at a kink or a root.
         revision: Counts the changes of the user's own constants and functions.
     """
 
@@ -72,6 +73,7 @@ class SemiDiscrete:
         ]
         self.proportional = all(each.steady and each.load.empty for each in self.storages)
         self.proportional &= not _hold_inputs(formulation)
+        self.sharp = any(form.sharp for form in self.forms)
         self._inputs = self._input_values()
 
     @property
