@@ -12,6 +12,7 @@ GROUPS = (
     "plain",
     "heat",
     "schemes",
+    "adaptive",
     "peer",
     "fields",
     "fitting",
