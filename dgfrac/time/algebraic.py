@@ -18,7 +18,7 @@ def rows_with_storage(system: System, initial: Array) -> list[Array]:
 def unknowns_in_storage(system: System, initial: Array, rows: list[Array]) -> Array:
     """[term, unknown]: 1 if the term may hold the unknown. Mostly these are the term's own rows."""
     change, unknowns = _generic_change(initial), []
-    amounts = _stored(system, [initial + change * mask for mask in [*rows, 1.0]])
+    amounts = _stored(system, [*(initial + change * mask for mask in rows), initial + change])
     for term, each in enumerate(amounts):
         holds_others = system.sizes(1.0 * (each[term] != each[-1])).any()
         unknowns.append(np.ones_like(initial) if holds_others else rows[term])

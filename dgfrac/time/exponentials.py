@@ -35,7 +35,7 @@ class Exponentials:
         varying = [term for term in terms if isinstance(term, VaryingTerm)]
         fractional = [term for term in constant if 0 < term.order < 1]
         lowest = min([term.order for term in fractional] + [_LOWEST_ORDER if varying else 1.0])
-        temperings = sorted({term.tempering for term in [*fractional, *varying]})
+        temperings = sorted({t.tempering for t in fractional} | {t.tempering for t in varying})
         rules = {tempering: _TrapezoidRule(tempering, lowest, end) for tempering in temperings}
 
         # A term of order 0 is one exponential already.

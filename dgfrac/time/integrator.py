@@ -8,13 +8,12 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.model.derivatives import Derivative
 from dgfrac.time.algebraic import AlgebraicStart, rows_with_storage, unknowns_in_storage
-from dgfrac.time.second_order import SecondOrderStepper
+from dgfrac.time.second_order import Rates
 from dgfrac.time.states import State, nested, within
 from dgfrac.time.step import NUDGE, SAME_TIME, Equations, Step, System
 from dgfrac.time.stepper import Scheme
 
 _TRUSTED_REACH = 1.5  # widths of the last step, beyond which its slope says little
-_DIFFERENCE_STEP = 2e-4  # of the run: five points balance truncation and rounding there
 
 
 class Integrator:
@@ -65,7 +64,8 @@ class Integrator:
             held = np.maximum.reduce(self._rows_with_storage)
             self.algebraic_rows = 1 - held * (1 - system.constrained)
         if self.second_order:
-            self._start_rates(orders, end, initial_rate)
+            self._rates = Rates(system, self.steppers, orders, self._rows_with_storage)
+            self._rates.start(initial, initial_rate, end)
 
     def unknowns_in_storage(self) -> Array:
         """[term, unknown]: 1 if the term may hold the unknown."""
@@ -135,10 +135,12 @@ class Integrator:
             shift = self._algebraic_shift(self._algebraic, settled, end)
             start, settled = start + shift, settled - shift
         slopes = self.lead.slopes(settled, self._last_rise)
-        residuals = None
         if self.second_order:
             residuals = system.residual(equations.times, equations.start + increments)
-        stored_slopes = self._stored_slopes(kept, residuals)
+            stored_slopes = self._rates.stored_slopes(kept, residuals)
+        else:
+            residuals, pairs = None, zip(self.steppers, kept, strict=True)
+            stored_slopes = [each.slopes(gain, each.history.last_rise) for each, gain in pairs]
         final = start + slopes[0]
         return Step(
             self.time,
@@ -206,29 +208,6 @@ class Integrator:
     def _rows_with_storage(self) -> list[Array]:
         return rows_with_storage(self.system, self._initial)
 
-    def _start_rates(self, orders: list[float], end: float, initial_rate: Array | None) -> None:
-        """Give each term above order 1 its S′(0), and the rows in which it is the highest."""
-        rates = _stored_rates(self.system, self.value, initial_rate, end)
-        unclaimed, self._own_rows = 1 - self.system.constrained, {}
-        for term in np.argsort(orders)[::-1].tolist():
-            if isinstance(stepper := self.steppers[term], SecondOrderStepper):
-                stepper.start_at(rates[term])
-                self._own_rows[term] = self._rows_with_storage[term] * unclaimed
-                unclaimed = unclaimed - self._own_rows[term]
-
-    def _stored_slopes(self, gains: Sequence[Array], residuals: Array | None) -> list[Array]:
-        slopes, pairs = [], list(zip(self.steppers, gains, strict=True))
-        for term, (stepper, gain) in enumerate(pairs):
-            if isinstance(stepper, SecondOrderStepper):
-                assert residuals is not None
-                rates = [each.stage_derivative(its) for each, its in pairs if each is not stepper]
-                slopes.append(
-                    stepper.stored_slopes(gain, sum(rates, residuals), self._own_rows[term])
-                )
-            else:
-                slopes.append(stepper.slopes(gain, stepper.history.last_rise))
-        return slopes
-
     def _follow_a_jump(self, levels: Array) -> Array:
         """Whether each step, or the one before it, starts on a jump or holds one.
 
@@ -253,16 +232,3 @@ class Integrator:
         if not width:  # The step is too short to tell its stages from its start.
             return np.zeros((self.stages, len(self.value)))
         return np.outer(offsets / width, self._last_rise)
-
-
-def _stored_rates(system: System, initial: Array, rate: Array | None, end: float) -> list[Array]:
-    """The derivative of each Sⱼ(t, u(t)) at t = 0."""
-    if rate is None:
-        rate = np.zeros_like(initial)
-    if system.proportional:
-        return [amounts[0] for amounts in system.stored(np.zeros(1), rate[None])]
-    spacing = _DIFFERENCE_STEP * end
-    times = spacing * np.arange(5)
-    weights = np.array([48, -36, 16, -3]) / (12 * spacing)  # one-sided, of fourth order
-    amounts = system.stored(times, initial + np.outer(times, rate))
-    return [weights @ (each[1:] - each[0]) for each in amounts]

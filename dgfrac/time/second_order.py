@@ -1,5 +1,7 @@
 """Orders above 1, as a derivative of order α − 1 of the rate v = S′."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dgfrac.arrays import Array
@@ -7,7 +9,10 @@ from dgfrac.model.derivatives import Derivative, Term, VaryingTerm
 from dgfrac.time import legendre
 from dgfrac.time.kernel import Kernel
 from dgfrac.time.states import State, nested, within
+from dgfrac.time.step import System
 from dgfrac.time.stepper import Stepper
+
+_DIFFERENCE_STEP = 2e-4  # of the run: five points balance truncation and rounding there
 
 
 class SecondOrderStepper(Stepper):
@@ -92,3 +97,52 @@ class SecondOrderStepper(Stepper):
 
     def _rate_gain(self, gain: Array) -> Array:
         return self._differentiation @ gain / self._widths[self._index] - self._rate.amount
+
+
+class Rates:
+    """The rates of all storage terms of an order above 1.
+
+    The equation of a row gives the rate of the highest term in it.
+    """
+
+    def __init__(
+        self, system: System, steppers: Sequence[Stepper], orders: list[float], rows: list[Array]
+    ) -> None:
+        self._system, self._steppers, self._own_rows = system, steppers, {}
+        unclaimed = 1 - system.constrained
+        for term in np.argsort(orders)[::-1].tolist():
+            self._own_rows[term] = rows[term] * unclaimed
+            unclaimed = unclaimed - self._own_rows[term]
+
+    def start(self, initial: Array, initial_rate: Array | None, end: float) -> None:
+        """Give each term its S′ at t = 0."""
+        rates = _stored_rates(self._system, initial, initial_rate, end)
+        for stepper, rate in zip(self._steppers, rates, strict=True):
+            if isinstance(stepper, SecondOrderStepper):
+                stepper.start_at(rate)
+
+    def stored_slopes(self, gains: Sequence[Array], residuals: Array) -> list[Array]:
+        """The slopes of each term, for a solved step with these values of R."""
+        slopes, pairs = [], list(zip(self._steppers, gains, strict=True))
+        for term, (stepper, gain) in enumerate(pairs):
+            if isinstance(stepper, SecondOrderStepper):
+                others = [each.stage_derivative(its) for each, its in pairs if each is not stepper]
+                slopes.append(
+                    stepper.stored_slopes(gain, sum(others, residuals), self._own_rows[term])
+                )
+            else:
+                slopes.append(stepper.slopes(gain, stepper.history.last_rise))
+        return slopes
+
+
+def _stored_rates(system: System, initial: Array, rate: Array | None, end: float) -> list[Array]:
+    """The derivative of each Sⱼ(t, u(t)) at t = 0."""
+    if rate is None:
+        rate = np.zeros_like(initial)
+    if system.proportional:
+        return [amounts[0] for amounts in system.stored(np.zeros(1), rate[None])]
+    spacing = _DIFFERENCE_STEP * end
+    times = np.linspace(0.0, 4 * spacing, 5, dtype=float)
+    weights = np.array([48, -36, 16, -3]) / (12 * spacing)  # one-sided, of fourth order
+    amounts = system.stored(times, initial + np.outer(times, rate))
+    return [weights @ (each[1:] - each[0]) for each in amounts]

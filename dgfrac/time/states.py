@@ -1,8 +1,16 @@
 """What a part of a run remembers, as named arrays that a checkpoint can hold."""
 
+from typing import Protocol
+
 from dgfrac.arrays import Array
 
 type State = dict[str, Array]
+
+
+class Stateful(Protocol):
+    def state(self) -> State: ...
+
+    def restore(self, state: State) -> None: ...
 
 
 def nested(folder: str, state: State) -> State:

@@ -46,8 +46,9 @@ class FixedControl:
 
     def restart(self) -> None:
         """The data has been changed at the present time."""
-        self._integrator.note_jump()
-        self._planned = 0
+        if self._integrator.any_algebraic:
+            self._integrator.note_jump()
+            self._planned = 0
 
     def state(self) -> dict[str, Array]:
         return {}

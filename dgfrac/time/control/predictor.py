@@ -1,7 +1,5 @@
 """A first guess at the stages of a step, for Newton's method."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from dgfrac.arrays import Array
@@ -10,6 +8,11 @@ from dgfrac.time.states import State
 from dgfrac.time.step import Equations, Step, System
 
 _NODES = np.array([1.0, 0.8, 0.55, 0.3, 0.1])  # tuned: the fractions of the last step that are used
+
+
+def guess_within(equations: Equations, longer: Step) -> Array:
+    """The increments that a longer attempt from the same level gives."""
+    return longer.values(equations.times) - equations.start
 
 
 class Predictor:
@@ -26,15 +29,11 @@ class Predictor:
     def remember(self, step: Step) -> None:
         self._begin, self._end, self._slopes = step.begin, step.end, step.slopes
 
-    def guess(
-        self, equations: Equations, origin: float, longer: Step | None
-    ) -> Callable[[], Array]:
-        """Gives the increments: from a `longer` attempt at the same step, if one came close."""
-        if longer is not None:
-            return lambda: longer.values(equations.times) - equations.start
+    def guess(self, equations: Equations, origin: float) -> Array:
+        """The increments of the next step, where `origin` is the last singularity."""
         if self._end <= origin or len(self._slopes) < len(_NODES) - 1:
-            return equations.guess
-        return lambda: self._extrapolated(equations, origin)
+            return equations.guess()
+        return self._extrapolated(equations, origin)
 
     def state(self) -> State:
         return {"last_step": np.array([self._begin, self._end]), "field_slopes": self._slopes}

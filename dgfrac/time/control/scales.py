@@ -4,8 +4,11 @@ import numpy as np
 
 from dgfrac.arrays import Array
 from dgfrac.time.control.estimator import Estimate
+from dgfrac.time.integrator import Integrator
 from dgfrac.time.states import State
 from dgfrac.time.step import Step
+
+NO_SIZE = 1e-300  # stands for a size of zero in a division
 
 # All tuned. A trial counts as resolved if it errs by less than this part of its size. It misses a
 # power of t by less, and an oscillation that it does not follow by more.
@@ -13,7 +16,7 @@ _RESOLVED = 0.2
 _RESOLVED_BY_ONE_STAGE = 2.0
 _TRUST_IN_RESOLVED = 0.25
 _TRUST_IN_UNRESOLVED = 1e-5  # A trial over n periods overrates the size about n times.
-_LOOK_AHEAD_GROWTH = 1e4
+_LOOK_AHEAD_GROWTH = 1e4  # Each time a size has grown so much, a trial goes to the next stop.
 
 
 class Scales:
@@ -24,11 +27,14 @@ class Scales:
 
     Attributes:
         seen: The largest value on accepted steps.
-        worst: The largest error that one step has left at a saved time.
     """
 
-    def __init__(self, initial: Array, stages: int) -> None:
-        self.seen, self.worst = initial, np.zeros_like(initial)
+    def __init__(self, integrator: Integrator) -> None:
+        value = integrator.value
+        if integrator.any_algebraic:  # Their initial values mean nothing.
+            value = value * (1 - integrator.system.algebraic)
+        initial, stages = integrator.system.sizes(value)[0], integrator.stages
+        self.seen, self._worst = initial, np.zeros_like(initial)
         self._foreseen, self._foreseen_at = np.zeros_like(initial), np.zeros_like(initial)
         self._at_last_look = initial
         self._resolved = _RESOLVED if stages > 1 else _RESOLVED_BY_ONE_STAGE
@@ -36,6 +42,11 @@ class Scales:
     @property
     def known(self) -> Array:
         return np.maximum(self.seen, self._foreseen)
+
+    @property
+    def worst_error(self) -> float:
+        """The largest error that one step has left at a saved time, relative to what was seen."""
+        return float((self._worst / np.maximum(self.seen, NO_SIZE)).max())
 
     def foresight(self, step: Step, estimate: Estimate) -> Array | None:
         """The sizes that a rejected trial suggests, or None if it tells nothing new."""
@@ -53,7 +64,7 @@ class Scales:
         """Learn from an accepted step."""
         self.seen = np.maximum(self.seen, estimate.sound_size)
         self._at_last_look = np.where(self._at_last_look > 0, self._at_last_look, self.seen)
-        self.worst = np.maximum(self.worst, fading * estimate.lasting)
+        self._worst = np.maximum(self._worst, fading * estimate.lasting)
         self._foreseen = self._foreseen * (self._foreseen_at > step.end)
 
     def should_look_ahead(self) -> bool:
@@ -64,9 +75,9 @@ class Scales:
         return True
 
     def state(self) -> State:
-        rows = [self.seen, self._foreseen, self._foreseen_at, self.worst, self._at_last_look]
+        rows = [self.seen, self._foreseen, self._foreseen_at, self._worst, self._at_last_look]
         return {"sizes": np.array(rows)}
 
     def restore(self, state: State) -> None:
         rows = np.array(state["sizes"])
-        self.seen, self._foreseen, self._foreseen_at, self.worst, self._at_last_look = rows
+        self.seen, self._foreseen, self._foreseen_at, self._worst, self._at_last_look = rows

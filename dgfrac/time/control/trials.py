@@ -1,0 +1,112 @@
+"""Solving one trial step, and weighing its errors against the budget."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dgfrac.arrays import Array
+from dgfrac.errors import StepFailure
+from dgfrac.time.control.budget import Budget, Errors
+from dgfrac.time.control.estimator import Estimate, Estimator
+from dgfrac.time.control.instability import Instability
+from dgfrac.time.control.scales import NO_SIZE, Scales
+from dgfrac.time.control.widths import Attempt
+from dgfrac.time.integrator import Integrator
+from dgfrac.time.states import State
+from dgfrac.time.step import Equations, Step
+
+_ROUNDING = 1e-14  # from double precision: no step is asked for a relative error below this
+# Tuned.
+_SOLVER_SHARE = 0.1  # of a step's allowed error, for Newton's method and the linear solver
+_LOOSEST_SOLVE = 1e-4  # beyond this, the solver's error would hide that of the step
+_GROWTH_MARGIN = 0.8  # of the longest step that follows an instability
+
+
+class Trial(NamedTuple):
+    step: Step
+    estimate: Estimate
+    attempt: Attempt
+
+
+class Trials:
+    """Makes trials. They change nothing that the run remembers, but may reveal a field's size."""
+
+    def __init__(
+        self, integrator: Integrator, budget: Budget, scales: Scales, instability: Instability
+    ) -> None:
+        self._integrator, self._budget, self._scales = integrator, budget, scales
+        self._instability, self._estimator = instability, Estimator(integrator)
+        self._amplification, self._noisy = 1.0, False
+
+    def make(
+        self, begin: float, end: float, guess: Callable[[Equations], Array], *, struggling: bool
+    ) -> Trial:
+        """Solve a step and weigh it, or raise `StepFailure`.
+
+        Args:
+            begin: The present time.
+            end: Where the step ends.
+            guess: Gives the increments that Newton's method starts from.
+            struggling: Whether shorter steps have not helped, so that rounding may be the cause.
+        """
+        integrator, scales = self._integrator, self._scales
+        allowed, outlook = self._budget.allowed(begin, end), self._budget.outlook(begin, end)
+        share = _SOLVER_SHARE * allowed.lasting / self._amplification
+        tolerance = min(max(share, _ROUNDING), _LOOSEST_SOLVE)
+        integrator.plan(np.array([begin, end]))
+        equations = integrator.equations(tolerance * scales.known, tolerance)
+        step = integrator.attempt(equations._replace(guess=lambda: guess(equations)))
+
+        estimate = self._estimator(step, outlook)
+        if not math.isfinite(np.add.reduce(estimate, axis=None)):
+            raise StepFailure("the equation is not finite between the stages")
+        sizes = np.maximum(np.maximum(scales.known, estimate.size), NO_SIZE)
+        if self._noisy or (struggling and len(sizes) > 1):
+            estimate = self._without_noise(step, estimate, sizes)
+        attempt = self._weigh(step, estimate, sizes, allowed, outlook.saved_inside)
+        if attempt.excess > 1:
+            foreseen = scales.foresight(step, estimate)
+            if foreseen is not None and not self._instability.drives(step):
+                scales.foresee(foreseen, end)
+        return Trial(step, estimate, attempt)
+
+    @property
+    def unstable(self) -> bool:
+        """Whether the last good trial grew by an instability."""
+        return self._amplification > 1
+
+    def state(self) -> State:
+        return {"trials": np.array([self._amplification, self._noisy])}
+
+    def restore(self, state: State) -> None:
+        self._amplification, self._noisy = float(state["trials"][0]), bool(state["trials"][1])
+
+    def _weigh(
+        self, step: Step, estimate: Estimate, sizes: Array, allowed: Errors, saved_inside: bool
+    ) -> Attempt:
+        inside, final, lasting = (
+            max(error / size for error, size in zip(errors.tolist(), sizes.tolist(), strict=True))
+            for errors in (estimate.inside, estimate.final, estimate.lasting)
+        )
+        lasting = max(lasting - _ROUNDING, 0.0)
+        excess = max(final / allowed.final, inside / allowed.inside if saved_inside else 0.0)
+        longest = math.inf
+        # The direction of a step that is far off says nothing of growth.
+        if max(excess, lasting / allowed.lasting) <= 1:
+            growth = self._instability.along(step, estimate, sizes)
+            self._amplification = min(growth.amplification, max(allowed.lasting / _ROUNDING, 1.0))
+            if growth.excess:
+                longest = _GROWTH_MARGIN * (step.end - step.begin) / growth.excess
+                excess = max(excess, growth.excess)
+        errors = Errors(inside, final, self._amplification * lasting)
+        excess = max(excess, errors.lasting / allowed.lasting)
+        return Attempt(step.begin, step.end, errors, excess, longest)
+
+    def _without_noise(self, step: Step, estimate: Estimate, sizes: Array) -> Estimate:
+        """A field that is zero but for rounding, as a pressure may be, can meet no tolerance."""
+        noise = self._estimator.noise(step)
+        self._noisy = bool((noise > _SOLVER_SHARE * self._budget.tolerance * sizes).any())
+        inside, final, lasting = (np.maximum(error - noise, 0.0) for error in estimate[:3])
+        return estimate._replace(inside=inside, final=final, lasting=lasting)
