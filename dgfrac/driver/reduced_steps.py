@@ -8,7 +8,7 @@ from dgfrac.arrays import Array
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
 from dgfrac.driver.reduced_level import ReducedLevel, Span
-from dgfrac.reduction.costs import FEWEST_UNKNOWNS
+from dgfrac.reduction import costs
 from dgfrac.reduction.data import Data
 from dgfrac.reduction.route import ReducedRoute
 from dgfrac.reduction.subspace import Subspace
@@ -35,7 +35,7 @@ def basis_tolerance(timetable: Timetable, given: float | None) -> float | None:
 def can_reduce(system: SemiDiscrete) -> bool:
     """Whether the matrices are fixed, the loads separate in x and t, and the mesh is not small."""
     separable = not any(form.load.mixed for form in system.forms)
-    return system.steady and separable and system.work.global_size >= FEWEST_UNKNOWNS
+    return system.steady and separable and system.work.global_size >= costs.FEWEST_UNKNOWNS
 
 
 class ReducedSteps:

@@ -1,61 +1,69 @@
 """Whether a basis is worth its work. Counts decide and not the clock, so runs are repeatable.
 
-The unit is one solve with a factorised matrix. The figures were measured with linear elements on
-triangles, from 3,000 to 55,000 unknowns.
+The unit is one application of a factorisation or a multigrid cycle. The figures were measured with
+linear elements in 2D and 3D, from 2,000 to 66,000 unknowns.
 """
 
-from dataclasses import dataclass
+import math
 
 FEWEST_UNKNOWNS = 2000
 """On a smaller mesh a full step costs little more than the Python that controls it."""
 
-_WASTE = 0.25  # of the cost of full steps, which may go into a basis that is then given up
 _MOST_VECTORS = 300
-_SET_UP = 50  # of a pole
-_VECTORS_PER_SOLVE = 40  # A new vector meets all others, and so many cost as much as its solve.
-_FULL_STAGE = 8  # for each stage of a full step, with its share of the set-ups
-_CONTROL = 4000  # unknowns at which a solve costs as much as the Python of a step
-_FLOPS_PER_UNKNOWN = 4000  # of dense LU, in the time that a solve takes for one unknown
+# Shares of what full steps would cost:
+_AT_RISK = 0.18  # for a basis that may well be given up
+_NEAR_THE_GOAL = 0.7  # for one whose convergence shows that it will be finished within this
+
+_FULL_STAGE = 8.5  # for each stage of a full step, with its share of the set-ups
+_SET_UP, _DEAREST_SET_UP = 0.3, 90.0  # of a pole: times the root of the unknowns, and at most
+_ITERATION = 1.3
+_PROJECTION, _VECTORS_PER_UNIT = 0.6, 25  # for a new vector, and for meeting the older ones
+# These do not grow with the mesh, so they are in the cost of one unknown:
+_CONTROL = 14_000  # the Python of a step
+_LU_CUBES, _SCHUR_SQUARES = 1500, 3  # what divides the cube or square of the dense system's size
 
 
-@dataclass
 class Costs:
     """What a run has spent on its basis, against what full steps would cost."""
 
-    unknowns: int
-    stages: int
-    spent: float = 0.0
-    _steps: int = 0
-
-    def of_vectors(self, count: int, size: int) -> float:
-        """The cost of adding so many vectors to a basis of this size."""
-        return count * (1 + (size + count / 2) / _VECTORS_PER_SOLVE)
-
-    def of_steps(self, count: int, size: int) -> float:
-        """The cost of so many steps in a basis of this size."""
-        return count * (_CONTROL + (self.stages * size) ** 3 / _FLOPS_PER_UNKNOWN) / self.unknowns
+    def __init__(self, unknowns: int, stages: int) -> None:
+        self._unknowns, self._stages = unknowns, stages
+        self._set_up = min(_SET_UP * math.sqrt(unknowns), _DEAREST_SET_UP)
+        self._iterations_per_vector, self._steps, self._by_schur = 1.0, 0, True
+        self.spent = 0.0
 
     def note_pole(self) -> None:
-        self.spent += _SET_UP
+        self.spent += self._set_up
 
-    def note_vectors(self, count: int, size: int) -> None:
-        self.spent += self.of_vectors(count, size)
+    def note_vectors(self, count: int, size: int, iterations: int) -> None:
+        """Count so many vectors that were added to a basis of this size."""
+        self._iterations_per_vector = iterations / max(count, 1)
+        self.spent += self._of_vectors(count, size)
 
-    def note_steps(self, count: int, size: int, *, in_all: int) -> None:
-        """Count some steps of a trial that has taken `in_all` so far."""
-        self.spent += self.of_steps(count, size)
-        self._steps = max(self._steps, in_all)
+    def note_steps(self, count: int, size: int, *, in_all: int, by_schur: bool) -> None:
+        """Count some steps in a basis of this size, of a trial that has taken `in_all` so far."""
+        self._steps, self._by_schur = max(self._steps, in_all), by_schur
+        self.spent += self._of_steps(count, size)
 
-    def affordable(self, size: int, *, poles: int) -> int:
-        """How many more vectors may be tried, beside so many more poles."""
-        full = self._steps * (_FULL_STAGE * self.stages + _CONTROL / self.unknowns)
-        left = _WASTE * full - self.spent - poles * _SET_UP
-        counts = range(_MOST_VECTORS - size, 0, -1)
-        return next(
-            (
-                n
-                for n in counts
-                if self.of_vectors(n, size) + self.of_steps(self._steps, size + n) <= left
-            ),
-            0,
-        )
+    def affordable(self, size: int, needed: int, *, poles: int) -> int:
+        """How many vectors may be added beside so many poles, if `needed` should be enough."""
+        full = self._steps * (_FULL_STAGE * self._stages + _CONTROL / self._unknowns)
+        spent = self.spent + poles * self._set_up
+
+        def fits(count: int, share: float) -> bool:
+            cost = self._of_vectors(count, size) + self._of_steps(self._steps, size + count)
+            return size + count <= _MOST_VECTORS and spent + cost <= share * full
+
+        assured = needed if needed <= size and fits(needed, _NEAR_THE_GOAL) else 0
+        more = range(_MOST_VECTORS, assured, -1)
+        return next((count for count in more if fits(count, _AT_RISK)), assured)
+
+    def _of_vectors(self, count: int, size: int) -> float:
+        solve = _ITERATION * self._iterations_per_vector
+        return count * (solve + _PROJECTION + (size + count / 2) / _VECTORS_PER_UNIT)
+
+    def _of_steps(self, count: int, size: int) -> float:
+        dense = (self._stages * size) ** 3 / _LU_CUBES
+        if self._by_schur:
+            dense = self._stages * size**2 / _SCHUR_SQUARES
+        return count * (_CONTROL + dense) / self._unknowns

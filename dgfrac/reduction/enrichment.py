@@ -1,6 +1,8 @@
 """Deciding how far to enlarge a basis, and with which poles."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -19,6 +21,7 @@ _FASTEST_RATE = 10.0  # over the time from a break to the next saved level
 _SOLVE_MARGIN = 0.03  # of the allowed error, for what an inexact solve leaves in a vector
 _TIGHTEST_SOLVE, _LOOSEST_SOLVE = 1e-11, 1e-2
 _FIRST_GAIN = 0.3  # the factor by which a generation lessens the error, until that is measured
+_FIRST_VECTORS = 30  # about the most that are made before a trial has shown what is affordable
 _POOREST_GAIN = 0.95
 _NOT_YET_CONVERGING = 0.02  # a gap at which the basis is doubled, and not enlarged by half
 _WORTH_A_POLE = 10  # generations still needed, if a level lies out of the poles' reach
@@ -111,10 +114,12 @@ class Enrichment:
         if known is None or known.key != self.form.key:
             self._poles.clear()  # Their shifts belong to other derivatives.
             self._add_pole(self._end, self._first_rate)
-        self._subspace.seed(self._data, self.form, self._reduction(1.0))
-        self._costs.note_vectors(len(self._basis), 0)
+        self._subspace.clear()
+        with self._counted():
+            self._subspace.seed(self._data, self.form, self._reduction(1.0))
         digits = math.ceil(-math.log10(self._tolerance))
-        self._lengthen(digits, 1.0, _FIRST_GAIN)
+        most = _FIRST_VECTORS // max(self._subspace.last_generation, 1)
+        self._lengthen(max(min(digits, most), 1), 1.0, _FIRST_GAIN)
 
     def _forecast(self, estimate: str, generations: int, error: float) -> tuple[float, int]:
         """The factor that each generation has gained of late, and how many more are needed."""
@@ -127,9 +132,11 @@ class Enrichment:
     def _room(self, watch: Watch, needed: int) -> int:
         """Add a pole for a step if it is worth it. Return how many generations are affordable."""
         new_pole = needed > _WORTH_A_POLE and self._poles.lacks(watch.height)
-        per_pole = len(self._basis) / (self._subspace.generations * len(self._poles))
-        vectors = self._costs.affordable(len(self._basis), poles=new_pole)
-        room = int(vectors / (per_pole * (len(self._poles) + new_pole)))
+        width = max(self._subspace.last_generation // len(self._poles), 1)
+        width *= len(self._poles) + new_pole
+        # A pole that suits the step makes it converge as the first did.
+        hoped = min(needed, _WORTH_A_POLE) if new_pole else needed
+        room = self._costs.affordable(len(self._basis), hoped * width, poles=new_pole) // width
         if not room:
             raise Unprofitable
         if new_pole:
@@ -137,10 +144,16 @@ class Enrichment:
         return room
 
     def _lengthen(self, generations: int, error: float, gain: float) -> None:
-        size = len(self._basis)
-        for number in range(generations):
-            self._subspace.lengthen(self._reduction(error * gain**number))
-        self._costs.note_vectors(len(self._basis) - size, size)
+        with self._counted():
+            for number in range(generations):
+                self._subspace.lengthen(self._reduction(error * gain**number))
+
+    @contextmanager
+    def _counted(self) -> Iterator[None]:
+        size, stats = len(self._basis), self._poles.stats
+        before = stats.linear_iterations
+        yield
+        self._costs.note_vectors(len(self._basis) - size, size, stats.linear_iterations - before)
 
     def _add_pole(self, t: float, rate: float) -> None:
         self._poles.add(self.form.place(t, rate))

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from mpi4py import MPI
 
-from dgfrac.reduction.costs import FEWEST_UNKNOWNS
+from dgfrac.reduction import costs
 from dgfrac.reduction.data import Data
 from dgfrac.reduction.subspace import Subspace
 from dgfrac.solvers.options import Options
@@ -42,7 +42,7 @@ class Reuse:
         work.callback(options.close)
         self._parallel = work.comm.size > 1
         whole = not self._parallel or work.comm.Compare(MPI.COMM_WORLD) != MPI.UNEQUAL
-        large = work.global_size >= FEWEST_UNKNOWNS
+        large = work.global_size >= costs.FEWEST_UNKNOWNS
         self._earlier = _kept.pop(self._parallel, None) if whole and large else None
         self._may_keep = allowed and whole and work.global_size <= _MOST_UNKNOWNS * work.comm.size
         self._subspace: Subspace | None = None

@@ -70,7 +70,8 @@ class ReducedRoute:
             self._enrichment.after_failure()
             return
         steps = trial.march.steps
-        self._costs.note_steps(steps - before, trial.system.size, in_all=steps)
+        size, by_schur = trial.system.size, trial.system.by_schur
+        self._costs.note_steps(steps - before, size, in_all=steps, by_schur=by_schur)
         if self._judge(leg):
             self._trial, self._ready = trial, deque(leg.strides)
 

@@ -24,12 +24,11 @@ class DenseStages:
 
     Args:
         masses: They are 0 in the constrained rows.
-        evolving: Which unknowns are not constrained, or None if Schur forms must not mix them.
+        evolving: Which unknowns are not constrained, or None if Schur forms cannot be used.
     """
 
     def __init__(self, stiffness: Array, masses: Array, evolving: Array | None) -> None:
-        self._stiffness, self._masses = stiffness, masses
-        self._evolving = evolving if len(masses) == 1 else None
+        self._stiffness, self._masses, self._evolving = stiffness, masses, evolving
 
     def solver(self, couplings: Sequence[Array]) -> Solver:
         """From B to X, or raise `StepFailure`."""

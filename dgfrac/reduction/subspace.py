@@ -42,6 +42,11 @@ class Subspace:
         return len(self._sizes)
 
     @property
+    def last_generation(self) -> int:
+        """How many vectors it added."""
+        return len(self.basis) - self._sizes[-1]
+
+    @property
     def coarse_generations(self) -> int:
         return max(self.generations - self._held_back, 0)
 
@@ -63,8 +68,7 @@ class Subspace:
             self.clear()
 
     def seed(self, data: Data, form: FirstOrderForm, reduction: float) -> None:
-        """Begin with the constants and the initial data, and a chain for each drive."""
-        self.clear()
+        """Begin an empty basis: the constants, the initial data, and a chain for each drive."""
         basis, pole = self.basis, self.poles[0]
         # With 1 among the test functions, the projected equations keep each field's balance.
         constant = basis.kind_of != CONSTRAINED

@@ -25,6 +25,7 @@ class ReducedSystem:
     Attributes:
         initial, initial_rate: u(0) and u′(0) as such vectors.
         size: The number of vectors in the whole basis.
+        by_schur: Whether the stages can be solved by Schur forms, and so cheaply.
     """
 
     def __init__(self, basis: Basis, coarse: int, data: Data) -> None:
@@ -44,10 +45,12 @@ class ReducedSystem:
         free = basis.kinds != CONSTRAINED
         self._stiffness, self._masses = basis.projected[0], basis.projected[1:] * free[:, None]
         # Mixing fields of unlike size would drown the smaller in rounding.
-        may_mix = len(self._samples) == 1 and not self.algebraic.any()
+        self.by_schur = len(self._samples) == len(self._masses) == 1 and not self.algebraic.any()
         self._stages = [
             DenseStages(
-                self._stiffness[:n, :n], self._masses[:, :n, :n], free[:n] if may_mix else None
+                self._stiffness[:n, :n],
+                self._masses[:, :n, :n],
+                free[:n] if self.by_schur else None,
             )
             for n in (size, coarse)
         ]
