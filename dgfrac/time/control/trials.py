@@ -18,8 +18,9 @@ from dgfrac.time.states import State
 from dgfrac.time.step import Equations, Step
 
 _ROUNDING = 1e-14  # from double precision: no step is asked for a relative error below this
-# Tuned.
-_SOLVER_SHARE = 0.1  # of a step's allowed error, for Newton's method and the linear solver
+# Tuned. The solver may leave this share of a step's allowed error. The estimate sees it too, so
+# a share near the aim of `Widths` would keep the steps from growing.
+_SOLVER_SHARE = 0.03
 _LOOSEST_SOLVE = 1e-4  # beyond this, the solver's error would hide that of the step
 _GROWTH_MARGIN = 0.8  # of the longest step that follows an instability
 
