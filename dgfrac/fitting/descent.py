@@ -30,7 +30,7 @@ _PATIENCE = 10  # trials that gain next to nothing: the valley goes on without e
 
 # Lengths are shares of a parameter's size. These were tuned on breakthrough curves.
 _FIRST_RADIUS, _LEAST_RADIUS = 0.5, 1e-9
-_SAME_SLOPES = 3e-3  # within this distance, slopes need not be taken again
+_SAME_SLOPES = 0.01  # within this distance, slopes need not be taken again
 _NEAR_ZERO, _TOWARDS_ZERO = 0.05, 0.8  # From further off, a step goes only so far to a bound of 0.
 _POOR, _GOOD = 0.25, 0.75  # the usual shares of the gain that a step had promised
 
@@ -105,6 +105,11 @@ class Descent:
             self._renew_slopes()
         return self.point
 
+    def update_slopes(self) -> None:
+        """Take the slopes by differences, unless that was done nearby."""
+        if not self._slopes_hold():
+            self._renew_slopes()
+
     def branch(self, parameters: Parameters) -> Self:
         """A search on the same levels for some of these parameters, from their `start`."""
         search, point = copy.copy(self), self.sloped()
@@ -162,8 +167,7 @@ class Descent:
             self.point = point.stepped_to(values, modelled)
         if gained > _GOOD * promised**2:
             return max(radius, 2 * length)
-        if not self._slopes_hold():
-            self._renew_slopes()
+        self.update_slopes()
         if gained > _POOR * promised**2:
             return radius
         if not trusted:
@@ -212,8 +216,7 @@ class Descent:
             there, slack = self.trials(bounds, ahead), self.resolution(CLOSE) ** 2
             if there is not None and self.misfit.cost(there) <= point.cost + slack:
                 self.point = replace(point, values=ahead, modelled=there)
-                if not self._slopes_hold():
-                    self._renew_slopes()
+                self.update_slopes()
 
     def _report(self) -> None:
         point, progress = self.point, self.experiments[0].forward.progress

@@ -84,8 +84,10 @@ class Forward:
         """Solve on the levels that suit these values. `nearby` ones show whether switches move."""
         problem = self.problem(values)
         modelled, replay = self._choose_levels(problem)
-        switches = self._moving_switches(problem, nearby)
-        if switches is not None and not isinstance(self.times, Adaptive):
+        switches = replay.switches
+        if switches is None or self._stay(switches, nearby):
+            switches = None
+        elif not isinstance(self.times, Adaptive):
             # Inside a step a switch could move with no effect at all.
             modelled, replay = None, replace(replay, levels=joined(replay.levels, switches))
         if modelled is None:
@@ -114,8 +116,9 @@ class Forward:
             elif run.fixed is None:
                 for _ in self._levels(run):
                     pass
+            switches = inner_times(run.formulation.switches(run.end), run.end)
         levels = np.array(run.grid) if run.fixed is None else run.fixed
-        return modelled, Replay(levels, run.scheme, breaks=getattr(self.times, "breaks", ()))
+        return modelled, Replay(levels, run.scheme, switches, getattr(self.times, "breaks", ()))
 
     def _solve(self, problem: Model, levels: Array, scheme: Scheme) -> Array:
         stations = self.observer.stations(levels, scheme.stages)
@@ -137,15 +140,14 @@ class Forward:
         with closing(formulate(problem, self.domain, self.space)) as formulation:
             return inner_times(formulation.switches(end), end)
 
-    def _moving_switches(self, problem: Model, nearby: Values) -> Array | None:
-        switches = self._switches(problem)
+    def _stay(self, switches: Array, nearby: Values) -> bool:
+        """Whether the data switch at the same times for other values."""
         try:
-            still = not len(switches) or np.array_equal(
+            return not len(switches) or np.array_equal(
                 switches, self._switches(self.problem(nearby))
             )
         except TRIAL_FAILURES:
-            still = False
-        return None if still else switches
+            return False
 
 
 def end_of(times: Times) -> float:

@@ -24,8 +24,8 @@ _MOST_ROUNDS = 8
 _ROUGHLY = 0.5  # standard errors from the minimum, on the start's levels
 
 # These were tuned against fits of closed forms, for values within 0.03 standard errors of theirs.
-_LOOSENESS = (100.0, 10.0)  # the factors on the tolerance to try for the levels of trials
-_GOOD_LEVELS = 1e-3  # the relative error up to which levels serve for trials
+_LOOSENESS = (300.0, 30.0)  # the factors on the tolerance to try for the levels of trials
+_GOOD_LEVELS = 4e-4  # the relative error up to which levels serve for trials
 _TYPICAL = 0.01  # of the tolerance: a change that is lost in the error of the user's own levels
 _DRIFT = 2.0  # the relative error of the slopes, at most about so many times that of the values
 
@@ -56,6 +56,7 @@ class Search(Descent):
                 self.converged = False
                 break
             before = self.point
+            self.update_slopes()
             self.descend(CLOSE)
             if self._correction_holds(before.modelled, error):
                 break

@@ -47,9 +47,9 @@ def test_quantities_with_no_position(options, values):
 @serial
 def test_a_parameter_of_the_formula_alone_costs_no_solves():
     data = measured(-3 * exact(TIMES))
-    result = fit({"gain": 1}, data, formula=lambda value, gain: -gain * value)
-    assert result.values["gain"] == pytest.approx(3, rel=1e-4)
-    assert result.solves <= 4
+    near, far = (fit({"k": k}, data, formula=lambda value, k: -k * value) for k in (3, 0.001))
+    assert far.values["k"] == pytest.approx(3, rel=1e-4)
+    assert far.solves == near.solves
 
 
 @serial
