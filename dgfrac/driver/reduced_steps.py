@@ -12,6 +12,7 @@ from dgfrac.reduction import costs
 from dgfrac.reduction.data import Data
 from dgfrac.reduction.route import ReducedRoute
 from dgfrac.reduction.subspace import Subspace
+from dgfrac.reduction.system import ReducedSystem
 from dgfrac.solvers.stats import Stats
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.time.levels import Adaptive
@@ -61,6 +62,7 @@ class ReducedSteps:
         self._route = ReducedRoute(subspace, data, timetable, tolerance)
         self._reported = np.inf if timetable.saved is None else len(timetable.saved)
         self._span: Span | None = None
+        self._spanned: ReducedSystem | None = None
 
     def advance(self, reached: float, stats: Stats) -> Stride:
         """The next step that ends after the time reached, or raise `Unprofitable`."""
@@ -77,8 +79,8 @@ class ReducedSteps:
     def level(self, label: float, t: float, step: Step, origin: Origin) -> Level:
         """The level at a time in the last step. It keeps the basis if that takes less room."""
         system = self._route.system
-        if self._span is None or len(self._span.vectors) != system.size:
-            self._span = self._new_span()
+        if self._span is None or self._spanned is not system:
+            self._span, self._spanned = self._new_span(), system
         coordinates = system.coordinates(step, t, with_tallies=self._needs_rate)
         level = ReducedLevel(label, coordinates, self._span, origin)
         return level if self._reported > system.size else level.on_mesh()

@@ -1,0 +1,90 @@
+"""A sweep shares matrices, solvers and the basis, and never meets stale ones."""
+
+import numpy as np
+import pytest
+from dolfinx import fem
+
+import dgfrac
+from dgfrac import NIPG, Adaptive, Caputo, Dirichlet, Problem
+from dgfrac.driver.run import Run
+from dgfrac.reduction import reuse
+from tests.support.reducible import SAVED, disc, error_over_tolerance, plume, square, worst_error
+
+serial = pytest.mark.serial
+TIMES = Adaptive(1, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "space", [NIPG(1), pytest.param(NIPG(1, dirichlet="strong"), marks=serial)]
+)
+def test_another_derivative_needs_no_new_set_up(space, small_mesh):
+    first = dgfrac.solve(plume(Caputo(0.8)), small_mesh, TIMES, space=space, save_at=SAVED)
+    problem = plume(Caputo(0.5) + 2 * Caputo(0.3))
+    second = dgfrac.solve(problem, small_mesh, TIMES, space=space, save_at=SAVED)
+    assert second.stats.factorizations == 0
+    assert second.stats.linear_iterations < first.stats.linear_iterations / 5
+    assert error_over_tolerance(plume(Caputo(1)), small_mesh, TIMES, space=space) < 2
+
+
+@serial
+@pytest.mark.parametrize(
+    "change",
+    [{"diffusion": 0.1001}, {"centre": (0.6, 0.5)}, {"pulse": (0.2, 0.29)}, {"frequency": 25.5}],
+    ids=str,
+)
+def test_a_change_of_the_operator_or_the_data_is_followed(change, small_mesh):
+    dgfrac.solve(plume(Caputo(0.6), pulse=(2.0, 3.0)), small_mesh, TIMES, save_at=SAVED)
+    problem = plume(Caputo(0.6), **{"pulse": (2.0, 3.0)} | change)
+    solution = dgfrac.solve(problem, small_mesh, TIMES, save_at=SAVED)
+    exact = dgfrac.solve(problem, square(), Adaptive(1, 1e-7, reduced=False), save_at=SAVED)
+    assert worst_error(solution, exact) < 2e-5
+
+
+@serial
+@pytest.mark.parametrize("what", ["function", "mesh", "side"])
+def test_what_is_changed_in_place_is_not_taken_for_the_same(what, small_mesh):
+    diffusion, side = fem.Function(fem.functionspace(small_mesh.mesh, ("DG", 0))), "left"
+    diffusion.x.array[:] = 0.5
+
+    def solve():
+        boundary = {side: Dirichlet(0)}
+        problem = Problem(Caputo(0.6), diffusion=diffusion, initial=disc, boundary=boundary)
+        return dgfrac.solve(problem, small_mesh, TIMES)
+
+    solve()
+    assert solve().stats.factorizations == 0
+    if what == "function":
+        diffusion.x.array[5] = 0.7
+    elif what == "mesh":
+        small_mesh.mesh.geometry.x[:, 1] *= 1.1
+    else:
+        side = "top"
+    after = solve()
+    reuse.forget()
+    np.testing.assert_array_equal(after.final.x.array, solve().final.x.array)
+
+
+def test_only_one_run_is_kept_and_its_matrices_are_freed(small_mesh):
+    dgfrac.solve(plume(Caputo(0.6)), small_mesh, TIMES)
+    (kept,) = reuse._kept.values()
+    matrix = kept.basis.system.residual.matrix
+    assert matrix.handle
+    dgfrac.solve(plume(Caputo(0.6)), square(4), TIMES)
+    assert not matrix.handle
+    assert len(reuse._kept) == 1
+
+
+@serial
+def test_given_levels_in_a_basis_are_smooth_enough_for_a_fits_differences(small_mesh):
+    def levels(order, tolerance):
+        times, scheme = dgfrac.Graded(1, 8, 3), dgfrac.Radau(3)
+        problem = Problem(Caputo(order), initial=disc)
+        with Run(
+            problem, small_mesh, times, None, scheme, SAVED, None, basis_tolerance=tolerance
+        ) as run:
+            states = np.array([level.state for level in run.levels(progress=False)])
+        assert run.stats.reduced == (tolerance is not None)
+        return states
+
+    reduced, full = ((levels(0.6 + 1e-5, t) - levels(0.6, t)) / 1e-5 for t in (1e-9, None))
+    np.testing.assert_allclose(reduced, full, atol=1e-4 * abs(full).max())
