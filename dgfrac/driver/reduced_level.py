@@ -1,6 +1,6 @@
 """Levels that hold only their coordinates in a reduced basis."""
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -14,6 +14,7 @@ from dgfrac.symbolic.time_functions import TimeFunctions
 from dgfrac.time.step import NUDGE
 
 _MOST_TABLES, _MOST_REQUESTS = 64, 256  # A loop may ask for new points at every level.
+_MOST_OFFSETS = 64
 _SAME_DATA = 1e-13  # relative: factors that a sum of known ones matches so well need no assembly
 _MOST_WEIGHT = 100.0  # of that sum, which multiplies rounding
 
@@ -123,8 +124,8 @@ class _Table:
 
     def __init__(self, level: ReducedLevel, quantity: Quantity, *, holds_data: bool) -> None:
         self._holds_data = holds_data
-        self._known_factors: list[Array] = []
-        self._known_offsets: list[Array] = []
+        self._known_factors: deque[Array] = deque(maxlen=_MOST_OFFSETS)
+        self._known_offsets: deque[Array] = deque(maxlen=_MOST_OFFSETS)
         count, size = len(level.coordinates), len(level.span.vectors)
         # Beside data of any size, a unit vector's share could be lost in rounding.
         lengths = [np.linalg.norm(part) for part in np.split(level.coordinates, [size])]
@@ -152,7 +153,7 @@ class _Table:
             weights = np.linalg.lstsq(known[:-1].T, known[-1])[0]
             matches = abs(weights @ known[:-1] - known[-1]).max() <= _SAME_DATA
             if matches and abs(weights).sum() <= _MOST_WEIGHT:
-                return weights @ self._known_offsets
+                return weights @ np.array(self._known_offsets)
         offset = quantity(level.with_coordinates(np.zeros_like(level.coordinates)))
         if np.isfinite(factors).all():
             self._known_factors.append(factors)

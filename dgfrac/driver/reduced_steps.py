@@ -64,17 +64,20 @@ class ReducedSteps:
         self._span: Span | None = None
         self._spanned: ReducedSystem | None = None
 
+    @property
+    def size(self) -> int:
+        """That of the basis of the last step."""
+        return self._route.system.size
+
     def advance(self, reached: float, stats: Stats) -> Stride:
         """The next step that ends after the time reached, or raise `Unprofitable`."""
         work = self._subspace.poles.stats
         try:
-            stride = self._route.advance(reached)
+            return self._route.advance(reached)
         finally:
             stats.factorizations += work.factorizations
             stats.linear_iterations += work.linear_iterations
             work.factorizations = work.linear_iterations = 0
-        stats.basis_size = self._route.system.size
-        return stride
 
     def level(self, label: float, t: float, step: Step, origin: Origin) -> Level:
         """The level at a time in the last step. It keeps the basis if that takes less room."""

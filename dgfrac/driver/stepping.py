@@ -123,6 +123,7 @@ class Stepping:
         if self._is_reduced:
             try:
                 self._step = self._reduced.restore(reduced, self.time)
+                self._stats.basis_size = self._reduced.size
                 return
             except Unprofitable:
                 pass
@@ -142,6 +143,7 @@ class Stepping:
         except Unprofitable:
             self._go_over_to_full_steps()
             return None
+        self._stats.basis_size = self._reduced.size
         self._solver.vet(stride.step.equations, first=self.time == 0)
         return stride
 

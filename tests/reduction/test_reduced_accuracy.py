@@ -10,7 +10,7 @@ import dgfrac
 from dgfrac import NIPG, Adaptive, Caputo, Problem
 from dgfrac.reduction import trial
 from tests.support import own_forms
-from tests.support.reducible import disc, error_over_tolerance, plume
+from tests.support.reducible import disc, error_over_tolerance, plume, worst_error
 
 serial = pytest.mark.serial
 STRONG = NIPG(1, dirichlet="strong")
@@ -57,14 +57,13 @@ def test_every_level_is_accurate_if_all_are_saved(small_mesh):
 @serial
 def test_a_basis_that_fails_late_in_a_long_run_is_enlarged(small_mesh, monkeypatch):
     monkeypatch.setattr(trial, "_LONGEST_LEG", 6)
-    problem, sizes = plume(Caputo(0.9), diffusion=0.01, pulse=(0.5, 0.6), height=30.5), set()
-    times, saved = Adaptive(1, 1e-6), np.linspace(0.02, 1, 50)
-    levels = list(dgfrac.steps(problem, small_mesh, times, save_at=saved))
-    np.testing.assert_array_equal([level.t for level in levels], saved)
-    sizes = {len(level.span.vectors) for level in levels if hasattr(level, "span")}
-    assert sizes and min(sizes) < 45
-    dgfrac.reduction.reuse.forget()
-    assert error_over_tolerance(problem, small_mesh, times, save_at=saved) < 2
+    problem = plume(Caputo(0.9), diffusion=0.01, pulse=(0.5, 0.6), height=30.5)
+    saved = np.linspace(0.005, 1, 200)
+    solution = dgfrac.solve(problem, small_mesh, Adaptive(1, 1e-5), save_at=saved)
+    np.testing.assert_array_equal(solution.times, saved)
+    assert len(solution[0].coordinates) < len(solution[-1].coordinates)
+    exact = dgfrac.solve(problem, small_mesh, Adaptive(1, 1e-7, reduced=False), save_at=saved)
+    assert worst_error(solution, exact) < 2e-5
 
 
 @serial

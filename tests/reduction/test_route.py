@@ -53,9 +53,9 @@ def test_a_sharp_front_goes_over_to_full_steps_after_little_work():
 @serial
 def test_full_steps_take_over_in_the_middle_of_a_run(small_mesh, monkeypatch):
     monkeypatch.setattr(trial, "_LONGEST_LEG", 6)
-    monkeypatch.setattr(costs, "_MOST_VECTORS", 40)
+    monkeypatch.setattr(costs, "_MOST_VECTORS", 60)
     problem = plume(Caputo(0.9), diffusion=0.003, pulse=(0.5, 0.6), height=30.5)
-    saved = np.linspace(0.02, 1, 50)
+    saved = np.linspace(0.005, 1, 200)
     solution = dgfrac.solve(problem, small_mesh, Adaptive(1, 1e-5), save_at=saved)
     assert isinstance(solution[0], ReducedLevel)
     assert not solution.stats.reduced
@@ -83,11 +83,12 @@ def test_a_problem_in_which_nothing_happens(small_mesh):
 def test_quantities_from_the_coordinates_are_those_on_the_mesh(small_mesh):
     problem, saved = plume(Caputo(0.7), height=1.5e9), np.linspace(0.004, 1, 250)
     solution = dgfrac.solve(problem, small_mesh, Adaptive(1, 1e-3), space=STRONG, save_at=saved)
-    points = [(0.2, 0.3), (0.5, 0.5)]
+    points, on_mesh = [(0.2, 0.3), (0.5, 0.5)], ReducedLevel.on_mesh
     for name, argument in [("sample", points), ("total", "a"), ("stored", None), ("flux", "left")]:
         getattr(solution, name)(argument)
-        with mock.patch.object(ReducedLevel, "on_mesh", side_effect=AssertionError):
+        with mock.patch.object(ReducedLevel, "on_mesh", autospec=True, side_effect=on_mesh) as spy:
             tabulated = getattr(solution, name)(argument)[::20]
+        assert spy.call_count < 5
         direct = [getattr(level.on_mesh(), name)(argument) for level in solution[::20]]
         np.testing.assert_allclose(tabulated, direct, atol=1e-10 * np.max(np.abs(direct)))
 

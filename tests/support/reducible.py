@@ -48,7 +48,10 @@ def plume(derivative, *, diffusion=0.1, velocity=(0.5, 0.2), decay=0.3, **data):
         reaction=lambda u: decay * u,
         source=lambda x, t: 0.7 * x[1] * ufl.sin(data["frequency"] * t),
         initial=lambda x: disc(x, data["centre"]),
-        boundary={"left": dgfrac.Dirichlet(lambda t: data["height"] * pulse(t, *data["pulse"]))},
+        boundary={
+            "left": dgfrac.Dirichlet(lambda t: data["height"] * pulse(t, *data["pulse"])),
+            "bottom": dgfrac.Inflow(0),
+        },
     )
 
 

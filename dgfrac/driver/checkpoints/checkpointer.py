@@ -155,9 +155,9 @@ class Checkpointer:
             self.kept = self._journal.read(header["journal"], header["version"])
         if header["version"] == 1:
             state = state_from_version_1(state, run.integrator)
-        run.restore(state)
         for count in header["stats"].keys() & run.stats.keys():
             setattr(run.stats, count, header["stats"][count])
+        run.restore(state)
         if run.fixed is not None:
             # Another machine's powers may differ in the last digit, and levels are found by value.
             run.fixed[run.stats.steps] = header["time"]
