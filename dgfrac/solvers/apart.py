@@ -1,24 +1,32 @@
 """Solving the stages apart, in the eigenvectors of their coupling."""
 
+from typing import NamedTuple
+
 import numpy as np
 from mpi4py import MPI
+from scipy import sparse
 
-from dgfrac.arrays import Array
-from dgfrac.solvers.complex_lu import BandLU, SparseLU, factoriser
+from dgfrac.arrays import Array, Indices
 from dgfrac.solvers.inverse import Inverse
+from dgfrac.solvers.modes import Modes
 from dgfrac.solvers.stage_operator import StageOperator
 
-_ROUNDING = 1e-14  # times the condition of T; measured up to 12 stages
+
+class _Link(NamedTuple):
+    """Some unknowns, the entries among them, and those by which earlier links feed them."""
+
+    unknowns: slice
+    modes: Modes
+    own: Indices
+    fed: Indices
 
 
 class Apart(Inverse):
-    """With W = T Λ T⁻¹, the stages part into one matrix λM + J for each eigenvalue.
+    """K in `Modes`, with the middle stage's matrices for all stages.
 
-    Of a conjugate pair only one is factorised. Several couplings have nearly the same eigenvectors,
-    so T is that of their sum, and each keeps the diagonal of T⁻¹WⱼT. That, and taking the middle
-    stage's matrices for all, leaves a few iterations to a Krylov method.
-
-    A real PETSc holds no complex matrix, so every rank gathers the whole and factorises it.
+    Fields that form a chain, in which none acts back on an earlier one, are solved one after the
+    other. Each then has the eigenvectors of its own coupling. A real PETSc holds no complex matrix,
+    so every rank gathers the whole and factorises it.
 
     Args:
         afresh: Whether factorising is cheap enough for every step.
@@ -31,62 +39,83 @@ class Apart(Inverse):
         if not afresh:
             self.setup_cost, self.most_drift = 30.0, 2.0
         self._revision = -1
-        self._lu: BandLU | SparseLU | None = None
+        self._links: list[_Link] = []
 
     @property
     def exact(self) -> bool:
-        return self._operator.separable
+        operator = self._operator
+        if not operator.uniform:
+            return False
+        if operator.couplings_alike:
+            return True
+        self._read_matrices()
+        return all(len(link.modes.terms) == 1 for link in self._links)
 
     def set_up(self) -> None:
-        if self._revision != self._operator.revision:
-            self._read_matrices()
-        assert self._lu is not None
-        eigenvalues = self._diagonalise()
-        # Pivoting compares rows, so they must not differ in their units.
-        sums = np.dot(self._operator.shifts, self._row_sums[:-1]) + self._row_sums[-1]
-        self._row_scales = 1 / np.where(sums > 0, sums, 1.0)
-        entries = eigenvalues @ self._entries[:-1] + self._entries[-1]
-        entries *= self._row_scales[self._used_rows]
-        self._lu.factorise(entries)
+        self._read_matrices()
+        couplings, shifts = np.array(self._operator.couplings), np.array(self._operator.shifts)
+        for link in self._links:
+            link.modes.factorise(couplings, shifts)
+        self.rounding = max(link.modes.rounding for link in self._links)
 
     def apply(self, residuals: Array) -> Array:
-        assert self._lu is not None
-        whole = self._gathered(residuals) * self._row_scales
-        solution = self._from_modes @ self._lu.solve(self._to_modes @ whole)
-        return np.ascontiguousarray(solution.real[:, self._owned])
+        whole = self._gathered(residuals)
+        solution = np.zeros(whole.shape)
+        for link, feed in zip(self._links, self._feeds, strict=True):
+            rhs = whole[:, link.unknowns]
+            if feed is not None:
+                rhs = rhs - (feed @ solution.T).T
+            solution[:, link.unknowns] = link.modes.solve(rhs)
+        return np.ascontiguousarray(solution[:, self._owned])
 
     def release(self) -> None:
         if self.setup_cost:
-            self._lu, self._revision = None, -1
-
-    def _diagonalise(self) -> Array:
-        """Find T, and return the diagonals of the T⁻¹WⱼT as [mode, term]."""
-        couplings, shifts = np.array(self._operator.couplings), np.array(self._operator.shifts)
-        values, vectors = np.linalg.eig((couplings / shifts[:, None, None]).sum(axis=0))
-        inverse, kept = np.linalg.inv(vectors), values.imag >= 0
-        self._to_modes = inverse[kept]
-        self._from_modes = vectors[:, kept] * np.where(values[kept].imag > 0, 2.0, 1.0)
-        self.rounding = _ROUNDING * float(abs(inverse).max()) if len(values) > 1 else 0.0
-        return np.einsum("ma,jab,bm->mj", self._to_modes, couplings, vectors[:, kept])
+            self._links, self._revision = [], -1
 
     def _read_matrices(self) -> None:
         """Gather the entries of each Mⱼ and of J, where any of them has ever been non-zero."""
         operator, middle = self._operator, self._operator.middle
-        if self._lu is None:
+        if self._revision == operator.revision:
+            return
+        if not self._links:
             self._read_pattern()
         masses = [operator.padded_masses(term)[middle] for term in range(len(operator.masses))]
         local = [matrix.getValuesCSR()[2] for matrix in (*masses, operator.jacobians[middle])]
         entries = self._gathered(np.array(local))
-        used = self._used | entries.any(axis=0)
-        size = self._work.global_size
-        if self._lu is None or not np.array_equal(used, self._used):
-            self._used, self._used_rows = used, self._rows[used]
-            self._lu = factoriser(self._used_rows, self._columns[used], size)
-        self._entries = entries.compress(used, axis=1)
-        self._row_sums = np.array(
-            [np.bincount(self._used_rows, each, size) for each in abs(self._entries)]
-        )
+        used = self._used | (entries != 0)
+        if not self._links or not np.array_equal(used, self._used):
+            self._used = used
+            self._links = self._chain()
+        for link in self._links:
+            link.modes.read(entries.take(link.own, axis=1))
+        self._feeds = [self._feed(link, entries[-1]) for link in self._links]
         self._revision = operator.revision
+
+    def _chain(self) -> list[_Link]:
+        """A link for each field if the fields form a chain, and else one for all."""
+        count, used = self._work.block_size, self._used.any(axis=0)
+        lags = self._rows % count - self._columns % count
+        forward, backward = (lags[used] >= 0).all(), (lags[used] <= 0).all()
+        if not (forward or backward) or (self._used[:-1] & (lags != 0)).any():
+            count, lags = 1, np.zeros_like(lags)
+        links = []
+        for field in range(count) if forward else reversed(range(count)):
+            in_field = used & (self._rows % count == field)
+            own, fed = (
+                np.flatnonzero(in_field & (lags == 0)),
+                np.flatnonzero(in_field & (lags != 0)),
+            )
+            places = self._rows[own] // count, self._columns[own] // count
+            modes = Modes(*places, self._work.global_size // count)
+            links.append(_Link(slice(field, None, count), modes, own, fed))
+        return links
+
+    def _feed(self, link: _Link, entries: Array) -> sparse.csr_array | None:
+        if not len(link.fed):
+            return None
+        size, count = self._work.global_size, len(self._links)
+        places = self._rows[link.fed] // count, self._columns[link.fed]
+        return sparse.csr_array((entries[link.fed], places), (size // count, size))
 
     def _read_pattern(self) -> None:
         pattern = self._operator.jacobians[0]
@@ -94,7 +123,8 @@ class Apart(Inverse):
         self._owned = slice(*pattern.getOwnershipRange())
         rows = self._owned.start + np.repeat(np.arange(self._work.size), np.diff(starts))
         self._rows, self._columns = self._gathered(np.array([rows, columns], dtype=np.intp))
-        self._used = self._rows == self._columns
+        self._used = np.zeros((len(self._operator.masses) + 1, len(self._rows)), dtype=bool)
+        self._used[-1] = self._rows == self._columns
 
     def _gathered(self, array: Array) -> Array:
         """The columns of all ranks, side by side."""

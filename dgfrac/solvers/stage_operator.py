@@ -45,12 +45,15 @@ class StageOperator:
         self._padded: dict[int, PETSc.Mat] = {}
 
     @property
-    def separable(self) -> bool:
-        """Whether K = W ⊗ M + I ⊗ J for some W, M and J, so that its stages can be solved apart."""
-        if self.stages == 1:
+    def uniform(self) -> bool:
+        """Whether all stages have the same matrices."""
+        return self.stages == 1 or self.steady or self._is_frozen
+
+    @property
+    def couplings_alike(self) -> bool:
+        """Whether the Wⱼ are multiples of each other."""
+        if len(self.couplings) == 1:
             return True
-        if not self.steady and not self._is_frozen:
-            return False
         first, *others = (w / shift for w, shift in zip(self.couplings, self.shifts, strict=True))
         return all(abs(other - first).max() <= _SAME_SHAPE for other in others)
 
