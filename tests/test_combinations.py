@@ -180,11 +180,14 @@ def with_what_changes_nothing(case, problem):
     return dataclasses.replace(problem, **changes)
 
 
-def name(case):
-    return "-".join(str(choice) for choice in case.values())
+def cases():
+    """Every third one runs on several ranks too."""
+    for number, case in enumerate(covering_every_pair(FEATURES)):
+        name = "-".join(str(choice) for choice in case.values())
+        yield pytest.param(case, id=name, marks=[pytest.mark.serial] if number % 3 else [])
 
 
-@pytest.mark.parametrize("case", list(covering_every_pair(FEATURES)), ids=name)
+@pytest.mark.parametrize("case", list(cases()))
 def test_the_features_combine(case):
     exact, scheme, sizes = exact_solution(case), SCHEMES[case["scheme"]], SIZES[case["cell"]]
     problem, found = manufactured(case, exact), []

@@ -173,6 +173,14 @@ def test_bad_input_is_named(arguments, subject, words):
 
 
 @pytest.mark.serial
+def test_a_region_with_no_term_in_u_is_the_stated_cause():
+    only_second = {"first": 0, "second": 1}
+    problem = Problem(HALF, capacity=only_second, diffusion=only_second, source=1)
+    with pytest.raises(dgfrac.SolveError, match="capacity and diffusion are both 0 near x = 0"):
+        dgfrac.solve(problem, unit_domain("interval", 4), [0, 1])
+
+
+@pytest.mark.serial
 def test_a_storage_that_turns_later_is_the_stated_cause():
     problem = Problem(Caputo(1), storage=lambda u: u - u**2, source=1, boundary=CLOSED)
     with pytest.raises(dgfrac.SolveError, match="storage") as caught:

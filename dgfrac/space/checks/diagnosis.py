@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -37,6 +38,19 @@ def not_finite(weak: WeakForm, t: float, names: Iterable[str]) -> InputError:
         f"a coefficient or the penalty is not finite (NaN or infinite) somewhere at t = {t:.6g}. "
         f"{_CAUSES}"
     )
+
+
+def undetermined_place(weak: WeakForm, t: float) -> str | None:
+    """In words, a place where neither storage nor any other term of the equation holds u."""
+    if (
+        "capacity" not in weak.coefficients
+        or weak.advects
+        or weak.uses_u(weak.reaction - weak.source)
+    ):
+        return None
+    kappa = ufl.tr(weak.kappa) if weak.kappa.ufl_shape else weak.kappa
+    terms = Range(weak, weak.storage.capacity + kappa)
+    return terms.where_least() if terms(t)[0] == 0 else None
 
 
 def root_of_u(weak: WeakForm) -> str | None:

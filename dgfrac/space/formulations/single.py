@@ -123,6 +123,10 @@ class SingleField(Formulation):
         return diagnosis.not_finite(self.weak, t, diagnosis.in_equation(self.weak))
 
     def explained(self, failure: StepFailure) -> StepFailure:
+        if place := diagnosis.undetermined_place(self.weak, float(self.t.value)):
+            return StepFailure(
+                f"{failure}; capacity and diffusion are both 0 {place}, so nothing determines u there"
+            )
         if rooted := diagnosis.root_of_u(self.weak):
             return StepFailure(
                 f"{failure}; {rooted} holds a root, logarithm or fractional power, which has no "
