@@ -125,7 +125,7 @@ class SingleField(Formulation):
     def explained(self, failure: StepFailure) -> StepFailure:
         if place := diagnosis.undetermined_place(self.weak, float(self.t.value)):
             return StepFailure(
-                f"{failure}; capacity and diffusion are both 0 {place}, so nothing determines u there"
+                f"{failure}; capacity and diffusion are both 0 {place}, so u is undetermined there"
             )
         if rooted := diagnosis.root_of_u(self.weak):
             return StepFailure(
