@@ -17,6 +17,7 @@ class Coupled:
     same method in space, and each meets the tolerance relative to its own size.
 
     Args:
+        *unnamed: Refused, since each field needs a name.
         **problems: The `Problem` of each field. `field(name)` of a solution or a level gives
             that field's. The names x, t and u are taken.
 

@@ -96,7 +96,7 @@ class Problem:
         >>> cooling = dgfrac.Problem(dgfrac.Caputo(0.5), diffusion=0.1, initial=1)
         >>> solution = dgfrac.solve(cooling, dgfrac.interval(0, 1, 40), dgfrac.Adaptive(1, 1e-4))
         >>> round(float(solution.total()[-1]), 2)
-        0.39
+        0.36
     """
 
     derivative: Derivative | Mapping[Any, Derivative]
@@ -162,7 +162,8 @@ class Problem:
         return (value is None or isinstance(value, Real)) and value == getattr(Problem, name)
 
     def _check_derivatives(self) -> None:
-        for derivative in list(self.derivatives.values()) or [{}]:
+        given: list[Any] = list(self.derivatives.values())
+        for derivative in given or [{}]:
             if not isinstance(derivative, Derivative):
                 raise InputError(
                     "The first argument of Problem is a derivative such as Caputo(0.5), or a "

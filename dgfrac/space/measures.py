@@ -107,7 +107,7 @@ def weight_of(domain: Domain, degree: int) -> Expr:
     series = _legendre_series(power, inner, outer, 2 * degree + 1)
     basis = legendre.legvander(_in_cell(radii, inner, outer), 2 * degree + 1)
     unit_area = 2 * math.pi ** ((power + 1) / 2) / math.gamma((power + 1) / 2)
-    weight = new_function(space, "weight")
+    weight: Expr = new_function(space, "weight")
     weight.x.array[space.dofmap.list] = unit_area * np.einsum("cnj,cj->cn", basis, series)
     return weight
 

@@ -13,13 +13,14 @@ from dgfrac.space.facets import normal_width, trace_constant
 from dgfrac.space.measures import quadrature_degree, radial_power
 from dgfrac.space.methods import InteriorPenalty
 from dgfrac.space.sampling import Samples
-from dgfrac.space.states import at_value, holds, slope
+from dgfrac.space.states import holds, slope
 from dgfrac.space.terms import Sides, normal_diffusivity
 from dgfrac.symbolic.literals import Expr, Number
 
 # The factor by which κ may vary in a cell before the cell takes NIPG's sign, since σ rises with it
 # and costs digits. Waves need the symmetric sign, and so give up more of them.
 _MOST_SPREAD, _MOST_SPREAD_FOR_WAVES = 100, 10**6
+_UNDERFLOW = 1e-200  # Ahead of a front κ(u) gets so small that it cannot be divided by.
 
 
 class Penalty:
@@ -57,7 +58,7 @@ class Penalty:
         if not self._guarded:
             return
         domain = self._domain
-        self._spread = new_function(domain.dg_space(0), "spread")
+        self._spread: fem.Function = new_function(domain.dg_space(0), "spread")
         rule = quadrature_degree(domain, self._method.degree)
         self._samples = Samples(domain.mesh, profile, rule)
         rough = ufl.gt(self._spread, _MOST_SPREAD_FOR_WAVES if waves else _MOST_SPREAD)
@@ -83,7 +84,7 @@ class Penalty:
         delta = self._bound
         if holds(delta, u):
             # Otherwise nothing could ever enter a dry medium, where κ(u) = 0.
-            delta = ufl.max_value(delta, at_value(self._delta, u, g))
+            delta = ufl.max_value(delta, ufl.replace(self._delta, {u: g}))
         return self._scaled(delta)
 
     def default(self) -> Expr:
@@ -127,8 +128,8 @@ class Penalty:
         rise = sum(slope(self._delta, u) * ufl.dot(ufl.grad(u), normal) for u in fields)
         excess = self._width * rise - self._delta
         # Unlike max_value, a conditional keeps a slope that is not finite out of the Jacobian.
-        smooth = excess**3 / (excess**2 + self._delta**2)
-        return self._delta + ufl.conditional(ufl.gt(excess, 0), smooth, 0)
+        smooth = excess / (1 + (self._delta / excess) ** 2)  # A kink would cost many time steps.
+        return self._delta + ufl.conditional(ufl.gt(excess, _UNDERFLOW), smooth, 0)
 
 
 def between_cells(sigma: Expr, sides: Sides) -> Expr:

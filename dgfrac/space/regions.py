@@ -11,7 +11,7 @@ from dgfrac.mesh.resources import new_function
 
 def indicator(domain: Domain, regions: Iterable[Indices]) -> fem.Function:
     """1 in the cells of these regions, ghosts included, and 0 elsewhere. Collective."""
-    function = new_function(domain.dg_space(0), "indicator")
+    function: fem.Function = new_function(domain.dg_space(0), "indicator")
     for cells in regions:
         function.x.array[function.function_space.dofmap.list[cells, 0]] = 1.0
     return function

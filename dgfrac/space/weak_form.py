@@ -1,5 +1,7 @@
 """The discrete equation of one field, in UFL."""
 
+from typing import Any
+
 import ufl
 from ufl import classes
 
@@ -95,7 +97,7 @@ class WeakForm(BoundProblem):
         made_here = [self.u, self.w, self.t, self.penalty.sign, self.dx.weight, self.ds.weight]
         conditions = tuple(type(part.condition) for part in self.parts)
         geometry = self.domain.symmetry, self.domain.periodic
-        settings = self.method, self.strong, geometry, tuple(self.coefficients), conditions
+        settings: Any = self.method, self.strong, geometry, tuple(self.coefficients), conditions
         expressions = [*made_here, *self.coefficients.values(), *data]
         return Ingredients(expressions, settings, self.ds, self.residual)
 

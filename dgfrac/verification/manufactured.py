@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, strip_variables
 
@@ -14,9 +13,6 @@ from dgfrac.errors import InputError
 from dgfrac.model.boundary import Condition, Dirichlet, FluxCondition, Inflow, Neumann, Robin
 from dgfrac.model.coefficients import (
     Coefficient,
-    call_by_name,
-    checked,
-    is_function,
     is_zero,
     parameter_names,
 )
@@ -26,12 +22,13 @@ from dgfrac.model.problem import REST, Problem
 from dgfrac.space.bound_problem import domain_in_binding
 from dgfrac.space.measures import radial_power
 from dgfrac.symbolic.literals import Expr
+from dgfrac.verification.exact_terms import ExactTerms, outward
 from dgfrac.verification.powers import as_powers, derivative_of_powers
 
 _IN_EVERY_CELL = ("storage", "diffusion", "velocity", "advection", "reaction")
 
 
-def manufacture[P: (Problem, Coupled)](problem: P, exact: Coefficient) -> P:
+def manufacture(problem: Problem | Coupled, exact: Coefficient) -> Any:
     """Return the problem with the source, initial and boundary data that make `exact` solve it.
 
     The other coefficients stay, and so do the kind of each boundary condition and Robin's h. The
@@ -79,15 +76,14 @@ class _InflowAndFlux(FluxCondition):
         return data[0]
 
 
-class _Data:
+class _Data(ExactTerms):
     """What follows from the exact solution u. The methods of x and t serve as coefficients."""
 
     def __init__(
         self, problem: Problem, exact: Coefficient, fields: Mapping[str, Coefficient]
     ) -> None:
         _refuse_regions("exact", exact)
-        self._problem, self._exact = problem, checked("exact", exact, ("x", "t"))
-        self._fields = fields
+        super().__init__(problem, exact, fields)
         for name in _IN_EVERY_CELL:
             _refuse_regions(name, getattr(problem, name))
         if problem.interfaces:
@@ -116,12 +112,6 @@ class _Data:
             boundary=boundary,
         )
 
-    def u(self, x: Expr, t: Expr) -> Expr:
-        u = _evaluated("exact", self._exact, {"x": x, "t": t})
-        if u.ufl_shape:
-            raise InputError(f"exact must be a scalar, but has the shape {u.ufl_shape}.")
-        return u
-
     def initial(self, x: Expr, t: Expr) -> Expr:
         return as_powers(self.u(x, t), t).get(0.0, 0.0)
 
@@ -132,7 +122,7 @@ class _Data:
         derivative, capacity = self._problem.derivative, self._problem.capacity
         by_region = [each for each in (derivative, capacity) if isinstance(each, Mapping)]
         if not by_region:
-            return partial(self._source, derivative, capacity)
+            return partial(self._source, self._problem.derivatives[None], capacity)
         if set(by_region[0]) != set(by_region[-1]):
             raise InputError(
                 "manufacture needs the derivative and the capacity for the same regions.",
@@ -203,53 +193,11 @@ class _Data:
 
     def _feed(self, x: Expr, t: Expr) -> Expr:
         """Inflow's c."""
-        return self.u(x, t) - self._influx(x, t) / _outward(self._vector("velocity", x, t), x)
-
-    def _influx(self, x: Expr, t: Expr) -> Expr:
-        """κ∇u·n."""
-        return _outward(self._diffusive(x, t), x)
-
-    def _diffusive(self, x: Expr, t: Expr) -> Expr:
-        """κ∇u."""
-        u = self.u(x, t)
-        if not ufl.domain.extract_domains(u):
-            return ufl.zero(len(x))  # UFL cannot tell the dimension from a plain number
-        return self._at_exact("diffusion", self._problem.diffusion, x, t) * ufl.grad(u)
-
-    def _advective(self, x: Expr, t: Expr) -> Expr:
-        return self._vector("velocity", x, t) * self.u(x, t) + self._vector("advection", x, t)
-
-    def _vector(self, name: str, x: Expr, t: Expr) -> Expr:
-        value = getattr(self._problem, name)
-        if is_zero(value):
-            return ufl.zero(len(x))
-        vector = self._at_exact(name, value, x, t)
-        return vector if vector.ufl_shape else ufl.as_vector([vector] * len(x))
-
-    def _at_exact(self, name: str, value: Coefficient, x: Expr, t: Expr) -> Expr:
-        place = {"x": x, "t": t}
-        fields = {field: _evaluated("exact", each, place) for field, each in self._fields.items()}
-        return _evaluated(name, value, {**place, "u": self.u(x, t), **fields})
-
-
-def _evaluated(name: str, value: Coefficient, variables: Mapping[str, Expr]) -> Expr:
-    if is_function(value):
-        if unknown := [each for each in parameter_names(name, value) if each not in variables]:
-            raise InputError(
-                f"{name} has a parameter {unknown[0]!r}, but may only have {', '.join(variables)}."
-            )
-        value = call_by_name(name, value, variables)
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
-    return ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
+        return self.u(x, t) - self._influx(x, t) / outward(self._vector("velocity", x, t), x)
 
 
 def _in(region: Any, value: Any) -> Any:
     return value[region] if isinstance(value, Mapping) else value
-
-
-def _outward(vector: Expr, x: Expr) -> Expr:
-    return ufl.dot(vector, ufl.FacetNormal(ufl.domain.extract_unique_domain(x)))
 
 
 def _refuse_regions(name: str, value: Coefficient) -> None:

@@ -37,7 +37,7 @@ def test_a_floor_under_a_root_draws_a_warning_at_the_users_line():
 
 
 def test_a_diffusivity_that_undershoots_gets_a_remedy():
-    """The front of D u = (u u′)′ stands at 1.143 √t."""
+    """By finite volumes, D u = (u u′)′ has u(0.3, 0.1) = 0.482, and its front at 0.51."""
 
     def front(diffusion):
         problem = Problem(Caputo(1), diffusion=diffusion, boundary={"left": Dirichlet(1)})
@@ -47,8 +47,17 @@ def test_a_diffusivity_that_undershoots_gets_a_remedy():
     with pytest.raises(SolveError, match=r"diffusion is negative.* near x = .*max_value\(u, 0\)"):
         front(lambda u: u)
     behind, ahead = front(lambda u: ufl.max_value(u, 0))
-    assert behind > 0.3
+    assert behind == pytest.approx(0.482, abs=0.01)
     assert ahead == pytest.approx(0, abs=1e-9)
+
+
+def test_a_symmetric_front_runs_into_a_vanishing_diffusivity():
+    """Ahead of it the penalty's terms come close to underflow. The figure is from finite volumes."""
+    problem = Problem(Caputo(1), diffusion=lambda u: u * u, boundary={"left": Dirichlet(1)})
+    rod, times = dgfrac.interval(0, 1, 20), dgfrac.Adaptive(0.1, 1e-3)
+    assert dgfrac.solve(problem, rod, times, space=SIPG(2)).total()[0] == pytest.approx(
+        0.23813, abs=1e-4
+    )
 
 
 def test_a_storage_that_undershoots_gets_a_remedy():
