@@ -52,7 +52,7 @@ def test_a_diffusivity_that_undershoots_gets_a_remedy():
 
 
 def test_a_symmetric_front_runs_into_a_vanishing_diffusivity():
-    """Ahead of it the penalty's terms come close to underflow. The figure is from finite volumes."""
+    """Ahead of it the penalty nearly underflows. The figure is from finite volumes."""
     problem = Problem(Caputo(1), diffusion=lambda u: u * u, boundary={"left": Dirichlet(1)})
     rod, times = dgfrac.interval(0, 1, 20), dgfrac.Adaptive(0.1, 1e-3)
     assert dgfrac.solve(problem, rod, times, space=SIPG(2)).total()[0] == pytest.approx(
