@@ -105,6 +105,8 @@ def test_python_in_place_of_ufl(source):
         ({"diffusion": math.nan}, "diffusion must be a finite number"),
         ({"diffusion": lambda x: ufl.sqrt(x[0] - 0.1)}, "diffusion is not finite.*t = 0.25"),
         ({"source": lambda t: ufl.ln(0.7 - t)}, "source is not finite.*t = 1"),
+        ({"source": lambda x: ufl.ln(0.9 - x[0])}, "source is not finite.* near x = 0.9"),
+        ({"initial": lambda x: ufl.ln(0.9 - x[0])}, "initial is not finite.* near x = 0.9"),
         ({"boundary": {"right": Robin(-1, 0)}}, "Robin's h on 'right' is negative"),
         ({"diffusion": {"first": 1}}, "leave some cells out"),
         ({"diffusion": {"first": 1, "second": (1, 2)}}, r"diffusion\['second'\] must be a scalar"),

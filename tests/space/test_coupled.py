@@ -123,6 +123,17 @@ def test_the_order_is_optimal_with_coupling_in_every_term():
 
 
 @pytest.mark.serial
+def test_a_step_that_growth_outpaces_is_refused():
+    """A long implicit step would land on the unstable state a = 0."""
+    model = Coupled(
+        a=Problem(Caputo(1), source=lambda a, b: a * (b - a), initial=1e-3, boundary=CLOSED),
+        b=Problem(Caputo(1), initial=1, boundary=CLOSED),
+    )
+    with pytest.raises(dgfrac.SolveError, match="grow"):
+        dgfrac.solve(model, unit_domain("interval", 2), dgfrac.Graded(100, 20))
+
+
+@pytest.mark.serial
 def test_a_boundary_value_may_follow_another_field():
     model = Coupled(
         a=Problem(Caputo(1), boundary=Dirichlet(2)),

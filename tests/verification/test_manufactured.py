@@ -64,6 +64,12 @@ def test_tempered_powers_from_short_to_very_long_times(order, power):
 
 
 @pytest.mark.serial
+def test_an_order_above_1_acts_on_the_slope():
+    found = rate_of(lambda t: 1 + t + t**2.5, Caputo(1.3, tempering=2), [0.7])
+    assert found == pytest.approx([by_definition(lambda s: 3.75 * s**0.5, 0.3, 0.7, 2)], rel=1e-10)
+
+
+@pytest.mark.serial
 def test_distributed_orders():
     """With the weight Γ(3 − a), D t² = 2 (t² − t)/ln t."""
     found = rate_of(lambda t: t**2, dgfrac.Distributed(lambda a: math.gamma(3 - a)), (0.01, 7))
@@ -107,6 +113,14 @@ def test_a_box_with_one_condition_all_round():
     assert_reproduced(problem, lambda x, t: x[2] + t * (x[0] - x[1]), domain, dgfrac.NIPG(1))
 
 
+@pytest.mark.serial
+def test_order_1_takes_any_storage():
+    mesh = dgfrac.interval(0, 1, 1, comm=MPI.COMM_SELF).mesh
+    problem = manufacture(Problem(2 * Caputo(1), storage=lambda u: ufl.exp(u)), lambda t: t**2)
+    source = TimeFunctions([problem.source(ufl.SpatialCoordinate(mesh), Time(mesh, 0.0))])
+    assert source(0.5)[0] == pytest.approx(2 * math.exp(0.25))
+
+
 def test_a_plain_number_is_a_solution():
     problem = Problem(Caputo(0.5), reaction=lambda u: 2 * u, boundary=Neumann())
     assert_reproduced(problem, 3, dgfrac.interval(0, 1, 4), dgfrac.NIPG(1))
@@ -127,14 +141,20 @@ def test_a_plain_number_is_a_solution():
         ("exact by region", {}, {"rock": 1}),
         ("diffusion by region", {"diffusion": {"rock": 1}}, 1),
         ("Robin's h by region", {"boundary": Robin({"rock": 1}, 0)}, 1),
+        ("storage by region", {"storage": {"rock": lambda u: u}}, 1),
+        ("cannot take interfaces", {"interfaces": {("a", "b"): dgfrac.Membrane(1)}}, 1),
+        ("polynomial in u", {"storage": lambda u: ufl.exp(u)}, lambda t: t),
+        ("order that varies", {"derivative": Caputo(lambda t: 0.5 + t / 4)}, 1),
+        ("slope at t = 0 is infinite", {"derivative": Caputo(1.5)}, lambda t: t**0.5),
+        ("same regions", {"derivative": {"a": Caputo(1)}, "capacity": {"b": 1}}, 1),
         ("Use Neumann", {"boundary": Robin(0, 0)}, 1),
         ("needs a velocity", {"boundary": Inflow(0)}, 1),
     ],
 )
 def test_refusals(message, options, exact):
-    equation, domain = Problem(Caputo(0.5, tempering=1), **options), dgfrac.interval(0, 1, 2)
+    equation = Problem(**{"derivative": Caputo(0.5, tempering=1)} | options)
     with pytest.raises(InputError, match=message):
-        dgfrac.solve(manufacture(equation, exact), domain, [0, 1])
+        dgfrac.solve(manufacture(equation, exact), dgfrac.interval(0, 1, 2), [0, 1])
 
 
 def test_swapped_arguments_are_refused():

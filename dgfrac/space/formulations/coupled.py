@@ -155,9 +155,9 @@ class CoupledFields(Formulation):
         return next(iter(errors.values()))
 
     def explained(self, failure: StepFailure) -> StepFailure:
-        for field in self.fields.values():
+        for name, field in self.fields.items():
             if (explained := field.explained(failure)) is not failure:
-                return explained
+                return StepFailure(f"{explained} (in the field {name!r})")
         return failure
 
     def _each(self, values_of: Callable[[SingleField], Array | None]) -> dict[str, Array]:
