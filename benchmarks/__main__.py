@@ -12,6 +12,7 @@ GROUPS = (
     "plain",
     "heat",
     "schemes",
+    "reduced",
     "adaptive",
     "peer",
     "fields",
@@ -19,6 +20,7 @@ GROUPS = (
     "verdicts",
     "tables",
     "scaling",
+    "million",
 )
 
 

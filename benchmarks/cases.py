@@ -5,6 +5,7 @@ equations in 1D and 2D. "moving" is A with a source that no product of x and t c
 """
 
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -106,7 +107,8 @@ def timed(name: str, cells: int | None = None, repeats: int = 1) -> dict[str, An
     """The best time of a case, its counts, and the last solution along the domain's diagonal."""
     case = CASES[name]
     warm_up = dgfrac.Adaptive(1e-3 * case.end, 1e-2)
-    case.solve(case.domain(2), warm_up, save_at=None)  # compiles the forms
+    with warnings.catch_warnings(action="ignore"):  # This mesh only serves to compile the forms.
+        case.solve(case.domain(2), warm_up, save_at=None)
     seconds = []
     for _ in range(repeats):
         domain = case.domain(cells)  # a new one, so that nothing is left from the last run

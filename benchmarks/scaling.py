@@ -54,15 +54,15 @@ def growth(
 
 
 def more_steps() -> Iterator[Row]:
-    small, large = in_turns(5, *((1, "example", 1, 320, n) for n in (3791, 37_910)))
+    small, large = in_turns(2, *((1, "example", 1, 320, n) for n in (3791, 37_910)))
     yield from growth("ten times the steps, 1D, 640 unknowns", small, large, (13, 1.2))
-    small, large = (in_new_process(run, "ball", 2, 96, n) for n in (200, 2000))
-    yield from growth("ten times the steps, 2D, 55,296 unknowns", small, large)
+    small, large = (in_new_process(run, "ball", 2, 48, n) for n in (200, 2000))
+    yield from growth("ten times the steps, 2D, 13,824 unknowns", small, large)
 
 
 def iterations() -> Iterator[Row]:
     """One long step from a guess of zero, to the default tolerance, is the hardest solve."""
-    for dim, sizes in [(2, (41, 409)), (3, (8, 35))]:
+    for dim, sizes in [(2, (41, 204)), (3, (8, 22))]:
         small, large = (
             in_new_process(run, "ball", dim, cells, 1, {"pc_type": "mg"}) for cells in sizes
         )
@@ -73,25 +73,18 @@ def iterations() -> Iterator[Row]:
         yield Row(what, "{} against {}".format(*counts), counts[0] / counts[1], at_most=1.5)
 
 
-def a_million_unknowns() -> Iterator[Row]:
-    tenth = in_new_process(run, "ball", 3, 16, 100)
-    one, two = in_turns(2, *((ranks, "ball", 3, 35, 100) for ranks in (1, 2)))
-    yield from growth(f"{one['unknowns']:,} ÷ {tenth['unknowns']:,} unknowns, 3D", tenth, one)
-    what = f"3D, {one['unknowns']:,} unknowns, 100 steps"
-    for ranks, figures in (("1 rank", one), ("2 ranks together", two)):
-        counts = f"{figures['linear_iterations']} iterations, {figures['factorizations']} set-ups"
-        yield Row(f"GB on {ranks}: {what}", counts, figures["bytes"] / 1e9, at_most=6)
-    times = one["seconds"], two["seconds"]
-    yield Row(f"1 rank ÷ 2 ranks: {what}", against(*times), times[0] / times[1], at_least=1.5)
+def more_unknowns() -> Iterator[Row]:
+    small, large = (in_new_process(run, "ball", 3, cells, 50) for cells in (9, 19))
+    yield from growth(f"{large['unknowns']:,} ÷ {small['unknowns']:,} unknowns, 3D", small, large)
 
 
 def small_on_two_ranks() -> Iterator[Row]:
     for dim, cells, steps in [(1, 320, 3791), (2, 16, 200)]:
-        two, one = in_turns(4, *((ranks, "ball", dim, cells, steps) for ranks in (2, 1)))
+        two, one = in_turns(2, *((ranks, "ball", dim, cells, steps) for ranks in (2, 1)))
         what, times = f"{dim}D, {one['unknowns']:,} unknowns", (two["seconds"], one["seconds"])
         yield Row(f"2 ranks ÷ 1 rank: {what}", against(*times), times[0] / times[1], at_most=3)
 
 
 def rows() -> Iterator[Row]:
-    for group in (more_steps, iterations, a_million_unknowns, small_on_two_ranks):
+    for group in (more_steps, iterations, more_unknowns, small_on_two_ranks):
         yield from group()

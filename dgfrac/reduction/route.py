@@ -60,7 +60,7 @@ class ReducedRoute:
 
     def _try_leg(self, reached: float) -> None:
         trial, self._trial = self._trial or self._new_trial(), None
-        before = trial.march.steps
+        before = trial.steps
         try:
             leg = trial.leg_after(reached)
         except SolveError:  # The projection may be unstable.
@@ -69,7 +69,7 @@ class ReducedRoute:
                 raise Unprofitable from None
             self._enrichment.after_failure()
             return
-        steps = trial.march.steps
+        steps = trial.steps
         size, by_schur = trial.system.size, trial.system.by_schur
         self._costs.note_steps(steps - before, size, in_all=steps, by_schur=by_schur)
         if self._judge(leg):
@@ -79,7 +79,7 @@ class ReducedRoute:
         self._enrichment.begin()
         basis, coarse = self._subspace.basis, self._subspace.coarse
         system = ReducedSystem(basis, coarse, self._data)
-        return Trial(system, self._timetable, self._enrichment.form)
+        return Trial(system, self._timetable, self._enrichment.form, basis.system.work.comm)
 
     def _judge(self, leg: Leg) -> bool:
         """Whether both estimates of the error are small enough. If not, enlarge the basis.

@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from dgfrac.arrays import Array
+from dgfrac.parallel import collectively
 from dgfrac.reduction.first_order import FirstOrderForm
 from dgfrac.reduction.system import ReducedSystem
 from dgfrac.time.march import March, Stride, Timetable
@@ -42,23 +44,43 @@ class Leg(NamedTuple):
 
 
 class Trial:
-    """A run from t = 0 in one basis. It never touches the mesh."""
+    """A run from t = 0 in one basis. It never touches the mesh.
 
-    def __init__(self, system: ReducedSystem, timetable: Timetable, form: FirstOrderForm) -> None:
+    Rank 0 takes the steps and sends them on, since rounding could lead the ranks to different ones.
+
+    Attributes:
+        steps: How many it has taken.
+    """
+
+    def __init__(
+        self, system: ReducedSystem, timetable: Timetable, form: FirstOrderForm, comm: MPI.Comm
+    ) -> None:
         self.system, self._timetable, self._form = system, timetable, form
-        self.march = March(timetable, system, system.initial, system.initial_rate)
+        self._comm, self.steps = comm, 0
+        self._march = March(timetable, system, system.initial, system.initial_rate)
         self._sizes = np.zeros(system.sizes(system.initial).shape[1])
 
     def leg_after(self, reached: float) -> Leg:
-        """The next steps that end after a time, or raise `SolveError`."""
+        """The next steps that end after a time, or raise `SolveError`. Collective."""
+        with collectively(self._comm):
+            leg = self._take_steps(reached) if self._comm.rank == 0 else None
+        self.steps = self._march.steps
+        if self._comm.size > 1:
+            leg, self.steps = self._comm.bcast((leg, self.steps))
+        assert leg is not None
+        return leg
+
+    def _take_steps(self, reached: float) -> Leg:
         strides: list[Stride] = []
-        while self.march.time < self._timetable.end and len(strides) < _LONGEST_LEG:
-            stride = self.march.advance()
+        while self._march.time < self._timetable.end and len(strides) < _LONGEST_LEG:
+            stride = self._march.advance()
             step = stride.step
             values = step.equations.start + step.increments
             self._sizes = np.maximum(self._sizes, self.system.sizes(values)[0])
             if step.end > reached:
-                strides.append(stride.after(reached))
+                # The guess is a method of the integrator, and cannot be sent.
+                step = step._replace(equations=step.equations._replace(guess=_no_guess))
+                strides.append(stride.after(reached)._replace(step=step))
         *earlier, (last, due, _) = strides
         watches = [self._watch(step, times) for step, times, _ in earlier if times]
         # Watching the end of a leg finds a poor basis long before a far saved time would.
@@ -79,6 +101,10 @@ class Trial:
         height = self._form.height(step.end, rate)
         stages = np.unique(abs(step.equations.times - times[:, None]).argmin(axis=1))
         return Watch(step.end, rate, height, gap, self.system.residual_weights(step)[stages])
+
+
+def _no_guess() -> Array:
+    raise AssertionError("The step is solved already.")
 
 
 @np.errstate(divide="ignore", invalid="ignore")

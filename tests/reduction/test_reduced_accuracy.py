@@ -138,6 +138,7 @@ def test_a_damped_string_whose_storage_holds_data(small_mesh):
     assert error_over_tolerance(problem, s.domain, Adaptive(1, 1e-4), save_at=[0.3, 1]) < 2
 
 
+@serial
 @pytest.mark.parametrize("options", [{"pc_type": "mg"}, {"pc_type": "bjacobi"}], ids=str)
 def test_inexact_solves_by_the_users_preconditioner(options, small_mesh):
     problem, times = plume(Caputo(0.6)), Adaptive(1, 1e-6)

@@ -1,0 +1,117 @@
+"""The reduced route: against one L1 step, against full steps, in a sweep, and where it gives up."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+
+import dgfrac
+from benchmarks import cases
+from benchmarks.cases import Case
+from benchmarks.measuring import Row, against, race
+from dgfrac import Adaptive
+from dgfrac.reduction.reuse import forget
+
+# The name, its description, and the most that it may cost in solves with one L1 step.
+TARGETS = [
+    ("A", "2D diffusion, 55,296 unknowns", 3),
+    ("B", "2D flow, 55,296 unknowns", 5),
+    ("C", "3D diffusion, 65,856 unknowns", 3),
+]
+ORDERS = np.linspace(0.3, 0.9, 20)
+SPINNING = replace(
+    cases.A,
+    problem=cases.spreading(
+        1, diffusion=1e-5, velocity=lambda x: 6 * ufl.as_vector([0.5 - x[1], x[0] - 0.5])
+    ),
+    cells=48,
+    save_at=None,
+)
+
+
+def afresh(work: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    """The work, with nothing kept from an earlier solve."""
+
+    def fresh_work() -> Any:
+        forget()
+        return work(*arguments)
+
+    return fresh_work
+
+
+def compile_forms(case: Case) -> None:
+    with warnings.catch_warnings(action="ignore", category=dgfrac.AccuracyWarning):
+        case.one_step(case.domain(2))
+
+
+def true_error(case: Case, domain: dgfrac.Domain, solution: dgfrac.Solution) -> float:
+    """Against far more accurate full steps. Each solution is of size 1 at its largest."""
+    exact = case.solve(domain, Adaptive(case.end, case.tolerance / 30, reduced=False))
+    error = max(
+        abs(ours.state - theirs.state).max() for ours, theirs in zip(solution, exact, strict=True)
+    )
+    if error > 2 * case.tolerance:
+        raise RuntimeError(f"The error is {error:.1e}, so no ratio means anything.")
+    return error
+
+
+def single_solves() -> Iterator[Row]:
+    steps = rejected = 0
+    for name, description, most in TARGETS:
+        case = cases.CASES[name]
+        compile_forms(case)
+        domain, full = case.domain(), Adaptive(case.end, case.tolerance, reduced=False)
+        (ours, solution), (one, _), (whole, _) = race(
+            afresh(case.solve, domain),
+            afresh(case.one_step, domain),
+            afresh(case.solve, domain, full),
+        )
+        stats, error = solution.stats, true_error(case, domain, solution)
+        measured = f"{against(ours, one)}, {stats.basis_size} vectors, error {error:.0e}"
+        what = f"Adaptive to 1e-6 ÷ one L1 step: {name}, {description}"
+        yield Row(what, measured, ours / one, at_most=most)
+        yield Row(f"full steps ÷ reduced route: {name}", against(whole, ours), whole / ours)
+        steps, rejected = steps + stats.steps, rejected + stats.rejected_steps
+    tried = steps + rejected
+    yield Row(
+        "rejected attempts in A to C, %",
+        f"{rejected} of {tried}",
+        100 * rejected / tried,
+        at_most=15,
+    )
+
+
+def sweep() -> Iterator[Row]:
+    def solve_all(orders: np.ndarray) -> tuple[Case, dgfrac.Solution]:
+        for order in orders:
+            case = replace(cases.A, problem=cases.spreading(order))
+            solution = case.solve(domain)
+        return case, solution
+
+    domain = cases.A.domain()
+    (many, (last, solution)), (one, _) = race(
+        afresh(solve_all, ORDERS), afresh(cases.A.solve, domain)
+    )
+    measured = f"{against(many, one)}, last error {true_error(last, domain, solution):.0e}"
+    yield Row("20 orders from 0.3 to 0.9 ÷ one order: A", measured, many / one, at_most=3)
+
+
+def giving_up() -> Iterator[Row]:
+    compile_forms(SPINNING)
+    solve = partial(afresh, SPINNING.solve, SPINNING.domain())
+    (tried, solution), (full, _) = race(
+        *(solve(Adaptive(1, 1e-6, reduced=r)) for r in (True, False))
+    )
+    if solution.stats.reduced:
+        raise RuntimeError("The basis was kept, so this does not time giving it up.")
+    what = "a basis given up ÷ full steps: a sharp front, 13,824 unknowns"
+    yield Row(what, against(tried, full), tried / full, at_most=1.3)
+
+
+def rows() -> Iterator[Row]:
+    for group in (single_solves, sweep, giving_up):
+        yield from group()
