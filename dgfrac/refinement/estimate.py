@@ -50,7 +50,7 @@ class Estimate(NamedTuple):
             carries the field. Otherwise 0.
         local: For each owned cell, its error at the points in it, or that of its missed data.
         far_from_points: The largest error at a point that comes from other cells.
-        fading: The largest value in the whole run, over that at the saved times.
+        contrast: The largest value in the whole run, over the root mean square at saved times.
     """
 
     error: float
@@ -59,7 +59,7 @@ class Estimate(NamedTuple):
     wiggles: Array
     local: Array
     far_from_points: float
-    fading: float
+    contrast: float
 
 
 class Estimator:
@@ -120,9 +120,10 @@ class Estimator:
         for each in missed:
             local[each.cells] = np.maximum(local[each.cells], each.share)
         share = max((each.share for each in missed), default=0.0)
-        fading = max(float(self._sizes[1]) / peak, 1.0)
+        volume = self._comm.allreduce(float(self._weights.sum()))
+        contrast = float(self._sizes[1]) / (norm / math.sqrt(volume))
         wiggles = tails if self._has_fronts else np.zeros_like(tails)
-        return Estimate(error, share, shares, wiggles, local, far, fading)
+        return Estimate(error, share, shares, wiggles, local, far, contrast)
 
     def _split(self, at_points: Array, tails: Array) -> tuple[Array, float]:
         """The error that each cell makes at its points, and the largest that comes from afar."""

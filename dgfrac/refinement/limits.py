@@ -11,6 +11,7 @@ from dgfrac.mesh.ordering import cell_nodes
 from dgfrac.mesh.selections import bounding_box
 from dgfrac.refinement.estimate import Estimate, richer_method
 from dgfrac.refinement.marking import Marking, worst_error
+from dgfrac.refinement.meshes import cell_count
 from dgfrac.refinement.refined import Refined
 
 _PEAK_OVER_LEAST = 4  # `bytes_needed` counts neither factors nor the stages of a step.
@@ -18,11 +19,6 @@ _SMALLEST_CELL = 1e-10  # of the largest coordinate
 _STALLED_ROUNDS = 8  # A layer 10,000 times thinner than its cell is reached in fewer.
 _ROUNDING = 1e-6  # An error below this that stops falling is put down to rounding,
 _ROUNDING_GROWTH = 8  # once the mesh has grown by this factor in vain.
-
-
-def cell_count(domain: Domain) -> int:
-    topology = domain.mesh.topology
-    return int(topology.index_map(topology.dim).size_global)
 
 
 class Limits:

@@ -15,7 +15,7 @@ from dgfrac.arrays import Array
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.ordering import CellOrder
 from dgfrac.refinement.estimate import Estimate
-from dgfrac.refinement.meshes import refines_locally
+from dgfrac.refinement.meshes import cell_count, refines_locally
 from dgfrac.refinement.refined import Refined
 from dgfrac.space.methods import SIPG
 
@@ -24,6 +24,10 @@ _AIM = 0.6  # of the tolerance, so that the last round seldom falls just short
 _LEAST_GAIN = 2.0  # A round at least halves the error.
 _GROWTH = {1: 12.0, 2: 6.0, 3: 6.0}  # of the mesh in a round, if the solution is smooth
 _MOST_PIECES = {1: 16, 2: 32, 3: 32}
+_FEW_CELLS = 100  # Up to this many, a round costs the same.
+_OUTLIER = 8  # times the mean share of the error
+_SINGULAR_RATE = 0.5  # that of a point source in 2D
+_SPARE_CELLS, _SPARE_SHARE = 64, 0.2  # that a round may spend on outliers
 _OVERSHOOT = 4.0  # tolerances, for the wiggles at a front
 _BISECTIONS = 40
 
@@ -63,7 +67,8 @@ def mark(estimates: Sequence[Estimate], domain: Domain, space: Refined) -> Marki
     rate = (method.degree + (not loses_an_order)) / dim
     error = max(map(_spread_error, estimates))
     gain = max(error / (_AIM * tolerance), _LEAST_GAIN) if error > tolerance else 1.0
-    rounds = max(math.ceil(math.log(gain) / (rate * math.log(_GROWTH[dim]))), 1)
+    growth = max(_GROWTH[dim], _FEW_CELLS / cell_count(domain))
+    rounds = max(math.ceil(math.log(gain) / (rate * math.log(growth))), 1)
 
     squares = np.max([each.shares * _spread_error(each) ** 2 for each in estimates], axis=0)
     in_cells = [np.maximum(each.local, each.wiggles / _OVERSHOOT) for each in estimates]
@@ -75,7 +80,9 @@ def mark(estimates: Sequence[Estimate], domain: Domain, space: Refined) -> Marki
         local = refines_locally(domain)
         pieces = _pieces(squares, gain ** (1 / rounds), rate, dim, local=local)
         pieces = np.maximum(pieces, for_points).clip(max=_MOST_PIECES[dim])
-        if not local:
+        if local:
+            pieces = _bolder_at_outliers(pieces, squares, rate, dim)
+        else:
             pieces[:] = pieces.max()
         counts = pieces.sum(), _pieces(squares, gain, rate, dim, local=local).sum()
     return Marking(pieces, error / gain ** (1 / rounds), *domain.comm.bcast(counts))
@@ -84,6 +91,18 @@ def mark(estimates: Sequence[Estimate], domain: Domain, space: Refined) -> Marki
 def _spread_error(estimate: Estimate) -> float:
     """The error that all cells have a share in."""
     return max(estimate.error, estimate.far_from_points)
+
+
+def _bolder_at_outliers(pieces: Array, squares: Array, rate: float, dim: int) -> Array:
+    """Cut the worst cells as if u were singular there. If it is, that saves whole rounds."""
+    worst = np.argsort(-squares, kind="stable")
+    worst = worst[squares[worst] > _OUTLIER * squares.mean()]
+    bolder = np.minimum(pieces[worst] ** max(rate / _SINGULAR_RATE, 1), _MOST_PIECES[dim])
+    spare = max(_SPARE_CELLS, _SPARE_SHARE * pieces.sum())
+    affordable = np.cumsum(bolder - pieces[worst]) <= spare
+    pieces = pieces.copy()
+    pieces[worst[affordable]] = bolder[affordable]
+    return pieces
 
 
 def _pieces(squares: Array, gain: float, rate: float, dim: int, *, local: bool) -> Array:

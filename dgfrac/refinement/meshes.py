@@ -34,6 +34,11 @@ _ENOUGH = 1.3  # A cell that is this near its wanted volume is left whole.
 _SLIVER = 1e-3  # of a cell: a kink nearer to its end waits for a later round
 
 
+def cell_count(domain: Domain) -> int:
+    topology = domain.mesh.topology
+    return int(topology.index_map(topology.dim).size_global)
+
+
 def refines_locally(domain: Domain) -> bool:
     mesh = domain.mesh
     return mesh.topology.dim == 1 or (is_simplex(mesh) and not domain.periodic)

@@ -11,8 +11,7 @@ import dgfrac
 from dgfrac.mesh.grids import ghosted_mesh
 from dgfrac.mesh.ordering import CellOrder, cell_nodes
 from dgfrac.mesh.probes import locate
-from dgfrac.refinement.limits import cell_count
-from dgfrac.refinement.meshes import refined
+from dgfrac.refinement.meshes import cell_count, refined
 from dgfrac.space.carrying import Carrier
 
 WORLD = MPI.COMM_WORLD

@@ -12,7 +12,7 @@ import dgfrac
 from dgfrac import SIPG, Refined
 from dgfrac.driver.accuracy import rounds
 from dgfrac.refinement import limits
-from dgfrac.refinement.limits import cell_count
+from dgfrac.refinement.meshes import cell_count
 from dgfrac.space.assembly import compiling
 from tests.support import refinement_cases as cases
 from tests.support.refinement_cases import true_error

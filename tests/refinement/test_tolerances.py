@@ -8,7 +8,7 @@ import ufl
 
 import dgfrac
 from dgfrac import NIPG, SIPG, Refined
-from dgfrac.refinement.limits import cell_count
+from dgfrac.refinement.meshes import cell_count
 from tests.support import refinement_cases as cases
 from tests.support.refinement_cases import true_error
 

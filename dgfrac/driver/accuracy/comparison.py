@@ -30,7 +30,7 @@ _MARGIN = (
 _LEAST_MARGIN = 3
 # Errors in time fade along with u. After a fall by 1e4 to 1e7, they were at most 1/100 of what the
 # tolerance allows, in runs of orders 0.5 to 1 from a point release and from a uniform start.
-_HARMLESS_FADING = 100
+_HARMLESS_CONTRAST = 100
 _EXPECTED_ERROR = 1e-4  # of an unknown mesh. Too high a guess costs two more runs.
 _NEGLIGIBLE = 1e-2  # of the user's tolerance in time
 
@@ -74,7 +74,7 @@ def later_levels(solution: Solution) -> list[Level]:
 
 def time_noise(estimates: Iterable[Estimate]) -> float:
     """By how much errors in time may exceed their tolerance, relative to u at the saved times."""
-    return max(max(each.fading for each in estimates) / _HARMLESS_FADING, 1.0)
+    return max(max(each.contrast for each in estimates) / _HARMLESS_CONTRAST, 1.0)
 
 
 def time_tolerance_for(space_error: float, noise: float = 1.0) -> float:

@@ -19,8 +19,7 @@ from dgfrac.errors import InputError
 from dgfrac.files.atomic import replacing, require_writable
 from dgfrac.mesh.domain import Domain
 from dgfrac.parallel import collectively
-from dgfrac.refinement.limits import cell_count
-from dgfrac.refinement.meshes import refined
+from dgfrac.refinement.meshes import cell_count, refined
 from dgfrac.refinement.refined import Refined
 
 SUFFIX = ".mesh"

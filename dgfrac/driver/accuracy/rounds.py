@@ -21,9 +21,9 @@ from dgfrac.errors import InputError, SolveError, about
 from dgfrac.mesh.domain import Domain, as_domain
 from dgfrac.mesh.probes import Probes
 from dgfrac.refinement.estimate import Estimate
-from dgfrac.refinement.limits import Limits, cell_count
+from dgfrac.refinement.limits import Limits
 from dgfrac.refinement.marking import mark, overshoots, worst_error
-from dgfrac.refinement.meshes import kinks_of
+from dgfrac.refinement.meshes import cell_count, kinks_of
 from dgfrac.refinement.refined import Refined
 from dgfrac.space.data.unresolved import silently
 
@@ -146,7 +146,7 @@ def _final(task: Task, space: Refined, outcome: Outcome) -> Task:
     """The task for the last mesh.
 
     The tolerance of `Adaptive` is relative to the largest value in the run. Finer cells make a
-    narrow peak at t = 0 taller, and must not thereby loosen that tolerance at the saved times.
+    narrow peak taller, and must not thereby loosen that tolerance everywhere else.
     """
     needed = time_tolerance_for(max(space.tolerance, task.time_tolerance), outcome.noise)
     if outcome.noise > 1 and needed < task.time_tolerance and task.scheme is None:
