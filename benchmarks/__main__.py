@@ -19,6 +19,7 @@ GROUPS = (
     "fitting",
     "verdicts",
     "tables",
+    "refinement",
     "scaling",
     "million",
 )

@@ -21,7 +21,7 @@ from dgfrac.mesh.probes import Probes, locate
 from dgfrac.refinement.thin_layers import ThinLayers
 from dgfrac.space.data.unresolved import Unresolved
 from dgfrac.space.measures import radial_power
-from dgfrac.space.methods import SIPG, InteriorPenalty
+from dgfrac.space.methods import NIPG, SIPG, InteriorPenalty
 from dgfrac.space.weak_form import WeakForm
 
 _VANISHED = 1e-8  # of the run's largest size: a solution below it is lost in the errors of time
@@ -30,13 +30,18 @@ _FORGETTING = 4
 _LOCAL = 3  # An error at a point of up to this many times the tail there was made there.
 
 
-def richer_method(method: InteriorPenalty, dim: int) -> InteriorPenalty:
-    """The method to compare with. It is symmetric, since NIPG gains no order at even degrees.
+def richer_method(method: InteriorPenalty, dim: int, *, steep: bool = False) -> InteriorPenalty:
+    """The method to compare with, where `steep` says that a diffusivity depends on u.
 
-    In an interval, data that is symmetric about a cell's middle leaves every other degree unused.
-    Strong boundary values would spread a thin layer over its whole cell.
+    It is symmetric, since NIPG gains no order at even degrees. But a steep diffusivity may need the
+    stability of NIPG, which then takes the next odd degree. In an interval the degree rises by two,
+    since data that is symmetric about a cell's middle leaves every other degree unused. Strong
+    boundary values would spread a thin layer over its whole cell.
     """
-    return SIPG(method.degree + (2 if dim == 1 else 1), dirichlet="weak")
+    degree = method.degree + (2 if dim == 1 else 1)
+    if steep and isinstance(method, NIPG):
+        return NIPG(degree + (degree % 2 == 0), dirichlet="weak")
+    return SIPG(degree, dirichlet="weak")
 
 
 class Estimate(NamedTuple):

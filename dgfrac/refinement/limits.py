@@ -1,6 +1,8 @@
 """When to give up refining: for want of memory, at a singular point, or at rounding errors."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -15,64 +17,100 @@ from dgfrac.refinement.meshes import cell_count
 from dgfrac.refinement.refined import Refined
 
 _PEAK_OVER_LEAST = 4  # `bytes_needed` counts neither factors nor the stages of a step.
+_TRUSTED_SHARE = 0.02  # of the memory: from so large a mesh on, the rate so far is the forecast
 _SMALLEST_CELL = 1e-10  # of the largest coordinate
 _STALLED_ROUNDS = 8  # A layer 10,000 times thinner than its cell is reached in fewer.
-_ROUNDING = 1e-6  # An error below this that stops falling is put down to rounding,
-_ROUNDING_GROWTH = 8  # once the mesh has grown by this factor in vain.
+# With n cells across, diffusion on a unit rod had rounding errors of 3e-17 n². Weak diffusion has
+# less.
+_LEAST_ROUNDING = 2e-19
+# An error this small that does not halve while the mesh grows by this factor is rounding.
+_ROUNDING, _ROUNDING_GROWTH = 1e-6, 8
+
+_ROUNDING_WORDS = (
+    "rounding errors would grow faster than finer cells gain. Take a higher degree, or a looser "
+    "tolerance."
+)
+
+
+class _Seen(NamedTuple):
+    """A round, with its forecast of the cells that the tolerance takes."""
+
+    cells: int
+    error: float
+    forecast: float
 
 
 class Limits:
     """Watches the rounds of one refinement."""
 
     def __init__(self, space: Refined) -> None:
-        self._space = space
-        self._halved, self._cells_then, self._rounds_since = np.inf, 0, 0
-        self._was_hopeless = False
+        self._space, self._rounds = space, list[_Seen]()
+        self._last_halved = 0
 
     def obstacle(
         self, domain: Domain, estimates: Sequence[Estimate], marking: Marking, saved: int
     ) -> str | None:
         """Why not to go on after this round, as the end of a sentence and a remedy. Collective."""
-        error = worst_error(estimates, domain.comm)
-        self._rounds_since += 1
-        if error <= self._halved / 2:
-            self._halved, self._cells_then, self._rounds_since = error, cell_count(domain), 0
-        if error < _ROUNDING and cell_count(domain) > _ROUNDING_GROWTH * self._cells_then:
-            return (
-                "rounding errors grow as fast as finer cells gain. Take a higher degree, or a "
-                "looser tolerance."
-            )
-        place, width = _worst_cell(domain, estimates, self._space.tolerance)
+        rounds, tolerance = self._rounds, self._space.tolerance
+        this = _Seen(cell_count(domain), worst_error(estimates, domain.comm), marking.final_cells)
+        rounds.append(this)
+        if this.error <= rounds[self._last_halved].error / 2:
+            self._last_halved = len(rounds) - 1
+        # One forecast from a coarse mesh may be far off, so it takes two in a row.
+        forecast = min(this.forecast, rounds[-2].forecast) if len(rounds) > 1 else 0.0
+
+        for_a_cell = self._bytes_for_a_cell(domain, len(estimates), saved)
+        room = available_bytes(domain.comm)
+        cells = max(marking.cells, forecast)
+        if this.cells * for_a_cell > _TRUSTED_SHARE * room:
+            cells = max(cells, self._at_the_rate_so_far())
+        if cells * for_a_cell > room:
+            return _memory_words(cells, cells * for_a_cell, room, saved)
+
+        in_vain = this.cells > _ROUNDING_GROWTH * rounds[self._last_halved].cells
+        rounding = _LEAST_ROUNDING * forecast ** (2 / domain.mesh.topology.dim)
+        if rounding > tolerance or (in_vain and this.error < _ROUNDING):
+            return _ROUNDING_WORDS
+
+        place, width = _worst_cell(domain, estimates, tolerance)
         is_tiny = width < _SMALLEST_CELL * np.abs(bounding_box(domain.mesh)).max()
-        if is_tiny or self._rounds_since >= _STALLED_ROUNDS:
+        if is_tiny or len(rounds) - self._last_halved > _STALLED_ROUNDS:
             return (
                 f"u seems to be singular near {place}: cells of width {width:.1g} do not help. "
                 "Keep the points `at` away from there, save at later times, or loosen the "
                 "tolerance."
             )
-        return self._want_of_memory(domain, marking, len(estimates), saved)
+        return None
 
-    def _want_of_memory(
-        self, domain: Domain, marking: Marking, fields: int, saved: int
-    ) -> str | None:
+    def _bytes_for_a_cell(self, domain: Domain, fields: int, saved: int) -> float:
         topology = domain.mesh.topology
         degree = richer_method(self._space.method, topology.dim).degree
-        for_a_cell = _PEAK_OVER_LEAST * bytes_needed(
-            topology.cell_name(), fields**2, degree, extra_vectors=saved // _PEAK_OVER_LEAST
-        )
-        room = available_bytes(domain.comm)
-        # One forecast from a coarse mesh may be far off, so it takes two in a row.
-        is_hopeless = marking.final_cells * for_a_cell > room
-        is_sure, self._was_hopeless = is_hopeless and self._was_hopeless, is_hopeless
-        if not is_sure and marking.cells * for_a_cell <= room:
-            return None
-        cells = max(marking.cells, marking.final_cells)
-        early = ", and name the times to save, since the earliest need the finest mesh"
-        return (
-            f"it would take about {cells:.1g} cells and {cells * for_a_cell / 1e9:.2g} GB of "
-            f"memory, and {room / 1e9:.2g} GB can be had. Take a higher degree or a looser "
-            f"tolerance{early if saved > 1 else ''}."
-        )
+        least = bytes_needed(topology.cell_name(), fields**2, degree)
+        kept = bytes_needed(topology.cell_name(), fields, degree, extra_vectors=saved)
+        return _PEAK_OVER_LEAST * least + kept
+
+    def _at_the_rate_so_far(self) -> float:
+        """The cells that the tolerance takes at the best rate of the last rounds, or 0."""
+        *earlier, this = self._rounds[-4:]
+        rates = [
+            math.log(then.error / this.error) / math.log(this.cells / then.cells)
+            for then in earlier
+            if this.cells > then.cells and then.error > this.error > 0
+        ]
+        if len(rates) < 3:
+            return 0.0
+        growth = math.log(this.error / self._space.tolerance) / max(rates)
+        return this.cells * math.exp(min(growth, 100.0))
+
+
+def _memory_words(cells: float, needed: float, room: float, saved: int) -> str:
+    remedy = "Take a higher degree or a looser tolerance."
+    if saved > 1:
+        remedy += " The earliest saved time often needs the finest mesh, so try a later one."
+    return (
+        f"it would take about {cells:.1g} cells and {needed / 1e9:.2g} GB of memory, and "
+        f"{room / 1e9:.2g} GB can be had. {remedy}"
+    )
 
 
 def _worst_cell(

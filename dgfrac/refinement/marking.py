@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from dgfrac.arrays import Array
 from dgfrac.mesh.domain import Domain
-from dgfrac.mesh.ordering import CellOrder
+from dgfrac.mesh.ordering import CellOrder, cell_nodes
 from dgfrac.refinement.estimate import Estimate
 from dgfrac.refinement.meshes import cell_count, refines_locally
 from dgfrac.refinement.refined import Refined
@@ -25,7 +25,7 @@ _LEAST_GAIN = 2.0  # A round at least halves the error.
 _GROWTH = {1: 12.0, 2: 6.0, 3: 6.0}  # of the mesh in a round, if the solution is smooth
 _MOST_PIECES = {1: 16, 2: 32, 3: 32}
 _FEW_CELLS = 100  # Up to this many, a round costs the same.
-_OUTLIER = 8  # times the mean share of the error
+_OUTLIER_SHARE, _OUTLIER_WIDTH = 8, 0.4  # times the mean share of the error, and the median width
 _SINGULAR_RATE = 0.5  # that of a point source in 2D
 _SPARE_CELLS, _SPARE_SHARE = 64, 0.2  # that a round may spend on outliers
 _OVERSHOOT = 4.0  # tolerances, for the wiggles at a front
@@ -74,14 +74,15 @@ def mark(estimates: Sequence[Estimate], domain: Domain, space: Refined) -> Marki
     in_cells = [np.maximum(each.local, each.wiggles / _OVERSHOOT) for each in estimates]
     excess = np.max(in_cells, axis=0) / tolerance
     order, counts, pieces = CellOrder(domain.mesh), None, None
-    squares, excess = order.gather(squares), order.gather(excess)
+    widths = np.linalg.norm(np.ptp(cell_nodes(domain.mesh), axis=1), axis=1)
+    squares, excess, widths = map(order.gather, (squares, excess, widths))
     if domain.comm.rank == 0:
         for_points = np.where(excess > 1, np.ceil((excess / _AIM) ** (1 / rate)), 1.0)
         local = refines_locally(domain)
         pieces = _pieces(squares, gain ** (1 / rounds), rate, dim, local=local)
         pieces = np.maximum(pieces, for_points).clip(max=_MOST_PIECES[dim])
         if local:
-            pieces = _bolder_at_outliers(pieces, squares, rate, dim)
+            pieces = _bolder_at_outliers(pieces, squares, widths, rate, dim)
         else:
             pieces[:] = pieces.max()
         counts = pieces.sum(), _pieces(squares, gain, rate, dim, local=local).sum()
@@ -93,10 +94,13 @@ def _spread_error(estimate: Estimate) -> float:
     return max(estimate.error, estimate.far_from_points)
 
 
-def _bolder_at_outliers(pieces: Array, squares: Array, rate: float, dim: int) -> Array:
-    """Cut the worst cells as if u were singular there. If it is, that saves whole rounds."""
+def _bolder_at_outliers(
+    pieces: Array, squares: Array, widths: Array, rate: float, dim: int
+) -> Array:
+    """Cut cells that are small and still the worst as if u were singular, to save whole rounds."""
+    is_small = widths < _OUTLIER_WIDTH * np.median(widths)
     worst = np.argsort(-squares, kind="stable")
-    worst = worst[squares[worst] > _OUTLIER * squares.mean()]
+    worst = worst[is_small[worst] & (squares[worst] > _OUTLIER_SHARE * squares.mean())]
     bolder = np.minimum(pieces[worst] ** max(rate / _SINGULAR_RATE, 1), _MOST_PIECES[dim])
     spare = max(_SPARE_CELLS, _SPARE_SHARE * pieces.sum())
     affordable = np.cumsum(bolder - pieces[worst]) <= spare

@@ -166,6 +166,23 @@ def test_a_tolerance_beyond_the_memory_ends_soon_with_the_best_solution(monkeypa
 
 
 @pytest.mark.serial
+def test_a_slow_rate_is_seen_to_outgrow_the_memory(monkeypatch):
+    """Along a boundary at which u jumps, the error falls only as the root of the cells."""
+    monkeypatch.setattr(limits, "available_bytes", lambda comm: 2e8)
+    problem, square = cases.COOLED.problem, cases.SQUARE.domain()
+    with pytest.raises(dgfrac.SolveError, match="GB of memory") as caught:
+        dgfrac.solve(problem, square, [0, 1e-16], space=Refined(SIPG(2), 2e-3))
+    assert cell_count(caught.value.solution.domain) < 2000
+
+
+@pytest.mark.serial
+def test_a_tolerance_below_the_rounding_errors_ends_soon():
+    with pytest.raises(dgfrac.SolveError, match="rounding errors.*higher degree") as caught:
+        cases.COOLED.solve(Refined(dgfrac.NIPG(1), 1e-12), 1e-6)
+    assert caught.value.solution.space_error < 1e-2
+
+
+@pytest.mark.serial
 def test_a_singular_point_ends_with_the_best_solution():
     well = dgfrac.Problem(cases.HALF, source=dgfrac.Point((0.5, 0.5)))
     space = Refined(SIPG(2), 1e-2, at=[(0.5, 0.5)])

@@ -53,6 +53,17 @@ def test_tetrahedra():
     assert_met(cases.CUBE, SIPG(2), 1e-2)
 
 
+def test_a_front_that_runs_into_a_dry_medium():
+    """u = max(t − x, 0) solves ∂u/∂t = (uu′)′."""
+    inlet = {"left": dgfrac.Dirichlet(lambda t: t)}
+    problem = dgfrac.Problem(cases.HEAT, diffusion=lambda u: abs(u), boundary=inlet)
+    rod, times = dgfrac.interval(0, 1, 3), dgfrac.Graded(0.6, 30, 1)
+    solution = dgfrac.solve(
+        problem, rod, times, space=Refined(NIPG(1), 3e-3), scheme=dgfrac.Radau(2)
+    )
+    assert true_error(solution, lambda x, t: np.maximum(t - x[0], 0)) < 6e-3
+
+
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
 @pytest.mark.parametrize("name", ["FRONT", "OUTFLOW"])
 def test_a_front_does_not_overshoot(name, tolerance):

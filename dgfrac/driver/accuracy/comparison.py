@@ -113,8 +113,11 @@ def compare(
 
 def _estimates(task: Task, levels: Sequence[Level], at: ArrayLike) -> Estimates:
     poor = levels[0].origin.leaves()
-    domain, method = poor[0].domain, poor[0].quantities.weak.method
-    with exactly(), task.run(domain, richer_method(method, domain.mesh.topology.dim)) as run:
+    forms = [each.quantities.weak for each in poor]
+    domain, method = forms[0].domain, forms[0].method
+    steep = any(weak.uses_u(weak.kappa) for weak in forms)
+    richer = richer_method(method, domain.mesh.topology.dim, steep=steep)
+    with exactly(), task.run(domain, richer) as run:
         rich = run.origin.leaves()
         estimators = [Estimator(each.quantities.weak, method.degree, at) for each in rich]
         fields = list(zip(estimators, poor, rich, strict=True))
