@@ -73,7 +73,7 @@ def _by_experiment(data: Any) -> dict[str, Measurements]:
     if not named or not all(isinstance(each, Measurements) for each in named.values()):
         raise InputError(
             "data must be Measurements(t=…, x=…, value=…), Measurements.read(path), a frame with "
-            f"such columns, or a mapping from the names of experiments to these, not {data!r:.60}.",
+            f"such columns, or a mapping from the names of experiments to these, not a {type(data).__name__}.",
             subject="data",
         )
     return named
@@ -213,7 +213,15 @@ def _check_positions(data: Measurements, domain: Domain) -> None:
 
 
 def _require_same_everywhere(comm: MPI.Comm, data: Measurements, free: Parameters) -> None:
-    given = data.t, data.value, data.sigma, free.names, free.start, free.lower, free.upper
+    given: list[Any] = [
+        data.t,
+        data.value,
+        data.sigma,
+        free.names,
+        free.start,
+        free.lower,
+        free.upper,
+    ]
     if comm.size > 1 and not comm.allreduce(
         all(map(np.array_equal, given, comm.bcast(given))), MPI.LAND
     ):

@@ -32,7 +32,7 @@ _CROWD = 300  # rows, from which the dots are drawn small
 _WIDE_RANGE = 30  # from first to last time, beyond which a tail is drawn on two logarithmic axes
 _NAMES = {"resident": "value", "flux": "flux-averaged value", "stored": "stored amount"}
 _FITS = ({"linestyle": "-", "linewidth": 1.8}, {"linestyle": "--", "linewidth": 1.1})
-_MARKERS = ({"marker": "o"}, {"marker": "x", "markeredgewidth": 0.6})
+_MARKERS: tuple[dict[str, Any], ...] = ({"marker": "o"}, {"marker": "x", "markeredgewidth": 0.6})
 
 
 class FittedModel(NamedTuple):

@@ -130,7 +130,7 @@ def test_a_signal_leaves_the_best_values(command, monkeypatch, capsys, stage):
         tick(progress)
 
     monkeypatch.setattr(Progress, "tick", signalling)
-    assert run("--set", "equation.order=0.99") == (143 if MPI.COMM_WORLD.rank == 0 else 0)
+    assert run("--set", "equation.order=0.99") == 143
     numbers = json.loads((out / "fit.json").read_text())
     assert (numbers["status"], numbers["verdict"]) == ("interrupted", "undecided")
     assert numbers["converged"] == (stage != "Fitting")

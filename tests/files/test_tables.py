@@ -66,6 +66,8 @@ def lists(table):
         "# t (min), c (m)\n0,5\t-0,25\n1250\t1,234\n",
         "well name   t   c\nA 0.5 -0.25\nB 1250 1.234\n",
         "kind,t,c\ntotal,0.5,-0.25\ntotal,1250,1.234\n",
+        "id,t,c\nSD-1,0.5,-0.25\nSD-2,1250,1.234\n",
+        "t,c,note\n0.5,-0.25,\n1250,1.234,mean of two\n",
         "T,t,c\n20,0.5,-0.25\n21,1250,1.234\n",
         'well,t,c,note\nno #1,0.5,-0.25,"two\nlines, quoted"\nB,1250,1.234,\n',
     ],

@@ -143,7 +143,7 @@ def read_table(
         if (coded := gap_codes(column)).any():
             doubts.append(
                 f"{found.source}, line {lines[coded][0]}: {column[coded][0]:g} in column {name!r} "
-                f"was taken for a missing value, so {_counted(coded.sum(), 'row')} went unused."
+                f"was taken for a missing value, so {_counted(sum(coded), 'row')} went unused."
             )
             column[coded] = np.nan
     complete = ~np.isnan(values).any(axis=1)

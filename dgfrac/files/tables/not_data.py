@@ -19,6 +19,8 @@ _STATISTIC = re.compile(
 )
 # These may also name a well or a sample, so they count only below all the data.
 _MAYBE_STATISTIC = re.compile(r"(n|se|cv|rsd|var|count|range|(min|max)(imum)?)\W*", re.IGNORECASE)
+_NUMBERED = re.compile(r"^[^(\[]*\d")  # a sample such as SD-1, but not "Mean (n = 3)"
+_SHORT_LABEL = 2  # words. More, to the right of the numbers, are a remark on a measurement.
 _MOST_SUMMARIES = 1 / 3  # of the rows: a label that is on more of them is a category
 
 _GAP_CODES = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -32768)
@@ -34,10 +36,10 @@ def summary_lines(rows: Sequence[Row]) -> set[int]:
     repeated = {label for label, before in zip(above[1:], above, strict=False) if label == before}
     for row in reversed(filled):
         label = _first_label(row)
-        if not label or uses[label] > most or label in repeated:
+        if not label or uses[label] > most or label in repeated or _NUMBERED.search(label):
             is_summary = False
         elif _STATISTIC.search(label):
-            is_summary = below_data or _leads(row, label)
+            is_summary = _leads(row, label) or (below_data and len(label.split()) <= _SHORT_LABEL)
         else:
             is_last_word = below_data and uses[label] == 1 and _leads(row, label)
             is_summary = is_last_word and bool(_MAYBE_STATISTIC.fullmatch(label))
