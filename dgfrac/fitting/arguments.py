@@ -73,7 +73,8 @@ def _by_experiment(data: Any) -> dict[str, Measurements]:
     if not named or not all(isinstance(each, Measurements) for each in named.values()):
         raise InputError(
             "data must be Measurements(t=…, x=…, value=…), Measurements.read(path), a frame with "
-            f"such columns, or a mapping from the names of experiments to these, not a {type(data).__name__}.",
+            f"such columns, or a mapping from the names of experiments to these, not a "
+            f"{type(data).__name__}.",
             subject="data",
         )
     return named

@@ -16,6 +16,7 @@ from dgfrac.fitting.search import Search
 SMALL = 1e-4  # a relative change that does not matter, however exact the data are
 _MATTERS = 0.5  # of a standard error, or of the residuals' scatter
 _UNLIKELY = 1e-3
+_BASIS_TOLERANCE = SMALL / 100  # of a reduced basis that serves for one check
 _FAR_LOOSER = 50.0  # times the tolerance
 _DISTINCT = 3.0  # standard errors
 
@@ -107,7 +108,7 @@ def check_discretisation(estimate: Estimate) -> None:
         for each, replay, more in zip(
             search.experiments, trials.replays, trials.corrections, strict=True
         ):
-            forward = each.forward
+            forward = replace(each.forward, basis_tolerance=_BASIS_TOLERANCE)
             if (method := forward.space) is not None:
                 forward = replace(forward, space=replace(method, degree=method.degree + 1))
             yield forward.replay(each.arguments(values), replay) + more

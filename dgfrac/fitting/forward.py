@@ -54,6 +54,7 @@ class Forward:
     petsc_options: Mapping[str, Any] | None
     progress: Progress
     highest_order: float = np.inf
+    basis_tolerance: float = _BASIS_TOLERANCE
 
     @property
     def tolerance(self) -> float:
@@ -128,7 +129,7 @@ class Forward:
     def _run(self, problem: Model, times: Times, scheme: Scheme | None, save_at: Array) -> Run:
         self.progress.solves += 1
         choices = self.space, scheme, save_at, self.petsc_options
-        return Run(problem, self.domain, times, *choices, basis_tolerance=_BASIS_TOLERANCE)
+        return Run(problem, self.domain, times, *choices, basis_tolerance=self.basis_tolerance)
 
     def _levels(self, run: Run) -> Iterator[Level]:
         for batch in run.batches(progress=False):

@@ -123,6 +123,8 @@ class _Panel:
             self.style.scale_values(self.above, value)
 
     def _draw_series(self, series: Series, curves: Sequence[Curve]) -> None:
+        from matplotlib.colors import to_rgb  # slow to import
+
         above, data, axis, name = self.above, self.data, series.axis, "txyz"[series.along]
         tail = self.logarithmic and name == "t" and 0 < _WIDE_RANGE * axis.min() < axis.max()
         wide = self.style.is_logarithmic(name, axis)
@@ -137,8 +139,9 @@ class _Panel:
         for index, curve in enumerate(curves):
             for k, line in enumerate(self._lines(series, curve, logarithmic=wide)):
                 rows, color = series.rows[k], f"C{index if alone else k}"
-                # Among several series the colour tells the place, so a rival is drawn in black.
-                above.plot(*line, color="black" if index and not alone else color, **_FITS[index])
+                # Among several series the hue tells the place, so a rival is drawn darker.
+                shade = np.multiply(to_rgb(color), 0.5 if index and not alone else 1.0)
+                above.plot(*line, color=shade, **_FITS[index])
                 residuals = curve.residuals[self.rows][rows]
                 dots = {
                     **_MARKERS[index],

@@ -22,7 +22,8 @@ _NUMBER = {
 _ADVICE = {
     r"=": "It is a formula with no saved result: recalculate and save the file in a spreadsheet.",
     r"#": "It is a spreadsheet's error: mend the cell or empty it.",
-    r"\d+([-/.])\w+\1\d+|(\d+ days? )?\d+:\d\d": "For a date or a clock time, give the time elapsed instead.",
+    r"\d+([-/.])\w+\1\d+|\d+:\d\d": "For a date or a clock time, give the time elapsed instead.",
+    r"\d+ days? \d": "For a duration, give a number of seconds, days or the like instead.",
     r"[<>≤≥]": "For a value past a detection limit, give a number or leave the cell empty.",
     r".*%$": "Write a percentage as a plain number.",
 }
