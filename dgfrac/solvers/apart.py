@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 from scipy import sparse
 
-from dgfrac.arrays import Array, Indices
+from dgfrac.arrays import Array
 from dgfrac.solvers.inverse import Inverse
 from dgfrac.solvers.modes import Modes
 from dgfrac.solvers.stage_operator import StageOperator
@@ -17,8 +18,8 @@ class _Link(NamedTuple):
 
     unknowns: slice
     modes: Modes
-    own: Indices
-    fed: Indices
+    own: NDArray[np.intp]
+    fed: NDArray[np.intp]
 
 
 class Apart(Inverse):
@@ -40,6 +41,7 @@ class Apart(Inverse):
             self.setup_cost, self.most_drift = 30.0, 2.0
         self._revision = -1
         self._links: list[_Link] = []
+        self._used: NDArray[np.bool_]  # for each Mⱼ and J, the entries that have been non-zero
 
     @property
     def exact(self) -> bool:
@@ -134,5 +136,5 @@ class Apart(Inverse):
         counts = np.empty(comm.size, dtype=np.intp)
         comm.Allgather(np.array([array.size], dtype=np.intp), counts)
         whole = np.empty(counts.sum(), dtype=array.dtype)
-        comm.Allgatherv(np.ascontiguousarray(array.T), (whole, counts))
+        comm.Allgatherv(np.ascontiguousarray(array.T), (whole, counts.tolist()))
         return whole.reshape(-1, len(array)).T

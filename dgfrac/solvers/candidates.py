@@ -7,10 +7,11 @@ from dgfrac.solvers.apart import Apart
 from dgfrac.solvers.blended import Blended
 from dgfrac.solvers.inverse import Inverse
 from dgfrac.solvers.level_solvers import ByField, Whole
-from dgfrac.solvers.options import Options
+from dgfrac.solvers.options import Options, Settings
 from dgfrac.solvers.preconditioners import ANY_PIVOT, block_ilu, pivoting_lu, plain_lu, two_levels
 from dgfrac.solvers.stage_operator import StageOperator
 from dgfrac.solvers.together import Together
+from dgfrac.space.assembly.workspace import Workspace
 
 # Unknowns, by dimension, up to which PETSc's own LU beats both multigrid and MUMPS.
 _MOST_FOR_LU = {1: 10**9, 2: 80_000, 3: 4_000}
@@ -22,28 +23,31 @@ _MOST_ENTRIES = 3e7  # in the matrix of all stages
 _AFFORDABLE_ENTRIES = 2e6  # in that matrix, for a trial step that may be hopeless
 
 # Iterations for a digit, beyond which the next candidate is cheaper.
-_ILU_PATIENCE = 7.0
-_STEADY_ILU_PATIENCE = 2.5  # A recycled guess leaves few shapes to solve for, so an LU is cheap.
+_ILU_PATIENCE = 2.5
+_LONG_ILU_PATIENCE = 7.0  # against an LU that serves few digits before the Jacobian has moved on
 _BY_FIELD_PATIENCE = 3.0  # Fields that are coupled more tightly are better factorised as one.
 _BLENDED_PATIENCE = 4.0  # Waves take more, and complex factorisations then pay.
 
 
-def candidates(operator: StageOperator, options: Options, *, few_digits: bool) -> list[Inverse]:
-    """Each takes over where the one before it is too slow or fails.
-
-    Args:
-        few_digits: Whether the solves will need few digits each, so that set-ups weigh most.
-    """
-    system = operator.system
-    dim, size = system.work.space.mesh.topology.dim, system.work.global_size
+def candidates(operator: StageOperator, options: Options, *, adaptive: bool) -> list[Inverse]:
+    """Each takes over where the one before it is too slow or fails."""
+    system, work = operator.system, operator.work
     if options.linear:
         return _with_options(operator, options)
-    if dim == 1 or (size <= _MOST_FOR_BAND and operator.stages > 1):
+    if _dimension(work) == 1 or (work.global_size <= _MOST_FOR_BAND and operator.stages > 1):
         return _for_a_band(operator, options)
-    parallel, inverses = system.work.comm.size > 1, list[Inverse]()
-    pivoting = Whole(system, pivoting_lu(parallel=parallel), options)
     if not system.formulation.discontinuous:
+        pivoting = Whole(system, pivoting_lu(parallel=work.comm.size > 1), options)
         return _from_an_lu(operator, options, pivoting)
+    return _for_dg(operator, options, adaptive=adaptive)
+
+
+def _for_dg(operator: StageOperator, options: Options, *, adaptive: bool) -> list[Inverse]:
+    """Block ILU while the steps are short, and then an LU or multigrid, by size."""
+    system, work = operator.system, operator.work
+    parallel, fields = work.comm.size > 1, work.block_size
+    size = work.global_size // fields
+    by_lu = size <= _MOST_FOR_LU[_dimension(work)]
 
     def ilu(**limits: Any) -> Blended:
         solver = Whole(system, block_ilu(parallel=parallel), options)
@@ -51,10 +55,12 @@ def candidates(operator: StageOperator, options: Options, *, few_digits: bool) -
             operator, solver, setup_cost=10.0, most_drift=1.5, compresses=False, **limits
         )
 
-    fields = system.work.block_size
-    if few_digits and size >= _LEAST_FOR_ILU * fields:
-        inverses.append(ilu(patience=_STEADY_ILU_PATIENCE if operator.steady else _ILU_PATIENCE))
-    if size <= _MOST_FOR_LU[dim] * fields:
+    inverses: list[Inverse] = []
+    # A linear solve to full precision could not tell what smooth errors ILU has left.
+    if size >= _LEAST_FOR_ILU and (adaptive or system.nonlinear is not None):
+        set_ups_weigh = adaptive and by_lu and not operator.steady
+        inverses.append(ilu(patience=_LONG_ILU_PATIENCE if set_ups_weigh else _ILU_PATIENCE))
+    if by_lu:
         lu, in_cell = plain_lu("nd", parallel=parallel), system.cell_size or fields
         if fields > 1:
             by_field = ByField(system, lu, options, in_cell // fields)
@@ -65,6 +71,7 @@ def candidates(operator: StageOperator, options: Options, *, few_digits: bool) -
         inverses.append(ilu(last_resort=True))
     else:
         inverses = [ilu()]
+    pivoting = Whole(system, pivoting_lu(parallel=parallel), options)
     return [*inverses, Blended(operator, pivoting, last_resort=True)]
 
 
@@ -88,7 +95,7 @@ def _for_a_band(operator: StageOperator, options: Options) -> list[Inverse]:
 def _from_an_lu(operator: StageOperator, options: Options, lu: Whole) -> list[Inverse]:
     """An LU of one level, then complex ones for waves, and last one of all stages with pivoting."""
     work, entries = operator.work, _entries(operator)
-    waves = operator.stages > 1 and work.global_size <= _MOST_FOR_LU[work.space.mesh.topology.dim]
+    waves = operator.stages > 1 and work.global_size <= _MOST_FOR_LU[_dimension(work)]
     patience = _BLENDED_PATIENCE if waves else math.inf
     inverses: list[Inverse] = [Blended(operator, lu, patience=patience)]
     if waves:
@@ -106,14 +113,15 @@ def _from_an_lu(operator: StageOperator, options: Options, lu: Whole) -> list[In
 def _with_options(operator: StageOperator, options: Options) -> list[Inverse]:
     """PETSc's own preconditioners, with the user's options laid over ours."""
     work, formulation = operator.work, operator.system.formulation
-    parallel, dim = work.comm.size > 1, work.space.mesh.topology.dim
+    parallel, dim = work.comm.size > 1, _dimension(work)
     pivoting = pivoting_lu(parallel=parallel)
+    chosen: list[Settings]
     if options.linear.get("pc_type") == "mg":
         chosen = [two_levels(parallel=parallel)]
     elif options.linear.get("pc_type") == "lu" and not formulation.discontinuous:
         chosen = [pivoting]
     elif "pc_type" in options.linear:
-        chosen = [dict[str, object](ANY_PIVOT)]
+        chosen = [ANY_PIVOT]
     elif not formulation.discontinuous:
         chosen = [pivoting]
     elif work.global_size <= _MOST_FOR_LU[dim]:
@@ -134,3 +142,7 @@ def _entries(operator: StageOperator) -> float:
     """In the matrix of all stages."""
     info = operator.jacobians[0].getInfo()  # summed over the ranks
     return float(operator.stages**2 * info["nz_used"])
+
+
+def _dimension(work: Workspace) -> int:
+    return int(work.space.mesh.topology.dim)

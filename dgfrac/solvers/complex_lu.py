@@ -1,13 +1,16 @@
 """LU with pivoting, on one rank, of several real or complex matrices with one pattern."""
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 from scipy.linalg import get_lapack_funcs
 
-from dgfrac.arrays import Array, Indices
+from dgfrac.arrays import Indices
 from dgfrac.errors import StepFailure
 from dgfrac.solvers.inverse import SINGULAR
+
+type Numbers = NDArray[np.inexact]
 
 _WIDEST_BAND = 64  # on either side; beyond it SuperLU is faster than LAPACK
 _PIVOT_THRESHOLD = 0.01  # SuperLU keeps the diagonal, and so its ordering, down to this share
@@ -18,11 +21,11 @@ class BandLU:
 
     def __init__(self, rows: Indices, columns: Indices, order: Indices, width: int) -> None:
         self._order, self._places, self._width = order, np.argsort(order), width
-        rows, columns = self._places[rows], self._places[columns]
+        down, across = self._places[rows], self._places[columns]
         self._height = 3 * width + 1  # Pivoting fills a third band.
-        self._positions = columns * self._height + 2 * width + rows - columns
+        self._positions = across * self._height + 2 * width + down - across
 
-    def factorise(self, entries: Array) -> None:
+    def factorise(self, entries: Numbers) -> None:
         """Take one row of entries for each matrix."""
         bands = np.zeros((len(entries), len(self._order) * self._height), dtype=entries.dtype)
         for band, values in zip(bands, entries, strict=True):
@@ -34,7 +37,7 @@ class BandLU:
         if zero_pivot:
             raise StepFailure(SINGULAR)
 
-    def solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Numbers) -> Numbers:
         """Take one row for each matrix."""
         ordered, width = rhs.take(self._order, axis=1).ravel(), self._width
         solution, _ = self._substitute(
@@ -49,7 +52,7 @@ class SparseLU:
     def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
         self._indices, self._shape = (rows, columns), (size, size)
 
-    def factorise(self, entries: Array) -> None:
+    def factorise(self, entries: Numbers) -> None:
         from scipy.sparse.linalg import splu  # slow to import, seldom needed
 
         matrices = (sparse.csc_array((each, self._indices), self._shape) for each in entries)
@@ -61,7 +64,7 @@ class SparseLU:
         except RuntimeError:
             raise StepFailure(SINGULAR) from None
 
-    def solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Numbers) -> Numbers:
         return np.array([lu.solve(row) for lu, row in zip(self._factors, rhs, strict=True)])
 
 

@@ -28,18 +28,18 @@ class LinearSolver:
     """Inverts the stage operator K, directly or by iterating. Collective.
 
     Args:
-        few_digits: Whether the solves will need few digits each.
+        adaptive: Whether the steps will ask for a limited accuracy.
 
     Attributes:
         given_reduction: The user's `ksp_rtol`, or None.
     """
 
     def __init__(
-        self, operator: StageOperator, options: Options, stats: Stats, *, few_digits: bool
+        self, operator: StageOperator, options: Options, stats: Stats, *, adaptive: bool
     ) -> None:
         self._operator, self._work = operator, operator.work
         self._options, self._stats, self._fields = options, stats, Fields(operator.system)
-        inverses = candidates(operator, options, few_digits=few_digits)
+        inverses = candidates(operator, options, adaptive=adaptive)
         self.choice = InverseChoice(operator, inverses, stats)
         self._recycles = operator.steady and bool(inverses[0].setup_cost)
         self._subspace: Subspace | None = None

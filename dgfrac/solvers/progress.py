@@ -18,7 +18,7 @@ _ROUNDING = 1e-16
 
 _STALLED = 0.5  # the contraction from which a quantity counts as not shrinking
 _LEAST_CONTRACTION = 0.01  # assumed of a frozen Jacobian, whose first update flatters it
-_MOST_STALLS = 5  # of the balance in a row, before it counts as closed as far as rounding allows
+_MOST_STALLS = 8  # of the balance in a row, before it counts as closed as far as rounding allows
 
 
 class Progress:
@@ -40,6 +40,7 @@ class Progress:
         self.contraction, self.relative, self._error = math.nan, math.inf, math.inf
         self.settled, self.growths, self.since_least = False, 0, 0
         self._least_imbalance, self._least_update, self._stalls = math.inf, math.inf, 0
+        self._halved_update = math.inf  # the last update that was half the one noted before
 
     def note(self, changes: Array, sizes: Array, *, frozen: bool) -> None:
         """Take the size of an update and that of the solution, for each field."""
@@ -56,7 +57,7 @@ class Progress:
         rate = max(self.contraction, _LEAST_CONTRACTION) if frozen else self.contraction
         self._error = ratio * rate / (1 - rate) if rate < 1 else math.inf
         stalled = self.contraction >= _STALLED
-        self.settled = (
+        self.settled = bool(
             self._error <= 1
             or (ratio <= 1 and not (stalled and frozen))
             or (stalled and self.relative <= _NOISE)
@@ -81,7 +82,9 @@ class Progress:
         shares = np.maximum(self._allowed / np.where(self._sizes, self._sizes, 1.0), _FULL_BALANCE)
         imbalance = largest_ratio(np.where(stored, abs(missing), 0.0), shares * stored)
         closes = imbalance <= _STALLED * self._least_imbalance
-        shrinks = self.relative > _ROUNDING and not self.since_least
+        shrinks = _ROUNDING < self.relative <= _STALLED * self._halved_update
+        if shrinks:
+            self._halved_update = self.relative
         self._stalls = 0 if closes or shrinks else self._stalls + 1
         self._least_imbalance = min(self._least_imbalance, imbalance)
         return imbalance <= 1 or self._stalls >= _MOST_STALLS

@@ -24,7 +24,7 @@ class ShiftedSolver:
 
     def __init__(self, system: SemiDiscrete, options: Options, stats: Stats) -> None:
         self._operator = StageOperator(system, stages=1)
-        self._linear = LinearSolver(self._operator, options, stats, few_digits=False)
+        self._linear = LinearSolver(self._operator, options, stats, adaptive=False)
         self._stats, self._may_trust = stats, not options.linear
         self._shifts: list[float] = []
         self._exact_solves = 0

@@ -76,8 +76,8 @@ class StepSolver:
         system, options, stats = self._system, self._options, self._stats
         require_regular(system, first, options)
         self._operator = operator = StageOperator(system, self._stages)
-        few_digits = first.accuracy is not None or system.nonlinear is not None
-        self._linear = linear = LinearSolver(operator, options, stats, few_digits=few_digits)
+        adaptive = first.accuracy is not None
+        self._linear = linear = LinearSolver(operator, options, stats, adaptive=adaptive)
         self._newton = (
             None if system.nonlinear is None else Newton(operator, linear, options, stats)
         )

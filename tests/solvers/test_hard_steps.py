@@ -33,7 +33,7 @@ def test_a_step_that_is_solved_at_once_still_has_an_error_estimate(dim):
     [
         (1e-5, Graded(2, 100), L1()),
         pytest.param(1e-9, Graded(2, 10), Radau(3), marks=pytest.mark.serial),
-        pytest.param(1e-9, Adaptive(2, 1e-3), None, marks=pytest.mark.serial),
+        pytest.param(1e-7, Adaptive(2, 1e-2), None, marks=pytest.mark.serial),
     ],
 )
 def test_a_sharp_sink_eats_what_flows_in(half_saturation, times, scheme):

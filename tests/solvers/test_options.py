@@ -49,6 +49,7 @@ def test_a_method_that_misjudges_its_residual_is_found_out():
         sampled(careless)
 
 
+@pytest.mark.filterwarnings("ignore::dgfrac.AccuracyWarning")
 def test_an_error_for_no_convergence_still_lets_a_step_be_tried_again():
     explosive = Problem(Caputo(1), source=lambda u: u**2, initial=1, boundary=dgfrac.Neumann(0))
     options = {"snes_error_if_not_converged": True, "snes_max_it": 2}

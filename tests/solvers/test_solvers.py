@@ -122,4 +122,4 @@ def test_a_trial_on_which_newton_runs_away_does_not_cost_multigrid(monkeypatch):
 
 def test_a_linear_tolerance_above_that_in_time_is_reported():
     with pytest.warns(UserWarning, match="ksp_rtol = 0.01 is looser than the tolerance 0.001"):
-        solved("triangle", 2, Adaptive(1, 1e-3), {"ksp_rtol": 1e-2})
+        solved("triangle", 6, Adaptive(1, 1e-3), {"ksp_rtol": 1e-2})

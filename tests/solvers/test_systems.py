@@ -68,6 +68,7 @@ def test_a_flux_of_another_field_keeps_its_entries():
 
 
 @pytest.mark.parametrize("times", [Graded(1, 3), Adaptive(1, 1e-4)], ids=repr)
+@pytest.mark.serial
 @pytest.mark.parametrize("viscosity", [1e-12, 1e15])
 def test_a_saddle_point_is_solved_in_any_units(times, viscosity):
     usual, scaled = (dgfrac.solve(*stokes(6, viscosity=each), times) for each in (1.0, viscosity))

@@ -49,6 +49,7 @@ class SemiDiscrete:
         storages = [CompiledParts(term.form, formulation, work) for term in formulation.storages]
         constraints = formulation.constraints(work)
         self._parts, self._constraints = [residual, *storages], constraints
+        self._constraint: PETSc.Mat
         self.shares_matrices = shares = earlier is not None and self._is_like(earlier)
         if earlier is not None and shares:
             pattern, *masses = (form.matrix for form in earlier.forms)
