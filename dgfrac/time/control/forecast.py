@@ -20,14 +20,15 @@ class Forecast:
     width/(4 · age), and for the first it is 1. p is the polynomial's degree plus one.
 
     The exponent γ is that of the singularity, or p for a smooth solution. It is measured from the
-    last two steps, which follows any other trend too, as Gustafsson's predictive control does.
+    last two steps, which follows any other trend too, as Gustafsson's predictive control does. A fall
+    of the error is not expected to go on.
 
     Attributes:
         origin: The time of the last singularity: t = 0, a break, or a kink that was found.
     """
 
-    def __init__(self, order: int, first_exponent: float, least_exponent: float) -> None:
-        self._order, self._first_exponent, self._least = order, first_exponent, least_exponent
+    def __init__(self, order: int, first_exponent: float) -> None:
+        self._order, self._first_exponent = order, first_exponent
         self.start_at(0.0)
 
     def start_at(self, origin: float, *, kink: bool = False) -> None:
@@ -42,8 +43,8 @@ class Forecast:
         self._doubt = 0.0
         if math.isfinite(log - self._last_log):
             ageing = math.log1p((end - self._last_end) / (self._last_end - self.origin))
-            self._exponent = max((log - self._last_log) / ageing, self._least)
-            fall = max(self._last_log + self._least * ageing - log, 0.0)
+            self._exponent = max((log - self._last_log) / ageing, 0.0)
+            fall = max(self._last_log - log, 0.0)
             self._doubt = min(_DOUBT * fall, math.log(_MOST_DOUBT))
         self._last_end, self._last_log = end, log + self._doubt
 

@@ -52,7 +52,7 @@ class Widths:
         # The error starts like t^α, unless all orders are whole. That in a rate lasts like t.
         powers = [min(symbol.highest, 1.0) for symbol in symbols if not symbol.smooth]
         self.power = min(powers, default=self._order)
-        self._forecast = Forecast(self._order, self.power, min(powers, default=0.0))
+        self._forecast = Forecast(self._order, self.power)
         self._opening = 0.0  # the first width that would have suited the last break
         self.proposed = math.inf
 
