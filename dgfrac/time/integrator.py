@@ -25,6 +25,7 @@ class Integrator:
     Attributes:
         value: u at `time`.
         lead: The stepper of the highest order, which is that of the term `lead_term`.
+        rates: Those of the terms above order 1, if the run is of `second_order`.
         jumps: The times, in increasing order, at which algebraic unknowns may jump.
         free_rows: 0 in the constrained rows and 1 elsewhere, or None if there are none.
         algebraic_rows: 1 in the rows without storage, the constrained ones too, or None.
@@ -64,8 +65,8 @@ class Integrator:
             held = np.maximum.reduce(self._rows_with_storage)
             self.algebraic_rows = 1 - held * (1 - system.constrained)
         if self.second_order:
-            self._rates = Rates(system, self.steppers, orders, self._rows_with_storage)
-            self._rates.start(initial, initial_rate, end)
+            self.rates = Rates(system, self.steppers, orders, self._rows_with_storage)
+            self.rates.start(initial, initial_rate, end)
 
     def unknowns_in_storage(self) -> Array:
         """[term, unknown]: 1 if the term may hold the unknown."""
@@ -137,7 +138,7 @@ class Integrator:
         slopes = self.lead.slopes(settled, self._last_rise)
         if self.second_order:
             residuals = system.residual(equations.times, equations.start + increments)
-            stored_slopes = self._rates.stored_slopes(kept, residuals)
+            stored_slopes = self.rates.stored_slopes(kept, residuals)
         else:
             residuals, pairs = None, zip(self.steppers, kept, strict=True)
             stored_slopes = [each.slopes(gain, each.history.last_rise) for each, gain in pairs]

@@ -103,16 +103,20 @@ class Rates:
     """The rates of all storage terms of an order above 1.
 
     The equation of a row gives the rate of the highest term in it.
+
+    Attributes:
+        rows: 1 in the free rows that hold such a term, and 0 elsewhere.
     """
 
     def __init__(
         self, system: System, steppers: Sequence[Stepper], orders: list[float], rows: list[Array]
     ) -> None:
         self._system, self._steppers, self._own_rows = system, steppers, {}
-        unclaimed = 1 - system.constrained
+        self.rows = np.zeros(len(system.constrained))
         for term in np.argsort(orders)[::-1].tolist():
-            self._own_rows[term] = rows[term] * unclaimed
-            unclaimed = unclaimed - self._own_rows[term]
+            if orders[term] > 1:
+                self._own_rows[term] = rows[term] * (1 - system.constrained) * (1 - self.rows)
+                self.rows += self._own_rows[term]
 
     def start(self, initial: Array, initial_rate: Array | None, end: float) -> None:
         """Give each term its S′ at t = 0."""

@@ -132,3 +132,16 @@ def test_the_recipe_for_a_rate_that_jumps_with_u_works():
     )
     solution = dgfrac.solve(problem, dgfrac.interval(0, 1, 40), Adaptive(2, 1e-3))
     assert solution.sample([0.25, 0.8])[0] == pytest.approx([0.25, 0], abs=1e-3)
+
+
+@pytest.mark.serial
+def test_the_recipe_for_a_flat_storage_works():
+    problem = Problem(
+        Caputo(1),
+        storage=lambda u: (1 + 4 * ufl.min_value(u, 0) ** 2) ** -0.5 + 1e-4 * u,
+        initial=lambda x: x[0] - 0.5,
+        boundary={"left": dgfrac.Dirichlet(-0.5), "right": dgfrac.Dirichlet(2)},
+    )
+    rod = dgfrac.interval(0, 1, 8)
+    solution = dgfrac.solve(problem, rod, Adaptive(1, 1e-5), space=dgfrac.SIPG(2))
+    assert solution.sample([0.1, 0.6])[0] == pytest.approx([-0.25, 1], abs=4e-5)

@@ -86,11 +86,12 @@ def test_fields_of_unlike_size_from_zero_each_meet_the_tolerance():
         assert abs(result.values[:, field] / scale - exact).max() < 2e-7 * exact.max()
 
 
-def test_a_low_order_beside_order_one_gets_past_a_switch():
+@pytest.mark.parametrize("high", [1, 1.7])
+def test_a_low_order_beside_a_high_one_gets_past_a_switch(high):
     system = DenseSystem([np.diag([1.0, 0]), np.diag([0, 1.0])], lambda t, u: u - (t > 1), [0, 0])
-    orders, events = [Caputo(1), Caputo(0.1)], Events([1], ())
+    orders, events = [Caputo(high), Caputo(0.1)], Events([1], ())
     result = integrate(system, orders, Adaptive(2, 1e-8), [2], events=events)
-    exact = [1 - relaxation(order, 1, [1])[0] for order in (1, 0.1)]
+    exact = [1 - relaxation(order, 1, [1])[0] for order in (high, 0.1)]
     np.testing.assert_allclose(result.values[0], exact, atol=1e-8)
 
 

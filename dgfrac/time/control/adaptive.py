@@ -185,15 +185,20 @@ class AdaptiveControl:
         return self._gave_up(f"the error at t = {time:.12g} would be about {error:.1e}")
 
     def _gave_up(self, reason: str) -> SolveError:
-        advice = "loosen the tolerance, use more Radau stages, or list jumps in data as breaks"
-        if self._integrator.system.growth is not None:
-            advice = (
-                "look for a coefficient that jumps with u, and smooth it: write "
-                f"k * u / (1e-4 + abs(u)) for a rate k that holds where u > 0. Otherwise {advice}"
+        system, remedies = self._integrator.system, []
+        if system.growth is not None:
+            remedies.append(
+                "smooth a coefficient that jumps with u, as k * u / (1e-4 + abs(u)) does for a "
+                "rate k that holds where u > 0"
             )
+        if not system.proportional:
+            remedies.append("add a small slope, such as 1e-4 * u, to a storage that is flat in u")
+        remedies.append(
+            "list jumps in data as breaks; use more Radau stages; or loosen the tolerance"
+        )
         return SolveError(
             f"The tolerance {self._times.tolerance:g} cannot be met after t = "
             f"{self._integrator.time:.6g}: {reason}. The solution may blow up there. If it should "
-            f"not, {advice}.",
+            f"not: {'; '.join(remedies)}.",
             self._integrator.time,
         )

@@ -75,9 +75,7 @@ class Estimator:
             final, reached = errors, step.final
         inherited = self._inherited(step, errors[:stages])
         if outlook.build_up > 1:
-            impulse = tables.mean @ defects
-            if self._integrator.algebraic_rows is not None:
-                impulse *= 1 - self._integrator.algebraic_rows
+            impulse = tables.mean @ defects * self._integrator.rates.rows
             inherited *= self._phase_drift(step, outlook.build_up)
             inherited += outlook.build_up * impulse
         # The first stages come too soon to show which modes die out.
