@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
-from dgfrac import L1, Adaptive, Alikhanov, Caputo, Distributed, Graded, InputError, Radau
+from dgfrac import L1, Adaptive, Alikhanov, Caputo, Distributed, Exchange, Graded, InputError, Radau
 from tests.support.time_references import decay, solve_scalar, talbot
 
 TIMES = [0.02, 0.5, 2.0]
@@ -54,6 +55,14 @@ def test_each_scheme_keeps_its_order_for_each_derivative(name, scheme):
     assert scheme.order(derivative) - 0.1 < math.log2(coarse / fine) < best + 0.1
 
 
+@pytest.mark.parametrize(("times", "bound"), [(Adaptive(2, 1e-9), 2e-9), (Graded(2, 2000), 5e-4)])
+def test_exchange_is_a_system_with_one_immobile_phase_for_each_rate(times, bound):
+    derivative = Caputo(1) + 2 * Exchange(5) + 0.5 * Exchange(0.3)
+    _, values = solve_scalar(derivative, times, save_at=TIMES, **decay(1.5))
+    phases = np.array([[-1.5 - 10 - 0.15, 10, 0.15], [5, -5, 0], [0.3, 0, -0.3]])
+    assert abs(values - [expm(t * phases)[0].sum() for t in TIMES]).max() < bound
+
+
 @pytest.mark.parametrize("order", [-0.5, 0, 2.5, math.nan, "0.5", True])
 def test_an_order_out_of_range_is_named_with_the_range(order):
     with pytest.raises(InputError, match=rf"\(0, 2\].*not '?{order}"):
@@ -64,6 +73,8 @@ def test_an_order_out_of_range_is_named_with_the_range(order):
     ("build", "words"),
     [
         (lambda: Caputo(0.5, tempering=-1), "tempering must be 0 or more"),
+        (lambda: Exchange(0), "rate must be a finite number greater than 0"),
+        (lambda: Distributed(1.0, 0.5, 2.5), "upper <= 2"),
         (lambda: -1 * Caputo(0.5), "weight of a derivative"),
         (lambda: Caputo(1) - Caputo(0.5), "positive weights"),
         (lambda: Distributed(lambda a: a - 0.5), "must not be negative"),

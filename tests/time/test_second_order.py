@@ -127,6 +127,15 @@ def test_a_rod_of_order_one_and_a_half(times):
     )
 
 
+def test_the_initial_rate_of_a_problem_sets_the_rod_going():
+    problem = half_wave(initial_rate=lambda x: 0.5 * np.pi ** (4 / 3) * ufl.sin(ufl.pi * x[0]))
+    solution = dgfrac.solve(
+        problem, dgfrac.interval(0, 1, 8), Adaptive(1, 1e-7), space=dgfrac.SIPG(6)
+    )
+    exact = swing(1.5, np.array([np.pi ** (4 / 3)]))
+    np.testing.assert_allclose(solution.sample([0.5])[0], exact, atol=2e-7)
+
+
 @pytest.mark.parametrize("scheme", [L1(), Alikhanov()], ids=repr)
 def test_a_scheme_that_cannot_take_the_order_names_one_that_can(scheme):
     with pytest.raises(dgfrac.InputError, match="orders up to 1.*order 1.5.*Radau") as caught:

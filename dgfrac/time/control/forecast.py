@@ -20,8 +20,8 @@ class Forecast:
     width/(4 · age), and for the first it is 1. p is the polynomial's degree plus one.
 
     The exponent γ is that of the singularity, or p for a smooth solution. It is measured from the
-    last two steps, which follows any other trend too, as Gustafsson's predictive control does. A fall
-    of the error is not expected to go on.
+    last two steps, which follows any other trend too, as Gustafsson's predictive control does.
+    A fall of the error is not expected to go on.
 
     Attributes:
         origin: The time of the last singularity: t = 0, a break, or a kink that was found.
