@@ -69,7 +69,7 @@ def test_a_small_departure_from_an_unstable_state_grows():
     assert values[0] == pytest.approx(1 + 1e-4 * math.exp(20), rel=2e-3)
 
 
-@pytest.mark.parametrize("pause", [4, 7.5], ids=["before the warning", "after it"])
+@pytest.mark.parametrize("pause", [2, 7.5], ids=["before the warning", "after it"])
 def test_a_front_into_an_unstable_state_is_reported_also_after_a_resume(pause, shared_tmp_path):
     fisher = Problem(
         Caputo(1),

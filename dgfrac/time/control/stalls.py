@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,15 +15,23 @@ _MOST_FORCED_STEPS = 20  # in a row, each as short as can be and still too inexa
 _WINDOW = 60  # attempts, over which the pace is judged
 _OFTEN = 0.12  # of the attempts
 _CRAWL = 3e6  # attempts that the rest of the run would take at the present pace
-# The attempts that it may take even so by a hopeful count, if they often fail or are rejected.
-_PATIENCE_WITH_FAILURES, _PATIENCE_WITH_REJECTIONS = 1e3, 3e5
+
+
+class _Patience(NamedTuple):
+    windows: int
+    """Those in a row that may crawl. Closing in on one jump takes up to three."""
+    attempts: float
+    """Those that the rest of the run may take by a hopeful count."""
+
+
+_WITH_FAILURES, _WITH_REJECTIONS = _Patience(1, 1e3), _Patience(5, 3e5)
 
 
 class Stalls:
     """Counts steps that are tiny, forced or hard won."""
 
     def __init__(self, end: float) -> None:
-        self._end, self._tiny, self._forced = end, 0, 0
+        self._end, self._tiny, self._forced, self._crawls = end, 0, 0, 0
         self.start_at(0.0)
 
     def start_at(self, time: float) -> None:
@@ -42,24 +51,28 @@ class Stalls:
         self._failures += sum(attempt.errors is None for attempt in rejected)
         if self._attempts < _WINDOW:
             return None
-        if self._attempts * (self._end - step.end) > _CRAWL * (step.end - self._since):
-            needed, often = self._attempts_to_come(step.end), _OFTEN * self._attempts
-            if self._failures > often and needed > _PATIENCE_WITH_FAILURES:
-                return "Newton's method fails on all but the shortest steps"
-            if self._rejections > often and needed > _PATIENCE_WITH_REJECTIONS:
-                return "the solution is so rough in time that the steps stay too short"
+        often = _OFTEN * self._attempts
+        slow = self._attempts * (self._end - step.end) > _CRAWL * (step.end - self._since)
+        self._crawls = self._crawls + 1 if slow and self._rejections > often else 0
+        if self._failures > often and self._is_beyond(_WITH_FAILURES, step.end):
+            return "Newton's method fails on all but the shortest steps"
+        if self._is_beyond(_WITH_REJECTIONS, step.end):
+            return "the solution is so rough in time that the steps stay too short"
         self._open_window(step.end)
         return None
 
     def state(self) -> State:
-        counts = [self._tiny, self._forced, self._attempts, self._rejections, self._failures]
-        return {"stalls": np.array([self._origin, self._since, *counts])}
+        in_a_row = [self._tiny, self._forced, self._crawls]
+        window = [self._attempts, self._rejections, self._failures]
+        return {"stalls": np.array([self._origin, self._since, *in_a_row, *window])}
 
     def restore(self, state: State) -> None:
         self._origin, self._since, *counts = state["stalls"].tolist()
-        self._tiny, self._forced, self._attempts, self._rejections, self._failures = map(
-            int, counts
-        )
+        self._tiny, self._forced, self._crawls, *window = map(int, counts)
+        self._attempts, self._rejections, self._failures = window
+
+    def _is_beyond(self, patience: _Patience, time: float) -> bool:
+        return self._crawls > patience.windows and self._attempts_to_come(time) > patience.attempts
 
     def _open_window(self, time: float) -> None:
         self._since, self._attempts, self._rejections, self._failures = time, 0, 0, 0
