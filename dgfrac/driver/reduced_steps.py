@@ -43,6 +43,7 @@ class ReducedSteps:
     """Collective.
 
     Args:
+        fit_tolerance: The error that a fit allows the basis, or None.
         needs_rate: Whether levels have to hold Σⱼ Dⱼ Sⱼ for their fluxes.
     """
 
@@ -51,15 +52,19 @@ class ReducedSteps:
         subspace: Subspace,
         data: Data,
         timetable: Timetable,
-        tolerance: float,
+        fit_tolerance: float | None,
         *,
         needs_rate: bool,
     ) -> None:
+        tolerance = basis_tolerance(timetable, fit_tolerance)
+        assert tolerance is not None
+        unknowns, stages = subspace.basis.system.work.global_size, timetable.scheme.stages
+        allowance = costs.Costs(unknowns, stages, in_a_fit=fit_tolerance is not None)
         if isinstance(times := timetable.times, Adaptive):
             rest = replace(times, tolerance=(1 - _BASIS_SHARE) * times.tolerance)
             timetable = replace(timetable, times=rest)
         self._subspace, self._data, self._needs_rate = subspace, data, needs_rate
-        self._route = ReducedRoute(subspace, data, timetable, tolerance)
+        self._route = ReducedRoute(subspace, data, timetable, tolerance, allowance)
         self._reported = np.inf if timetable.saved is None else len(timetable.saved)
         self._span: Span | None = None
         self._spanned: ReducedSystem | None = None

@@ -11,7 +11,6 @@ from dgfrac.arrays import Array
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
 from dgfrac.driver.progress import progress_bar
-from dgfrac.driver.reduced_steps import basis_tolerance
 from dgfrac.driver.schedule import SaveAt, saved_times
 from dgfrac.driver.stepping import Stepping
 from dgfrac.reduction.reuse import Reuse
@@ -144,8 +143,9 @@ class Run:
         formulation.survey(np.union1d([0.0, self.end], np.asarray(breaks)))
         self._system = self._reuse.system
         timetable = self._timetable()
-        tolerance = basis_tolerance(timetable, self._basis_tolerance)
-        self._stepping = Stepping(self._reuse, timetable, self.origin, self.stats, tolerance)
+        self._stepping = Stepping(
+            self._reuse, timetable, self.origin, self.stats, self._basis_tolerance
+        )
         warn_of_unresolved(formulation.unresolved, self.end)
 
     def _timetable(self) -> Timetable:

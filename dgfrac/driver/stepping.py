@@ -8,7 +8,7 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
-from dgfrac.driver.reduced_steps import ReducedSteps, can_reduce
+from dgfrac.driver.reduced_steps import ReducedSteps, basis_tolerance, can_reduce
 from dgfrac.errors import InputError
 from dgfrac.reduction.data import Data
 from dgfrac.reduction.enrichment import Unprofitable
@@ -27,7 +27,7 @@ class Stepping:
     Collective.
 
     Args:
-        basis_tolerance: The error that a reduced basis may add, or None for full steps.
+        fit_tolerance: The error that a fit allows a reduced basis, or None.
 
     Attributes:
         time: The time reached.
@@ -39,11 +39,11 @@ class Stepping:
         timetable: Timetable,
         origin: Origin,
         stats: Stats,
-        basis_tolerance: float | None,
+        fit_tolerance: float | None,
     ) -> None:
         system = reuse.system
         self._system, self._timetable, self._origin = system, timetable, origin
-        self._reuse, self._stats, self._basis_tolerance = reuse, stats, basis_tolerance
+        self._reuse, self._stats, self._fit_tolerance = reuse, stats, fit_tolerance
         self._solver = StepSolver(system, timetable.scheme.stages, reuse.options, stats)
         if self._solver.sizes(system.initial).max() == np.inf:
             raise InputError(
@@ -52,7 +52,8 @@ class Stepping:
         formulation = system.formulation
         self._initial_rate = formulation.initial_rate(system.work)
         self._needs_rate = any(each.quantities.needs_rate for each in formulation.whole.leaves())
-        self._is_reduced = basis_tolerance is not None and can_reduce(system)
+        is_wanted = basis_tolerance(timetable, fit_tolerance) is not None
+        self._is_reduced = is_wanted and can_reduce(system)
         self._inputs = origin.present_inputs()
         self._step: Step | None = None
         self.time = 0.0
@@ -131,8 +132,7 @@ class Stepping:
 
     @cached_property
     def _reduced(self) -> ReducedSteps:
-        system, tolerance = self._system, self._basis_tolerance
-        assert tolerance is not None
+        system, tolerance = self._system, self._fit_tolerance
         data = Data(system.initial, self._initial_rate, [form.load for form in system.forms])
         subspace = self._reuse.subspace(data)
         return ReducedSteps(subspace, data, self._timetable, tolerance, needs_rate=self._needs_rate)

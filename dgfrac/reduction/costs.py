@@ -15,6 +15,7 @@ _AT_RISK = 0.18  # for a basis that may well be given up
 _NEAR_THE_GOAL = 0.7  # for one whose convergence shows that it will be finished within this
 
 _FULL_STAGE = 8.5  # for each stage of a full step, with its share of the set-ups
+_FULL_STAGE_IN_A_FIT = 40.0  # On given levels each step is solved to ten digits.
 _SET_UP, _DEAREST_SET_UP = 0.3, 90.0  # of a pole: times the root of the unknowns, and at most
 _ITERATION = 1.3
 _PROJECTION, _VECTORS_PER_UNIT = 0.6, 25  # for a new vector, and for meeting the older ones
@@ -24,9 +25,14 @@ _LU_CUBES, _SCHUR_SQUARES = 1500, 3  # what divides the cube or square of the de
 
 
 class Costs:
-    """What a run has spent on its basis, against what full steps would cost."""
+    """What a run has spent on its basis, against what full steps would cost.
 
-    def __init__(self, unknowns: int, stages: int) -> None:
+    Args:
+        in_a_fit: Whether the basis will serve a fit's trials on given levels.
+    """
+
+    def __init__(self, unknowns: int, stages: int, *, in_a_fit: bool) -> None:
+        self._full_stage = _FULL_STAGE_IN_A_FIT if in_a_fit else _FULL_STAGE
         self._unknowns, self._stages = unknowns, stages
         self._set_up = min(_SET_UP * math.sqrt(unknowns), _DEAREST_SET_UP)
         self._iterations_per_vector, self._steps, self._by_schur = 1.0, 0, True
@@ -47,7 +53,7 @@ class Costs:
 
     def affordable(self, size: int, needed: int, *, poles: int) -> int:
         """How many vectors may be added beside so many poles, if `needed` should be enough."""
-        full = self._steps * (_FULL_STAGE * self._stages + _CONTROL / self._unknowns)
+        full = self._steps * (self._full_stage * self._stages + _CONTROL / self._unknowns)
         spent = self.spent + poles * self._set_up
 
         def fits(count: int, share: float) -> bool:

@@ -16,6 +16,7 @@ from dgfrac.time.march import Stride, Timetable
 from dgfrac.time.step import SAME_TIME, Step
 
 _MOST_FAILED_TRIALS = 2
+_CRAWL, _SPARE_STEPS = 4, 100  # A larger basis has no reason to need so many more steps.
 
 
 class ReducedRoute:
@@ -26,15 +27,16 @@ class ReducedRoute:
     """
 
     def __init__(
-        self, subspace: Subspace, data: Data, timetable: Timetable, tolerance: float
+        self, subspace: Subspace, data: Data, timetable: Timetable, tolerance: float, costs: Costs
     ) -> None:
         self._subspace, self._data = subspace, data
         self._timetable, self._tolerance = timetable, tolerance
-        self._costs = Costs(subspace.basis.system.work.global_size, timetable.scheme.stages)
+        self._costs = costs
         self._enrichment = Enrichment(subspace, data, timetable, tolerance, self._costs)
         self._trial: Trial | None = None
         self._ready: deque[Stride] = deque()
         self._failures = 0
+        self._farthest = 0.0, 0  # the latest time that a trial has reached, and its steps
 
     @property
     def system(self) -> ReducedSystem:
@@ -69,7 +71,10 @@ class ReducedRoute:
                 raise Unprofitable from None
             self._enrichment.after_failure()
             return
-        steps = trial.steps
+        steps, time = trial.steps, leg.strides[-1].step.end
+        if steps > _CRAWL * self._farthest[1] + _SPARE_STEPS and time < self._farthest[0]:
+            raise Unprofitable  # Rounding in the small system holds the control back.
+        self._farthest = max(self._farthest, (time, steps))
         size, by_schur = trial.system.size, trial.system.by_schur
         self._costs.note_steps(steps - before, size, in_all=steps, by_schur=by_schur)
         if self._judge(leg):
