@@ -157,6 +157,14 @@ class Descent:
         step, promised = self._best_step(radius)
         values = self.parameters.inside(point.values + step)
         length = np.abs(step / units).max()
+        if (
+            promised <= self.resolution(NEGLIGIBLE)
+            and self._slopes_hold(step)
+            and radius > _SAME_SLOPES
+        ):
+            modelled = point.modelled + point.slopes @ (values - point.values)
+            self.point = replace(point, values=values, modelled=modelled)
+            return radius  # So short a step is linear, and needs no solve.
         if (modelled := self.trials(self.parameters, values)) is None:
             if limited := self.trials.refused_limit(self.parameters, point.values, values):
                 self.parameters = limited
@@ -194,12 +202,12 @@ class Descent:
     def is_within(self, errors: float) -> bool:
         return self.remaining() <= self.resolution(errors)
 
-    def _slopes_hold(self) -> bool:
-        distance = np.abs(self.point.values - self.point.sloped_at) / self._units()
+    def _slopes_hold(self, step: Array | float = 0.0) -> bool:
+        distance = np.abs(self.point.values + step - self.point.sloped_at) / self._units()
         return bool((distance <= _SAME_SLOPES).all())
 
     def _renew_slopes(self) -> None:
-        point = self.point
+        point = replace(self.point, modelled=self.replayed(self.point.values))
         slopes = self.trials.slopes(self.parameters, point.values, point.modelled, point.slopes)
         self.point = replace(point, slopes=slopes, sloped_at=point.values)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import batched, chain
 from typing import Any, Literal, get_args
 
 import basix.ufl
@@ -21,6 +22,11 @@ type Quantity = Literal["resident", "flux", "total", "stored", "outflux"]
 
 QUANTITIES: tuple[str, ...] = get_args(Quantity.__value__)
 AT_POINTS = ("resident", "flux")
+
+_MOST_VALUES = 100_000  # of the levels that are read together, which on a small mesh saves time
+
+type Reading = Callable[[Sequence[Level]], Array]
+"""Gives a row for each level, and a column for each point."""
 
 
 @dataclass(frozen=True)
@@ -77,10 +83,12 @@ class Observer:
     def read(self, origin: Origin, levels: Iterable[Level], stations: Sequence[Station]) -> Array:
         """The value for each measurement, from a run that reports the stations' times."""
         reading, in_order = self._reading(origin), np.zeros(len(self.t))
-        for level, (_, rows, weights) in zip(levels, stations, strict=True):
-            if self.observable.field is not None:
-                level = level.field(self.observable.field)
-            in_order[rows] += weights * reading(level)[self._columns[rows]]
+        if (field := self.observable.field) is not None:
+            levels = (level.field(field) for level in levels)
+        together = max(_MOST_VALUES // origin.formulation.space.dofmap.index_map.size_global, 1)
+        readings = chain.from_iterable(map(reading, batched(levels, together)))
+        for read, (_, rows, weights) in zip(readings, stations, strict=True):
+            in_order[rows] += weights * read[self._columns[rows]]
         if not (finite := np.isfinite(in_order)).all():
             advice = ""
             if self.observable.quantity == "flux":
@@ -92,20 +100,20 @@ class Observer:
         values[self._order] = in_order
         return values
 
-    def _reading(self, origin: Origin) -> Callable[[Level], Array]:
+    def _reading(self, origin: Origin) -> Reading:
         what, origin = self.observable, self._chosen_field(origin)
         if what.quantity == "total":
-            return lambda level: np.array([level.total(what.region)])
+            return lambda levels: np.array([[level.total(what.region)] for level in levels])
         if what.quantity == "stored":
-            return lambda level: np.array([level.stored(what.region)])
+            return lambda levels: np.array([[level.stored(what.region)] for level in levels])
         if what.quantity == "outflux":
-            return lambda level: np.array([level.flux(what.boundary)])
+            return lambda levels: np.array([[level.flux(what.boundary)] for level in levels])
         if what.quantity == "flux":
             return self._flux_average(origin)
         # The trials share their space, so the points are found only once.
         if self._probes[0] is not origin.space:
             self._probes = origin.space, origin.probes(self._points)
-        return lambda level: self._probes[1](level.values)
+        return lambda levels: self._probes[1](np.array([level.values for level in levels]))
 
     def _chosen_field(self, origin: Origin) -> Origin:
         if self.observable.field is not None:
@@ -122,7 +130,7 @@ class Observer:
             )
         return origin
 
-    def _flux_average(self, origin: Origin) -> Callable[[Level], Array]:
+    def _flux_average(self, origin: Origin) -> Reading:
         """u − (κ∇u·v)/|v|²."""
         weak = getattr(origin.quantities, "weak", None)
         if weak is None or isinstance(weak.velocity, ufl.classes.Zero):
@@ -144,9 +152,9 @@ class Observer:
             comm=origin.mesh.comm,
         )
 
-        def reading(level: Level) -> Array:
+        def values(level: Level) -> Array:
             with level.in_forms():
                 averaged.interpolate(expression)
-            return np.array(probes(averaged.x.array))
+            return np.array(averaged.x.array)
 
-        return reading
+        return lambda levels: probes(np.array([values(level) for level in levels]))
