@@ -13,6 +13,7 @@ from dgfrac.solvers.inverse import SINGULAR
 type Numbers = NDArray[np.inexact]
 
 _WIDEST_BAND = 64  # on either side; beyond it SuperLU is faster than LAPACK
+_NARROW_BAND = 8  # as on an interval up to degree 3: no other order would repay the search
 _PIVOT_THRESHOLD = 0.01  # SuperLU keeps the diagonal, and so its ordering, down to this share
 
 
@@ -70,6 +71,8 @@ class SparseLU:
 
 def factoriser(rows: Indices, columns: Indices, size: int) -> BandLU | SparseLU:
     """The faster of the two for matrices with entries at these places."""
+    if (width := int(abs(rows - columns).max())) <= _NARROW_BAND:
+        return BandLU(rows, columns, np.arange(size), width)
     order = _narrowest_order(rows, columns, size)
     places = np.argsort(order)
     width = int(abs(places[rows] - places[columns]).max())
