@@ -1,6 +1,5 @@
 """What `solve` returns."""
 
-import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 from dgfrac.arrays import Array
 from dgfrac.driver.level import Level
 from dgfrac.driver.reduced_level import sample_levels
+from dgfrac.driver.shelf import Levels, Shelf
 from dgfrac.files.html import html_table
 from dgfrac.mesh.domain import Domain
 from dgfrac.solvers.stats import Stats
@@ -26,7 +26,6 @@ class Solution:
 
     Attributes:
         times: The saved times, in increasing order.
-        last: The level at the end of the run, saved or not.
         grid: Every level that the run stepped through, saved or not.
         stats: Counts of the work done. With `Refined`, those of the run on the last mesh.
         space_errors: `space_error` for each field by name, or empty.
@@ -44,10 +43,17 @@ class Solution:
     """
 
     def __init__(self, saved: list[Level], last: Level, grid: Array, stats: Stats) -> None:
-        self._saved, self.last = saved, last
+        self._shelf, self._extent = Shelf(Levels(saved, last)), _extent(last)
+        if last.origin.field is last.origin.formulation.whole:
+            self._shelf.offer()
         self.times = np.array([level.t for level in saved])
         self.grid, self.stats = grid, stats
         self.space_errors: dict[str, float] = {}
+
+    @property
+    def last(self) -> Level:
+        """The level at the end of the run, saved or not."""
+        return self._shelf.levels().last
 
     @property
     def domain(self) -> Domain:
@@ -70,13 +76,12 @@ class Solution:
 
     def sample(self, points: ArrayLike) -> Array:
         """u at the points, one in each column; on a facet, the mean of the sides."""
-        return sample_levels([self.last, *self._saved], points)[1:]
+        return sample_levels([self.last, *self], points)[1:]
 
     def field(self, name: str | int) -> "Solution":
         """The solution of one field of a `Coupled` problem, or one subspace of a `Variational`."""
-        solution = copy.copy(self)
-        solution.last = self.last.field(name)
-        solution._saved = [level.field(name) for level in self]
+        last, saved = self.last.field(name), [level.field(name) for level in self]
+        solution = Solution(saved, last, self.grid, self.stats)
         solution.space_errors = {k: error for k, error in self.space_errors.items() if k == name}
         return solution
 
@@ -93,34 +98,38 @@ class Solution:
         return np.array([level.flux(boundary) for level in self])
 
     def __len__(self) -> int:
-        return len(self._saved)
+        return len(self.times)
 
     def __getitem__(self, index: int) -> Level:
-        return self._saved[index]
+        return self._shelf.levels().saved[index]
 
     def __iter__(self) -> Iterator[Level]:
-        return iter(self._saved)
+        return iter(self._shelf.levels().saved)
 
     def __repr__(self) -> str:
         return f"Solution(times={np.array2string(self.times, threshold=6)}, stats={self.stats})"
 
     def _repr_html_(self) -> str:
         """A summary for notebooks. One rank alone may ask for it, so it is not collective."""
-        field, topology = self.last.origin.field, self.last.origin.mesh.topology
-        dofmap, stats = field.u.function_space.dofmap, self.stats
         times = [f"{t:.6g}" for t in self.times]
         if len(times) > _SHOWN_TIMES:
             times = [*times[: _SHOWN_TIMES - 2], "…", f"{times[-1]} ({len(times):,} in all)"]
         error = "not estimated" if self.space_error is None else f"about {self.space_error:.2g}"
         rows = [
             ("saved times", ", ".join(times) or "none"),
-            ("fields", ", ".join(map(str, field.parts)) or field.name),
-            (
-                "mesh",
-                f"{topology.index_map(topology.dim).size_global:,} {topology.cell_name()} cells",
-            ),
-            ("unknowns", f"{dofmap.index_map.size_global * dofmap.index_map_bs:,}"),
-            ("steps", f"{stats.steps:,}, and {stats.rejected_steps:,} rejected"),
+            *self._extent,
+            ("steps", f"{self.stats.steps:,}, and {self.stats.rejected_steps:,} rejected"),
             ("error in space", error),
         ]
-        return html_table(f"Solution up to t = {self.last.t:.6g}", rows)
+        return html_table("Solution", rows)
+
+
+def _extent(level: Level) -> list[tuple[str, str]]:
+    """What a level holds, in words."""
+    field, topology = level.origin.field, level.origin.mesh.topology
+    dofmap = field.u.function_space.dofmap
+    return [
+        ("fields", ", ".join(map(str, field.parts)) or field.name),
+        ("mesh", f"{topology.index_map(topology.dim).size_global:,} {topology.cell_name()} cells"),
+        ("unknowns", f"{dofmap.index_map.size_global * dofmap.index_map_bs:,}"),
+    ]

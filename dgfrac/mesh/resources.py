@@ -5,6 +5,8 @@ five or so and a function space one. On several ranks each new function takes tw
 """
 
 import gc
+from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,7 +20,13 @@ from petsc4py import PETSc
 from dgfrac.errors import InputError, SolveError
 
 _RESERVE = 48  # communicators; a new mesh and a run on it hold about half as many at their peak
+_LAST_RESERVE = 12
 _LARGE_MESH = 10_000  # nodes; making such a mesh takes about as long as a collection
+
+on_shortage: list[Callable[[MPI.Comm], bool]] = []
+"""Collective functions that let go of some meshes, and return whether they had any."""
+
+_reserve = ContextVar("reserve", default=_RESERVE)
 
 
 @dataclass
@@ -74,12 +82,15 @@ def require_communicators(comm: MPI.Comm) -> None:
     if _all_have_reserve(comm):
         return
     gc.collect()
-    if not _all_have_reserve(comm):
-        raise SolveError(
-            "MPI has no communicators left: every mesh that is still referred to holds several, "
-            "and MPICH has about 2,000. Use one domain for all runs, or keep only arrays, such as "
-            "solution.sample(points), and let the domains, solutions and functions go."
-        )
+    while not _all_have_reserve(comm):
+        if not _relieve(comm):
+            raise SolveError(
+                "MPI has no communicators left: every mesh that is still referred to holds "
+                "several, and MPICH has about 2,000. Use one domain for all runs, or keep only "
+                "arrays, such as solution.sample(points), and let the domains, solutions and "
+                "functions go."
+            )
+        gc.collect()
 
 
 def require_real_scalars() -> None:
@@ -93,10 +104,21 @@ def require_real_scalars() -> None:
             )
 
 
+def _relieve(comm: MPI.Comm) -> bool:
+    """Ask the holders of meshes to let some go, which they do on the reserve."""
+    if _reserve.get() < _RESERVE:
+        return False
+    token = _reserve.set(_LAST_RESERVE)
+    try:
+        return any(let_go(comm) for let_go in on_shortage)
+    finally:
+        _reserve.reset(token)
+
+
 def _all_have_reserve(comm: MPI.Comm) -> bool:
     taken: list[MPI.Comm] = []
     try:
-        while len(taken) < _RESERVE:
+        while len(taken) < _reserve.get():
             taken.append(MPI.COMM_SELF.Dup())
     except MPI.Exception:
         pass
@@ -104,6 +126,6 @@ def _all_have_reserve(comm: MPI.Comm) -> bool:
         for each in taken:
             each.Free()
     # The lower-case `allreduce` would itself need a communicator.
-    enough = np.array([len(taken) == _RESERVE])
+    enough = np.array([len(taken) == _reserve.get()])
     comm.Allreduce(MPI.IN_PLACE, enough, MPI.LAND)
     return bool(enough[0])

@@ -4,6 +4,7 @@ import gc
 import subprocess
 import sys
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 import dolfinx
 import numpy as np
@@ -80,6 +81,28 @@ def test_domains_that_are_let_go_give_their_communicators_back():
     with only_left(72):
         totals = [used(dgfrac.interval(0, 1, 4, regions=HALVES)).total() for _ in range(26)]
     assert np.ptp(totals) < 1e-12
+
+
+@pytest.mark.parametrize("coupled", [False, pytest.param(True, marks=pytest.mark.serial)])
+def test_solutions_on_new_domains_outlast_the_communicators(coupled):
+    def figures(solution):
+        field = solution.field("second") if coupled else solution
+        found = field.total("a"), field.stored("b"), field.flux("left"), field.sample([0.3])[:, 0]
+        return np.append(found, field.final.function_space.dofmap.index_map.size_global)
+
+    kept, expected = [], []
+    with only_left(120):
+        for cells in range(4, 44, 2):
+            # As in any loop, the function closes over a value that goes on changing.
+            problem = replace(LAYERED, source=lambda x: cells * x[0])  # noqa: B023
+            if coupled:
+                problem = dgfrac.Coupled(first=LAYERED, second=problem)
+            rod = dgfrac.interval(0, 1, cells, regions=HALVES)
+            kept.append(dgfrac.solve(problem, rod, [0, 1, 2], save_at="all"))
+            expected.append(figures(kept[-1]))
+        np.testing.assert_allclose([figures(each) for each in kept], expected, atol=1e-12)
+        with pytest.raises(dgfrac.InputError, match="only for the named parts"):
+            (kept[0].field("first") if coupled else kept[0]).flux(lambda x: x[0] < 0.1)
 
 
 def test_running_out_of_communicators_is_an_error_that_can_be_caught():
