@@ -63,7 +63,7 @@ def test_a_flux_of_another_field_keeps_its_entries():
     """a = x stays, and carries the flux a, so b falls at the rate 1."""
     held = Problem(Caputo(1), diffusion=0, initial=lambda x: x[0])
     drained = Problem(Caputo(1), diffusion=0, advection=lambda a, b: a + 1e-12 * b)
-    solution = dgfrac.solve(dgfrac.Coupled(a=held, b=drained), dgfrac.interval(0, 1, 8), [0, 1])
+    solution = dgfrac.solve(dgfrac.Coupled(a=held, b=drained), dgfrac.interval(0, 1, 99), [0, 1])
     assert solution.field("b").sample([0.45])[0, 0] == pytest.approx(-1)
 
 

@@ -5,7 +5,6 @@ from functools import cached_property
 from itertools import chain
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 from mpi4py import MPI
@@ -17,8 +16,9 @@ from dgfrac.space.assembly.identity import matrix_digest
 from dgfrac.space.assembly.split_form import CompiledParts, SplitForm
 from dgfrac.space.assembly.workspace import Workspace
 from dgfrac.space.formulations.base import Formulation
-from dgfrac.symbolic.outlines import Ingredients
 from dgfrac.time.step import Equations
+
+_LEAST_TO_PRUNE = 300  # unknowns, below which reading the residual costs more than the entries
 
 
 class SemiDiscrete:
@@ -56,7 +56,7 @@ class SemiDiscrete:
             self._constraint = earlier._constraint
         else:
             forms = [form for parts in self._parts for form in parts.bilinear_forms]
-            pattern = self._pattern(forms, residual_form)
+            pattern = self._pattern(forms)
             self._constraint = None if constraints is None else work.own(pattern.duplicate())
 
         self.constrained, self.free, extra = np.zeros(work.size), None, None
@@ -190,16 +190,14 @@ class SemiDiscrete:
         same = all(parts.steady for parts in self._parts) and self.digest == earlier.digest
         return bool(self.work.comm.allreduce(same, MPI.LAND))
 
-    def _pattern(self, forms: Sequence[fem.Form], residual: ufl.Form | Ingredients) -> PETSc.Mat:
+    def _pattern(self, forms: Sequence[fem.Form]) -> PETSc.Mat:
         """Fields that meet only in reactions need no entries between their neighbouring cells."""
         work, formulation = self.work, self.formulation
         pattern = patterns.joint_pattern(forms, work)
         several = formulation.discontinuous and work.block_size > 1
-        if not several or isinstance(residual, Ingredients):
+        if not several or work.global_size < _LEAST_TO_PRUNE or self.cell_size is None:
             return pattern
-        if patterns.fields_meet_on_facets(residual, formulation.u):
-            return pattern
-        if self.cell_size is None:
+        if patterns.fields_meet_on_facets(formulation.residual(), formulation.u):
             return pattern
         keep = patterns.within_cell_or_field(work, self.cell_size)
         return work.own(patterns.pruned(pattern, keep))
