@@ -33,7 +33,11 @@ def check_growth(operator: StageOperator, linear: LinearSolver, increments: Arra
         pairs = zip(operator.couplings, stored, strict=True)
         image = sum(w.sum(axis=1)[:, None] * each for w, each in pairs) - gain / held * inertia
         found, expected = linear.solve(image, _REDUCTION), np.broadcast_to(change, image.shape)
-        if work.dot(found, expected) < _ALIGNED * work.norm(found) * work.norm(expected):
+        # A multiplier takes up the misfit of an inconsistent start, and would outweigh the rest.
+        found, expected = (each * (1 - system.algebraic) for each in (found, expected))
+        size = work.norm(expected)
+        # Where constraints dictate the whole change, only the solver's error is found.
+        if work.dot(found, expected) < _ALIGNED * size * max(work.norm(found), _REDUCTION * size):
             return
     raise StepFailure(
         "it is unstable, because the solution grows too fast for so long a step or the penalty is "

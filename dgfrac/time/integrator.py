@@ -26,6 +26,7 @@ class Integrator:
         value: u at `time`.
         lead: The stepper of the highest order, which is that of the term `lead_term`.
         rates: Those of the terms above order 1, if the run is of `second_order`.
+        any_algebraic: Whether some free row or unknown is in no storage term.
         jumps: The times, in increasing order, at which algebraic unknowns may jump.
         free_rows: 0 in the constrained rows and 1 elsewhere, or None if there are none.
         algebraic_rows: 1 in the rows without storage, the constrained ones too, or None.
@@ -55,15 +56,16 @@ class Integrator:
         self._last_rise = np.zeros_like(initial)
 
         algebraic = system.algebraic * (1 - system.constrained)
-        marked = system.sizes(system.constrained, algebraic).any(axis=1)
+        self._initial = initial
+        # Rows may lack storage though every unknown is in one, as in Biot's poroelasticity.
+        unstored = (1 - np.maximum.reduce(self._rows_with_storage)) * (1 - system.constrained)
+        marked = system.sizes(system.constrained, algebraic + unstored).any(axis=1)
         any_constrained, self.any_algebraic = marked.tolist()
         self.free_rows = 1 - system.constrained if any_constrained else None
         self.algebraic_rows = system.constrained if any_constrained else None
         self._algebraic = AlgebraicStart(algebraic, lead.nodes) if self.any_algebraic else None
-        self._initial = initial
         if self.any_algebraic:
-            held = np.maximum.reduce(self._rows_with_storage)
-            self.algebraic_rows = 1 - held * (1 - system.constrained)
+            self.algebraic_rows = system.constrained + unstored
         if self.second_order:
             self.rates = Rates(system, self.steppers, orders, self._rows_with_storage)
             self.rates.start(initial, initial_rate, end)

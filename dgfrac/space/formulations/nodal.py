@@ -6,6 +6,7 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError
 from dgfrac.mesh.resources import new_function, shared_space
+from dgfrac.space.assembly.compiling import compiled_expression
 from dgfrac.space.formulations.field import Field
 
 
@@ -29,11 +30,16 @@ class NodalView:
             kind = "DG", element.embedded_superdegree, self._shape or None
             self.space = shared_space(self.space.mesh, kind)
             self._converted = new_function(self.space)
+            self._given = self._source = field.u.copy()
+            if element.is_symmetric:  # DOLFINx interpolates it into a full tensor only this way.
+                points, comm = self.space.element.interpolation_points, self.space.mesh.comm
+                self._source = compiled_expression(self._given, points, comm=comm)
 
     def __call__(self, state: Array) -> Array:
         """The field's share of `state`, with the nodes along the last axis."""
         values = state[self._field.dofs]
         if self._converted is not None:
-            self._converted.interpolate(self._field.function(state))
+            self._given.x.array[:] = values
+            self._converted.interpolate(self._source)
             values = self._converted.x.array.copy()
         return np.moveaxis(values.reshape(-1, *self._shape), 0, -1) if self._shape else values

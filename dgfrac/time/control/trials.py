@@ -56,8 +56,12 @@ class Trials:
         allowed, outlook = self._budget.allowed(begin, end), self._budget.outlook(begin, end)
         share = _SOLVER_SHARE * allowed.lasting / self._amplification
         tolerance = min(max(share, _ROUNDING), _LOOSEST_SOLVE)
+        accuracy = tolerance * scales.known
+        if outlook.build_up > 1:  # What the solver leaves is an error in the rate too.
+            accuracy = accuracy / outlook.build_up
+            tolerance = max(tolerance / outlook.build_up, _ROUNDING)
         integrator.plan(np.array([begin, end]))
-        equations = integrator.equations(tolerance * scales.known, tolerance)
+        equations = integrator.equations(accuracy, tolerance)
         step = integrator.attempt(equations._replace(guess=lambda: guess(equations)))
 
         estimate = self._estimator(step, outlook)
