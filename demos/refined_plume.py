@@ -47,7 +47,7 @@ def draw(solutions: list[dgfrac.Solution], pixels: int) -> None:
         scale = PowerNorm(0.6, 0, values.max(), clip=True)
         left.imshow(values, "magma", scale, extent=(0, LENGTH, 0, WIDTH), origin="lower")
         left.set_title(f"t = {solution.times[-1]:g}, u up to {values.max():.2f}", loc="left")
-        right.add_collection(PolyCollection(cells, facecolors="none", edgecolors="0.2", lw=0.3))
+        right.add_collection(PolyCollection([*cells], facecolors="none", edgecolors="0.2", lw=0.3))
         right.set(xlim=(0, LENGTH), ylim=(0, WIDTH), aspect="equal")
         right.set_title(f"{len(cells):,} cells, error {solution.space_error:.2%}", loc="left")
     for axes in rows.flat:

@@ -127,14 +127,16 @@ def steps(
     task, settings = Task(problem, times, scheme, save_at, petsc_options, progress), None
     if isinstance(space, Refined):
         domain, task, *_ = refine(task, domain, space, checkpoint)
-        space, settings = space.method, checkpoint_settings(space)
+        settings = checkpoint_settings(space)
+        space = space.method
     with ExitStack() as stack:
         with silently() if settings else nullcontext():
             run = stack.enter_context(task.run(domain, space, pausing=True))
         stepper = run if checkpoint is None else Checkpointer(run, checkpoint, "steps", settings)
-        for level in stack.enter_context(closing(stepper.levels(progress=progress))):
-            yield level
-            follow_sources(run.formulation.inputs)
+        for batch in stack.enter_context(closing(stepper.batches(progress=progress))):
+            for level in batch:
+                yield level
+                follow_sources(run.formulation.inputs)
 
 
 def _solve_refined(

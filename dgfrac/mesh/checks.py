@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError
+from dgfrac.mesh.resources import attach, require_communicators, require_real_scalars
 
 CELL_SHAPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -28,7 +29,10 @@ def require_one_known_shape(shapes: list[str]) -> None:
 
 
 def require_supported(mesh: Mesh) -> None:
-    """Refuse by name the kinds of mesh that dgfrac cannot solve on."""
+    """Refuse by name the kinds of mesh that dgfrac cannot solve on. Collective."""
+    attach(mesh)
+    require_real_scalars()
+    require_communicators(mesh.comm)
     require_one_known_shape([shape.name for shape in mesh.topology.entity_types[-1]])
     if mesh.geometry.x.dtype != np.float64:
         raise InputError(

@@ -13,7 +13,7 @@ from dgfrac.errors import InputError
 from dgfrac.mesh.checks import exterior_facet_mask, require_supported
 from dgfrac.mesh.folds import require_unfolded
 from dgfrac.mesh.grids import is_grid, periodic_axes
-from dgfrac.mesh.resources import attach, require_communicators, require_real_scalars, shared_space
+from dgfrac.mesh.resources import shared_space
 from dgfrac.mesh.selections import (
     SIDES,
     Groups,
@@ -79,9 +79,6 @@ class Domain:
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise InputError(f"Domain needs a DOLFINx mesh, not {type(mesh).__name__}.")
-        attach(mesh)
-        require_real_scalars()
-        require_communicators(mesh.comm)
         require_supported(mesh)
         if not is_grid(mesh):
             require_unfolded(mesh)

@@ -123,7 +123,7 @@ def _worst_cell(
     own: tuple[float, list[float], float] = (-1.0, [], 0.0)
     if len(errors):
         nodes = cell_nodes(domain.mesh)[errors.argmax()]
-        own = errors.max(), nodes.mean(axis=0).tolist(), float(np.ptp(nodes, axis=0).max())
+        own = float(errors.max()), nodes.mean(axis=0).tolist(), float(np.ptp(nodes, axis=0).max())
     _, middle, width = max(domain.comm.allgather(own))
     decimals = 4 - int(np.floor(np.log10(np.ptp(bounding_box(domain.mesh), axis=0).max())))
     words = ", ".join(f"{round(x, decimals) + 0.0:g}" for x in middle)

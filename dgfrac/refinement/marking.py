@@ -70,12 +70,12 @@ def mark(estimates: Sequence[Estimate], domain: Domain, space: Refined) -> Marki
     growth = max(_GROWTH[dim], _FEW_CELLS / cell_count(domain))
     rounds = max(math.ceil(math.log(gain) / (rate * math.log(growth))), 1)
 
-    squares = np.max([each.shares * _spread_error(each) ** 2 for each in estimates], axis=0)
+    squares: Array = np.max([each.shares * _spread_error(each) ** 2 for each in estimates], axis=0)
     in_cells = [np.maximum(each.local, each.wiggles / _OVERSHOOT) for each in estimates]
-    excess = np.max(in_cells, axis=0) / tolerance
+    excess: Array = np.max(in_cells, axis=0) / tolerance
     order, counts, pieces = CellOrder(domain.mesh), None, None
     widths = np.linalg.norm(np.ptp(cell_nodes(domain.mesh), axis=1), axis=1)
-    squares, excess, widths = map(order.gather, (squares, excess, widths))
+    squares, excess, widths = order.gather(squares), order.gather(excess), order.gather(widths)
     if domain.comm.rank == 0:
         for_points = np.where(excess > 1, np.ceil((excess / _AIM) ** (1 / rate)), 1.0)
         local = refines_locally(domain)

@@ -29,7 +29,7 @@ class ThinLayers:
     def __init__(self, weak: WeakForm) -> None:
         self._weak, space = weak, weak.domain.dg_space(0)
         self._rates = [(each, share, Number(weak.mesh, 1.0)) for each, share in weak.storage.shares]
-        self._sums = new_function(space).x
+        self._sums: la.Vector = new_function(space).x
         self._owned = space.dofmap.list[: space.dofmap.index_map.size_local, 0]
         self._form = compiled(self._missing(ufl.TestFunction(space))) if weak.diffuses else None
 

@@ -17,6 +17,7 @@ from dgfrac.mesh.grids import ghosted_mesh
 from dgfrac.mesh.readers.arrays import MeshArrays, checked_arrays
 from dgfrac.mesh.readers.gmsh import read_gmsh
 from dgfrac.mesh.readers.xdmf import read_xdmf
+from dgfrac.mesh.resources import attach, require_communicators
 from dgfrac.mesh.selections import Groups
 from dgfrac.mesh.symmetry import Symmetry
 from dgfrac.parallel import collectively
@@ -51,7 +52,9 @@ def read_mesh(
     arrays = arrays or outline
     for doubt in arrays.doubts:
         warn(f"In the mesh file {path}, {doubt}", InputWarning)
+    require_communicators(comm)
     mesh = ghosted_mesh(comm, arrays.shape, arrays.points, arrays.cells, arrays.degree)
+    attach(mesh)
     dim = mesh.topology.dim
     return Domain(
         mesh,
