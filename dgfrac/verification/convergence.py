@@ -29,8 +29,8 @@ class Convergence:
 
     Attributes:
         sizes, errors, label: As given, with arrays for the numbers.
-        orders: For each name, log(error/next error) / abs(log(size/next size)): one entry fewer than
-            there are sizes. Next to an error of 0 it is NaN.
+        orders: For each name, log(error/next error) / abs(log(size/next size)): one entry fewer
+            than there are sizes. Next to an error of 0 it is NaN.
     """
 
     def __init__(

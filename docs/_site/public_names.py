@@ -51,7 +51,8 @@ def _link_names(app: Any, tree: Any) -> None:
         if not quoted or quoted[1] not in MODULES or page.endswith(f"names/{quoted[1]}"):
             continue
         # In lower case and with no call, it is as likely to be a key or an argument.
-        plain_word = quoted[0].islower() and not quoted[2] and page != "reference"
+        listed = page == "reference" and isinstance(literal.parent.parent, nodes.entry)
+        plain_word = quoted[0].islower() and not quoted[2] and not listed
         linked = isinstance(literal.parent, nodes.reference | nodes.inline | nodes.title)
         if not plain_word and not linked:
             target = f"{MODULES[quoted[1]].__name__}.{quoted[1]}"
