@@ -7,8 +7,9 @@ algorithms compare expressions with numbers in order to simplify them.
 
 from collections.abc import Callable
 from contextvars import ContextVar
+from itertools import permutations
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -16,31 +17,56 @@ from ufl import classes
 from ufl.algorithms import extract_type
 
 _AS_NUMBER = ("evaluate", "__float__", "__complex__")
-_NO_COMPARISON = "a symbol cannot be compared by == or !=; use ufl.eq or ufl.ne"
 
-# UFL's `a ** b` asks whether b == 2, so that one question is noted, and judged by the result.
-_compared_with_two: ContextVar[list[Any] | None] = ContextVar("compared", default=None)
+type _Comparison = tuple[Any, Any]  # a symbol and a number
+
+
+class _Questions(NamedTuple):
+    """The comparisons by == or != in one call, and what tells whether the two count as equal."""
+
+    asked: set[_Comparison]
+    answer: Callable[[_Comparison], bool]
+
+
+_questions: ContextVar[_Questions | None] = ContextVar("questions", default=None)
 
 
 def call_strictly(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a user's function, in which the symbols refuse `if`, == and !=."""
-    compared: list[Any] = []
-    token = _compared_with_two.set(compared)
-    try:
-        result = function(*arguments)
-    finally:
-        _compared_with_two.reset(token)
-    if compared and not _exponents(result).issuperset(compared):
-        raise TypeError(_NO_COMPARISON)
+    """Call a user's function, in which the symbols refuse `if`, == and !=.
+
+    UFL itself compares an exponent with 2, and a conditional's branches with each other. So a
+    comparison is refused only if the result holds no such node, and changes with the answer.
+    """
+    result, asked = _call(function, arguments, lambda _: False)
+    if asked and not asked <= (by_ufl := _asked_by_ufl(result)):
+        otherwise, _ = _call(function, arguments, lambda comparison: comparison not in by_ufl)
+        if repr(otherwise) != repr(result):
+            raise TypeError("a symbol cannot be compared by == or !=; use ufl.eq or ufl.ne")
     return result
 
 
-def _exponents(value: Any) -> set[Any]:
-    if isinstance(value, classes.Expr):
-        return {power.ufl_operands[1] for power in extract_type(value, classes.Power)}
+def _call(
+    function: Callable[..., Any], arguments: tuple[Any, ...], answer: Callable[[_Comparison], bool]
+) -> tuple[Any, set[_Comparison]]:
+    questions = _Questions(set(), answer)
+    token = _questions.set(questions)
+    try:
+        return function(*arguments), questions.asked
+    finally:
+        _questions.reset(token)
+
+
+def _asked_by_ufl(value: Any) -> set[_Comparison]:
     if isinstance(value, list | tuple | np.ndarray):
-        return set().union(*map(_exponents, value))
-    return set()
+        return set().union(*map(_asked_by_ufl, value))
+    if not isinstance(value, classes.Expr):
+        return set()
+    asked = {(power.ufl_operands[1], 2.0) for power in extract_type(value, classes.Power)}
+    for choice in extract_type(value, classes.Conditional):
+        for branch, other in permutations(choice.ufl_operands[1:]):
+            if isinstance(other, classes.RealValue | classes.Zero):
+                asked.add((branch, float(other)))
+    return asked
 
 
 def symbolic[T: type](cls: T) -> T:
@@ -51,16 +77,15 @@ def symbolic[T: type](cls: T) -> T:
         raise TypeError("a symbol has no value")
 
     def truth(self: Any) -> bool:
-        if _compared_with_two.get() is not None:
+        if _questions.get() is not None:
             raise TypeError("a symbol is neither true nor false")
         return True
 
     def equal(self: Any, other: object) -> bool:
-        compared = _compared_with_two.get()
-        if compared is not None and isinstance(other, Real):
-            if other != 2:
-                raise TypeError(_NO_COMPARISON)
-            compared.append(self)
+        questions = _questions.get()
+        if questions is not None and isinstance(other, Real):
+            questions.asked.add((self, float(other)))
+            return questions.answer((self, float(other)))
         return bool(parent.__eq__(self, other))
 
     def unequal(self: Any, other: object) -> bool:

@@ -81,11 +81,28 @@ def test_a_misspelt_field_lists_the_known_ones(binder):
 
 
 @pytest.mark.parametrize(
-    "slip", [lambda u: 1 if u == 0 else 2, lambda t: 1.0 * (t == 2), lambda parent: parent or 1]
+    "slip",
+    [
+        lambda u: 1 if u == 0 else 2,
+        lambda t: 1.0 * (t == 2),
+        lambda parent: parent or 1,
+        lambda t, u: 1 if t == 0 and u == 1 else 0,
+    ],
 )
 def test_a_field_is_no_number(binder, slip):
     with pytest.raises(dgfrac.InputError, match="are UFL symbols"):
         binder.scalar("source", slip)
+
+
+def test_a_symbol_may_be_a_branch_beside_a_number(binder):
+    t, u = binder.t, binder.u
+    ramp = binder.scalar("source", lambda t: ufl.conditional(t < 1, t, 1))
+    assert ramp.ufl_operands[1] is t
+    positive = binder.scalar("source", lambda u: ufl.conditional(u < 0, 0, u))
+    assert positive.ufl_operands[2] == u
+    assert (
+        binder.scalar("source", lambda x: 0 * ufl.conditional(x[0] < 1, x[0], 2) * 3 ** x[0]) == 0
+    )
 
 
 def test_a_symbol_may_be_an_exponent(binder):
