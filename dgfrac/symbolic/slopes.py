@@ -51,7 +51,9 @@ class _FlatAtZero(MultiFunction):
     def expr(self, node: Expr, *operands: Expr) -> Expr:
         if _is_root(node, self._separator):
             base = operands[0]
-            operands = (ufl.conditional(ufl.lt(abs(base), _TINY), _TINY, base), *operands[1:])
+            # UFL makes abs(abs(u)) its own operand, so the size is not taken by abs.
+            near_zero = ufl.And(ufl.gt(base, -_TINY), ufl.lt(base, _TINY))
+            operands = (ufl.conditional(near_zero, _TINY, base), *operands[1:])
         return self.reuse_if_untouched(node, *operands)
 
 

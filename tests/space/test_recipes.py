@@ -30,6 +30,14 @@ def test_a_root_gets_a_remedy_that_keeps_clean_regions_clean():
     assert solution.total()[0] == pytest.approx(0.055, abs=0.001)
 
 
+def test_a_root_of_the_absolute_value_leaves_a_dead_core():
+    sink = {"reaction": lambda u: 48 * ufl.sign(u) * abs(u) ** 0.5}
+    problem = Problem(Caputo(1), boundary={"left": Dirichlet(1)}, **sink)
+    solution = dgfrac.solve(problem, dgfrac.interval(0, 1, 16), Graded(5, 30), space=SIPG(3))
+    assert solution.sample([0.25, 0.75])[0] == pytest.approx([(1 - 2 * 0.25) ** 4, 0], abs=1e-4)
+
+
+@pytest.mark.serial
 def test_a_floor_under_a_root_draws_a_warning_at_the_users_line():
     with pytest.warns(dgfrac.AccuracyWarning, match="drains clean regions") as caught:
         clean_rod([0, 0.01], cells=4, reaction=lambda u: ufl.max_value(u, 1e-9) ** 0.2)
