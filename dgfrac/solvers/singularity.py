@@ -22,6 +22,15 @@ _BALANCE = (
 )
 _JITTER = 0.01  # of a field's size, to step off states at which only the linearisation is singular
 
+_CUT_OFF = (
+    "Where the capacity is 0, u has to be joined to a region that stores something, or to a "
+    "Dirichlet or Robin boundary, or be fixed by a reaction"
+)
+_ONLY_GRADIENT = (
+    "One that is stored nowhere and appears only through its gradient, such as the pressure in a "
+    "closed domain, needs a Dirichlet value, if only at one point"
+)
+
 
 def require_regular(system: SemiDiscrete, equations: Equations, options: Options) -> None:
     """Raise `InputError` if the matrix of a step is singular whatever the step's width. Collective.
@@ -42,6 +51,8 @@ def require_regular(system: SemiDiscrete, equations: Equations, options: Options
             return
         rhs = abs(work.apply(matrix.mult, generator.uniform(-1, 1, (2, work.size))))
         if (empty := fields.sizes(np.where(rhs.any(axis=0), 0.0, 1.0))[0]).any():
+            if system.formulation.discontinuous and len(fields) == 1:
+                return  # The step fails, and the formulation tells where and why.
             name = system.formulation.whole.leaves()[empty.argmax()].name
             raise _singular(
                 system, f"some rows of {name} are empty. Each unknown needs an equation"
@@ -53,23 +64,17 @@ def require_regular(system: SemiDiscrete, equations: Equations, options: Options
             change = work.apply(lu.apply, rhs - work.apply(matrix.mult, solution))
             settles = np.divide(*fields.sizes(change, solution)).max() <= _UNSETTLED
     if not settles:
-        raise _singular(
-            system,
-            "its equations do not determine every unknown. One that is stored nowhere and appears "
-            "only through its gradient, such as the pressure in a closed domain, needs a Dirichlet "
-            "value, if only at one point",
-        )
+        cause = _CUT_OFF if system.formulation.discontinuous else _ONLY_GRADIENT
+        raise _singular(system, f"its equations do not determine every unknown. {cause}")
 
 
 def _storage_may_be_singular(system: SemiDiscrete) -> bool:
     """Whether some unknown is stored nowhere, or the storage is blind to a constant."""
     work = system.work
-    if system.formulation.discontinuous:
-        return not work.norm(1 - system.algebraic) or (
-            len(Fields(system)) > 1 and work.norm(system.algebraic) > 0
-        )
     if work.norm(system.algebraic):
         return True
+    if system.formulation.discontinuous:
+        return False
     constant = np.ones((1, work.size))
     rough = np.random.default_rng(0).uniform(-1, 1, constant.shape)
     smooth_gain, rough_gain = (

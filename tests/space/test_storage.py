@@ -181,6 +181,14 @@ def test_a_region_with_no_term_in_u_is_the_stated_cause():
 
 
 @pytest.mark.serial
+def test_a_region_without_capacity_that_is_walled_off_is_refused():
+    walled = {"interfaces": {("first", "second"): dgfrac.Membrane(0)}, "boundary": CLOSED}
+    problem = Problem(HALF, capacity={"first": 0, "second": 1}, source=1, **walled)
+    with pytest.raises(InputError, match="Where the capacity is 0, u has to be joined"):
+        dgfrac.solve(problem, unit_domain("interval", 16), [0, 1])
+
+
+@pytest.mark.serial
 def test_a_storage_that_turns_later_is_the_stated_cause():
     problem = Problem(Caputo(1), storage=lambda u: u - u**2, source=1, boundary=CLOSED)
     with pytest.raises(dgfrac.SolveError, match="storage") as caught:
