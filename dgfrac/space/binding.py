@@ -13,11 +13,16 @@ from dgfrac.errors import InputError, about
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.resources import new_function
 from dgfrac.model.coefficients import ARRAY_SPELLING, VARIABLES, Coefficient, pieces
+from dgfrac.model.numeric import Numeric
 from dgfrac.model.problem import reaction_without_u
 from dgfrac.space.data.translator import Translator, Use, function_of
 from dgfrac.symbolic.literals import Expr, Time
 
 _ON_FACETS = classes.GeometricFacetQuantity
+_ROWS_OF_X = (
+    "A Numeric's x has a row for each of three coordinates. For a function f of one variable, "
+    "write Numeric(lambda x: f(x[0])) or Numeric(lambda t: f(t))."
+)
 
 
 class _Rules(NamedTuple):
@@ -116,6 +121,8 @@ class Binder:
             expression = ufl.zero(*rules.shapes[0])
         if expression.ufl_shape not in rules.shapes:
             hint = " On an interval, write x[0] for x." if expression.ufl_shape == (1,) else ""
+            if isinstance(value, Numeric) and expression.ufl_shape == (3,):
+                hint = f" {_ROWS_OF_X}"
             if max(expression.ufl_shape, default=0) > 3:
                 hint = f" {ARRAY_SPELLING}"
             raise InputError(

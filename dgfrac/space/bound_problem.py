@@ -105,7 +105,7 @@ class BoundProblem:
         if name == "source":
             return self.loads.source(name, value)
         if name == "reaction":
-            return self.binder.reaction(name, value)
+            return self.loads.reaction(name, value)
         if kind.shape == "tensor":
             return self.binder.diffusivity(name, value)
         if kind.shape == "vector":

@@ -1,5 +1,6 @@
 """When things happen in a problem's data."""
 
+import numpy as np
 import ufl
 
 from dgfrac.mesh.selections import bounding_box
@@ -10,6 +11,7 @@ from dgfrac.symbolic.separation import Uses
 from dgfrac.time.control.stops import Events
 
 _CORNER = 0.01  # the size of a kink in a moving table at which it may mark a pulse
+_MOST_PULSES = 6  # Each costs a search of the whole mesh.
 
 
 def switches(weak: WeakForm, end: float) -> list[float]:
@@ -29,6 +31,14 @@ def events_and_passages(weak: WeakForm, end: float) -> Events:
     passages = events([ufl.replace(each, middle) for each in moving], end)
     corners = [time for time, size in passages.kinks if size > _CORNER]
     return known._replace(peaks=[*known.peaks, *passages.peaks, *passages.switches, *corners])
+
+
+def pulses(weak: WeakForm, end: float) -> list[float]:
+    """The first times at which brief data is on: its peaks, and the middles between switches."""
+    known = events_and_passages(weak, end)
+    edges = np.unique([0.0, *known.switches, end])
+    middles = (edges[:-1] + edges[1:]) / 2 if known.switches else []
+    return list(np.union1d(middles, known.peaks)[:_MOST_PULSES].tolist())
 
 
 def _moves(weak: WeakForm, expression: Expr) -> bool:

@@ -27,6 +27,7 @@ _LINEAR_IN_FIRST = (
     | classes.CellAvg | classes.FacetAvg
 )  # fmt: skip
 _BILINEAR = classes.Product | classes.Inner | classes.Dot | classes.Outer | classes.Cross
+_CONNECTIVES = classes.AndCondition | classes.OrCondition | classes.NotCondition
 _SYMBOLIC_DERIVATIVES = classes.CoefficientDerivative | classes.VariableDerivative
 
 
@@ -165,10 +166,28 @@ class Separator:
                 for gate, branch in branches
                 for key, part in self.split(branch).items()
             )
+        if Uses.TIME not in self.uses(condition):
+            return self._split_jointly(node, 1)
+        if self._separates(condition):
+            return self.split(_nested(condition, true, false))
         parts = self._split_jointly(node, 1)
-        if Uses.TIME in self.uses(condition):
-            return _collect((Key(k.role, None), _whole(k, p)) for k, p in parts.items())
-        return parts
+        return _collect((Key(k.role, None), _whole(k, p)) for k, p in parts.items())
+
+    def _separates(self, condition: Expr) -> bool:
+        """Whether no comparison in a condition holds both the time and the place."""
+        if isinstance(condition, _CONNECTIVES):
+            return all(map(self._separates, condition.ufl_operands))
+        return Uses.TIME | Uses.SPACE not in self.uses(condition)
+
+
+def _nested(condition: Expr, true: Expr, false: Expr) -> Expr:
+    """The same choice, with the outermost And, Or or Not spelt by conditionals."""
+    first, second = condition.ufl_operands[0], condition.ufl_operands[-1]
+    if isinstance(condition, classes.AndCondition):
+        return ufl.conditional(first, ufl.conditional(second, true, false), false)
+    if isinstance(condition, classes.OrCondition):
+        return ufl.conditional(first, true, ufl.conditional(second, true, false))
+    return ufl.conditional(first, false, true)
 
 
 def _unsplit(node: Expr, uses: Uses) -> Parts:

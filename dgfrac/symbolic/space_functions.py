@@ -61,6 +61,11 @@ class SpaceFunction:
             return None
         return tuple(self._meanings)
 
+    @property
+    def some_coordinate(self) -> int:
+        """The number of one that it depends on, or else 0."""
+        return next((each for each in self._variables.values() if isinstance(each, int)), 0)
+
     def allow_poles_on_axis(self) -> None:
         """From now on, a division by the first coordinate does not count as rough."""
         for number, (_, node, operands) in enumerate(self._program):

@@ -1,6 +1,6 @@
 """Correcting the integrals of steady data that is finer than the mesh."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -21,10 +21,9 @@ from dgfrac.space.data.unresolved import (
     REPORTED_NET,
     Unresolved,
     located,
-    times_to_look,
 )
 from dgfrac.symbolic.literals import Expr, Number, Time, holds_x
-from dgfrac.symbolic.separation import Separator, Uses
+from dgfrac.symbolic.separation import Role, Separator, Uses
 from dgfrac.symbolic.space_functions import SpaceFunction
 
 # Below these shares of the data's integral, the quadrature's errors are left as they are.
@@ -78,7 +77,7 @@ class Datum:
         self._defects: list[Defect] = []
         self._corrections: list[tuple[Expr, Correction]] = []
         self._uncorrected: list[Expr] = []
-        if not correct or Uses.UNKNOWN in separator.uses(expression):
+        if not correct or _has_shape_in_u(expression, separator):
             terminals = traverse_unique_terminals(expression)
             unknowns = [each for each in terminals if Uses.UNKNOWN in separator.uses(each)]
             some_u = {each: Number(self._mesh, _SOME_U) for each in unknowns if not each.ufl_shape}
@@ -87,6 +86,8 @@ class Datum:
             self._correct(1, expression)
         else:
             for key, part in separator.split(expression).items():
+                if key.role is not Role.LOAD:
+                    continue
                 if key.factor is None:
                     self._uncorrected.append(part)
                 else:
@@ -97,7 +98,7 @@ class Datum:
         for profile, correction in self._corrections:
             _fill(correction, self._defect(profile))
 
-    def unresolved(self, t: Time, end: float) -> list[Unresolved]:
+    def unresolved(self, t: Time, times_to_look: Callable[[], list[float]]) -> list[Unresolved]:
         found = [
             self._located([defect], defect.amount, total_kept=defect.settled)
             for defect in self._defects
@@ -105,7 +106,7 @@ class Datum:
         ]
         for part in self._uncorrected:
             moves = Uses.TIME in self._separator.uses(part)
-            times = times_to_look(self._mesh, end) if moves else [float(t.value)]
+            times = times_to_look() if moves else [float(t.value)]
             defects = [self._defect(part) for _ in _at_each(t, times)]
             known = [defect for defect in defects if defect is not None]
             amount = max((defect.amount for defect in known), default=0.0)
@@ -150,6 +151,14 @@ class Datum:
         missed = max(max(d.net, d.gross / 10) if d.settled else np.inf for d in defects)
         share = missed / amount if missed < amount else 1.0
         return located(self.name, self._mesh, cells, errors, places, share, total_kept=total_kept)
+
+
+def _has_shape_in_u(expression: Expr, separator: Separator) -> bool:
+    """Whether a term in u holds x. It cannot be corrected, so a load that it balances is not."""
+    if Uses.UNKNOWN not in separator.uses(expression):
+        return False
+    parts = separator.split(expression).items()
+    return any(key.role is not Role.LOAD and holds_x(part) for key, part in parts)
 
 
 def _is_far_off(defect: Defect, amount: float) -> bool:

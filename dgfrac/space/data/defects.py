@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from dgfrac.arrays import Array, Indices
 from dgfrac.space.data.patches import Patches, Rule, gauss_rule, tabulated
-from dgfrac.space.data.subdivision import Boxes, Subdivision
+from dgfrac.space.data.subdivision import Subdivision
 from dgfrac.symbolic.literals import Expr, holds_x
 from dgfrac.symbolic.space_functions import SpaceFunction
 
@@ -89,7 +89,7 @@ class Quadrature:
         rough = np.flatnonzero(cut.whole.rough).astype(np.int32)
         cells, touched = self.patches.cells, np.unique(self.patches.cells[rough])
         rows = np.where(np.isin(cells, touched), touched.searchsorted(cells), -1).astype(np.int32)
-        moments, centres = self._closely(function, cut.boxes, cut.background, rows, len(touched))
+        moments, centres = self._closely(function, cut, rows, len(touched))
         masses, defects = self._plainly(function, rough, rows, moments)
         errors = abs(defects).sum(axis=1)
         sums = [defects.sum(), errors.sum(), centres[:, 3].sum() + self._smooth_amount(cut)]
@@ -104,10 +104,11 @@ class Quadrature:
         return Defect(touched, errors, places, correction, abs(net), gross, amount, settled)
 
     def _closely(
-        self, function: SpaceFunction, boxes: Boxes, background: float, rows: Indices, count: int
+        self, function: SpaceFunction, cut: Subdivision, rows: Indices, count: int
     ) -> tuple[Array, Array]:
         """For each cell ∫ f w, and the integrals of (x, 1) |f − background|."""
         moments, centres = np.zeros((count, self._element.dim)), np.zeros((count, 4))
+        boxes, background = cut.boxes, cut.background
         boxes = boxes.where((boxes.low != 0) | (boxes.high != 0) | (background != 0))
         along = self._element.degree + _EXTRA_POINTS[self.patches.dim]
         spare = _CHEAP_POINTS / max(self.patches.mesh.comm.allreduce(len(boxes.patch)), 1)
@@ -116,7 +117,9 @@ class Quadrature:
         for first in range(0, len(boxes.patch), batch):
             some = boxes.where(np.arange(first, min(first + batch, len(boxes.patch))))
             rule = self.patches.from_cube(some.rule(along))
-            values, weights, x, points = self._sampled(function, self._weight, some.patch, rule)
+            values, weights, x, points = _sampled(
+                cut.patches, function, self._weight, some.patch, rule
+            )
             loads = (values * weights)[:, None] @ tabulated(self._element, points)
             np.add.at(moments, rows[some.patch], loads[:, 0])
             sizes = abs(values - background) * weights
@@ -134,7 +137,7 @@ class Quadrature:
         # As in the forms, a point on the cell's rim sees a jump there from the inside.
         points += _INSET * (basix.geometry(self.patches.shape).mean(axis=0) - points)
         rule = Rule(points[None], weights[None])
-        values, weights, _, points = self._sampled(function, self._in_forms, chosen, rule)
+        values, weights, _, points = _sampled(self.patches, function, self._in_forms, chosen, rule)
         basis = tabulated(self._element, points)
         weighted = basis.swapaxes(1, 2) * weights[:, None]
         masses, defects = np.zeros((*moments.shape, moments.shape[1])), moments.copy()
@@ -146,16 +149,16 @@ class Quadrature:
     def _smooth_amount(self, cut: Subdivision) -> float:
         smooth = cut.whole.where(~cut.whole.rough)
         rule = self.patches.from_cube(gauss_rule(self.patches.dim, 1))
-        _, weights, _, _ = self._sampled(self._weight, self._weight, smooth.patch, rule)
+        _, weights, _, _ = _sampled(self.patches, self._weight, self._weight, smooth.patch, rule)
         return float(abs((smooth.low + smooth.high) / 2 - cut.background) @ weights[:, 0])
 
-    def _sampled(
-        self, function: SpaceFunction, weight: SpaceFunction, chosen: Indices, rule: Rule
-    ) -> tuple[Array, Array, Array, Array]:
-        """The values, weights, coordinates and reference coordinates at a rule's points."""
-        patches = self.patches
-        points = patches.in_cells(chosen, rule.points)
-        x = patches.positions(chosen, points)
-        value_of = patches.reader(chosen, points, x)
-        weights = rule.weights * patches.measure(chosen, points) * weight(value_of)
-        return np.broadcast_to(function(value_of), x.shape[:2]), weights, x, points
+
+def _sampled(
+    patches: Patches, function: SpaceFunction, weight: SpaceFunction, chosen: Indices, rule: Rule
+) -> tuple[Array, Array, Array, Array]:
+    """The values, weights, coordinates and reference coordinates at a rule's points."""
+    points = patches.in_cells(chosen, rule.points)
+    x = patches.positions(chosen, points)
+    value_of = patches.reader(chosen, points, x)
+    weights = rule.weights * patches.measure(chosen, points) * weight(value_of)
+    return np.broadcast_to(function(value_of), x.shape[:2]), weights, x, points

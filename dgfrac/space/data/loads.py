@@ -1,5 +1,7 @@
 """Sources, initial data and boundary data: the coefficients of which only integrals count."""
 
+from collections.abc import Callable
+from functools import cache
 from numbers import Real
 
 import ufl
@@ -15,10 +17,13 @@ from dgfrac.space.data.corrections import Datum
 from dgfrac.space.data.defects import Quadrature
 from dgfrac.space.data.points import dirac
 from dgfrac.space.data.translator import Use
-from dgfrac.space.data.unresolved import Unresolved, unresolved_numeric
+from dgfrac.space.data.unresolved import Unresolved, times_to_look, unresolved_numeric
 from dgfrac.space.measures import WeightedMeasure
 from dgfrac.symbolic.literals import Expr, holds_x
 from dgfrac.symbolic.separation import Separator
+
+# A rate that jumps inside a cell is off by a few percent. It is reported only if this much is lost.
+_LOST_RATE = 0.25
 
 
 class Loads:
@@ -32,6 +37,7 @@ class Loads:
         self._binder, self._separator, self._dx = binder, separator, dx
         self._space = binder.unknown.function_space
         self._data: list[Datum] = []
+        self._rates: list[Datum] = []
 
     def source(self, name: str, value: Coefficient) -> Expr:
         ordinary, points = self._terms(name, value)
@@ -41,6 +47,13 @@ class Loads:
         """The values of u, and the density of what `Point`s add to the stored amount."""
         ordinary, points = self._terms(name, value)
         return self._watched(name, ordinary, steady=True), points
+
+    def reaction(self, name: str, value: Coefficient) -> Expr:
+        """A narrow sink is lost as a narrow source is, so it is watched too."""
+        bound = self._binder.reaction(name, value)
+        if holds_x(bound):
+            self._rates.append(Datum(name, bound, self._rule(), self._separator, correct=False))
+        return bound
 
     def on_boundary(self, name: str, value: Coefficient, facets: Indices, *, load: bool) -> Expr:
         """Data on these owned facets. What multiplies u, such as Robin's h, is no `load`."""
@@ -54,9 +67,16 @@ class Loads:
         for datum in self._data:
             datum.refresh()
 
-    def unresolved(self, end: float) -> list[Unresolved]:
-        """The data that is finer than the mesh, in a run up to `end`."""
-        found = [each for datum in self._data for each in datum.unresolved(self._binder.t, end)]
+    def unresolved(self, end: float, pulses: Callable[[], list[float]] = list) -> list[Unresolved]:
+        """The data that is finer than the mesh, in a run up to `end`.
+
+        Args:
+            pulses: Gives the times at which data that moves may be there only briefly.
+        """
+        t, times = self._binder.t, cache(lambda: times_to_look(self._space.mesh, end) + pulses())
+        found = [each for datum in self._data for each in datum.unresolved(t, times)]
+        for rate in self._rates:
+            found += [each for each in rate.unresolved(t, times) if each.share > _LOST_RATE]
         for sampled in self._binder.sampled:
             found += unresolved_numeric(sampled, end)
         return found
@@ -102,10 +122,13 @@ class Loads:
     ) -> Expr:
         if not holds_x(expression):
             return expression
+        rule = self._rule(facets)
+        datum = Datum(name, expression, rule, self._separator, steady=steady, correct=correct)
+        self._data.append(datum)
+        return datum.ufl
+
+    def _rule(self, facets: Indices | None = None) -> Quadrature:
         weight = self._binder.domain.weight
         in_forms = self._dx.weight if facets is None else weight
         degree = self._dx.metadata()["quadrature_degree"]
-        quadrature = Quadrature(self._space, degree, weight, in_forms, facets)
-        datum = Datum(name, expression, quadrature, self._separator, steady=steady, correct=correct)
-        self._data.append(datum)
-        return datum.ufl
+        return Quadrature(self._space, degree, weight, in_forms, facets)

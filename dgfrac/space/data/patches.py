@@ -1,9 +1,10 @@
 """Cells and boundary facets as images of the unit cube, to integrate over in NumPy."""
 
+import copy
 from collections.abc import Callable
 from functools import cache
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import basix
 import numpy as np
@@ -12,6 +13,8 @@ from dolfinx.mesh import Mesh
 from numpy.polynomial.legendre import leggauss
 
 from dgfrac.arrays import Array, Indices
+
+_EQUAL_GAPS = 1e-6  # of the range of levels in a patch
 
 
 class Rule(NamedTuple):
@@ -35,7 +38,7 @@ class Patches:
         self.mesh, self.dim, self.shape = mesh, mesh.topology.dim, mesh.basix_cell()
         self._geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
         self.cells = np.arange(mesh.topology.index_map(self.dim).size_local, dtype=np.int32)
-        self._corners = None
+        self.on_facets, self._corners = facets is not None, None
         if facets is not None:
             self.cells, sides = facet_sides(mesh, facets).T
             self.dim -= 1
@@ -47,9 +50,25 @@ class Patches:
     def __len__(self) -> int:
         return len(self.cells)
 
-    @property
-    def on_facets(self) -> bool:
-        return self._corners is not None
+    def turned(self, levels: Array) -> Self:
+        """These patches, with each simplex turned so that the cube's first axis crosses a layer.
+
+        Args:
+            levels: For each patch, the values of some data at its vertices. The vertex that
+                stands most apart becomes the apex, to which that axis leads.
+        """
+        if not self._simplex or self.dim < 2:
+            return self
+        order, gaps = levels.argsort(axis=1), np.diff(np.sort(levels, axis=1), axis=1)
+        highest_apart = gaps[:, -1] > gaps[:, 0] + _EQUAL_GAPS * gaps.sum(axis=1)
+        order[highest_apart] = order[highest_apart, ::-1]
+        order = np.roll(order, 1, axis=1)  # The apex is vertex 1.
+        turned = copy.copy(self)
+        if self._corners is None:
+            turned._corners = basix.geometry(self.shape)[order]
+        else:
+            turned._corners = np.take_along_axis(self._corners, order[..., None], axis=1)
+        return turned
 
     def from_cube(self, rule: Rule) -> Rule:
         """The rule on the reference patch. A simplex is a cube with collapsed sides (Duffy)."""

@@ -6,6 +6,7 @@ comes near. So only those places are cut, and only across the directions in whic
 
 from typing import Any, NamedTuple, Self
 
+import basix
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
@@ -66,29 +67,41 @@ class Subdivision:
         whole: A box for each patch.
         any_rough: Whether some patch on some rank is rough. If not, nothing else is set.
         background: The level on which the data's features stand. It is 0 if the data reaches 0.
-        boxes: The pieces of the rough patches.
+        patches: The patches, turned to suit the data.
+        boxes: The pieces of the rough ones.
         settled: Whether the cuts have found all that matters.
     """
 
     def __init__(self, function: SpaceFunction, patches: Patches, *, closely: bool = False) -> None:
         self._many = _MANY_FOR_A_TOLERANCE[patches.dim] if closely and patches.dim else _MANY_BOXES
-        self._function, self._patches, self._comm = function, patches, patches.mesh.comm
+        self._function, self.patches, self._comm = function, patches, patches.mesh.comm
         every, dim = np.arange(len(patches), dtype=np.int32), patches.dim
         self.whole = whole = self._enclosed(every, np.zeros((1, dim)), np.ones((1, dim)))
         self.any_rough = bool(self._comm.allreduce(bool(whole.rough.any()), MPI.LOR))
         if not self.any_rough:
             return
         centre = patches.from_cube(gauss_rule(dim, 1))
-        sizes = patches.measure(every, patches.in_cells(every, centre.points))
-        self.volumes = (sizes * centre.weights)[:, 0]
+        self._scales = patches.measure(every, patches.in_cells(every, centre.points))[:, 0]
         levels = [np.fmax.reduce(each, initial=-np.inf) for each in (whole.low, -whole.high)]
         highest_low, lowest_high = self._reduced(levels, MPI.MAX) * [1, -1]
         self.background = float(np.clip(0, *sorted([highest_low, lowest_high])))
+        self.patches = patches.turned(self._at_vertices(every))
         self.boxes, self.settled = self._refined()
 
     @np.errstate(all="ignore")
+    def _at_vertices(self, every: Indices) -> Array:
+        """How far the data stands out there, or where that shows nothing, a coordinate it uses."""
+        patches = self.patches
+        points = patches.in_cells(every, basix.geometry(patches.shape)[None])
+        x = patches.positions(every, points)
+        value_of = patches.reader(every, points, x)
+        levels = np.nan_to_num(abs(self._function(value_of) - self.background), posinf=0.0)
+        along = x[..., self._function.some_coordinate]
+        return np.where(np.ptp(levels, axis=1, keepdims=True) > 0, levels, along)
+
+    @np.errstate(all="ignore")
     def _refined(self) -> tuple[Boxes, bool]:
-        dim, done = self._patches.dim, list[Boxes]()
+        dim, done = self.patches.dim, list[Boxes]()
         active = self.whole.where(self.whole.rough)
         found, passes = self._least_amount(self.whole.where(~self.whole.rough)), 0
         while True:
@@ -111,7 +124,7 @@ class Subdivision:
 
     def _cut(self, boxes: Boxes, axis: int, slabs: int) -> Boxes:
         """Slabs across the axis, for the boxes where that helps or where no axis does."""
-        dim = self._patches.dim
+        dim = self.patches.dim
         origin, size = (np.repeat(each, slabs, axis=0) for each in (boxes.origin, boxes.size))
         size[:, axis] /= slabs
         origin[:, axis] += np.tile(np.arange(slabs), len(boxes.patch)) * size[:, axis]
@@ -124,7 +137,7 @@ class Subdivision:
         return Boxes.joined([pieces.where(np.repeat(taken, slabs)), left])
 
     def _enclosed(self, patch: Indices, origin: Array, size: Array) -> Boxes:
-        patches, count = self._patches, len(patch)
+        patches, count = self.patches, len(patch)
         in_cube = origin[:, None] + size[:, None] * cube_corners(patches.dim)
         corners = patches.from_cube(Rule(in_cube, np.ones(1))).points
         corners += _INSET * (corners.mean(axis=1, keepdims=True) - corners)
@@ -144,7 +157,8 @@ class Subdivision:
         )
 
     def _volumes(self, boxes: Boxes) -> Array:
-        return self.volumes[boxes.patch] * boxes.size.prod(axis=1)
+        """By the midpoint rule. Next to a simplex's collapsed sides, boxes hold very little."""
+        return self._scales[boxes.patch] * self.patches.from_cube(boxes.rule(1)).weights[:, 0]
 
     def _least_amount(self, boxes: Boxes) -> float:
         """A lower bound for the integral of |data − background|."""

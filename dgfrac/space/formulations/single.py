@@ -100,7 +100,7 @@ class SingleField(Formulation):
         return timing.switches(self.weak, end)
 
     def unresolved(self, end: float) -> list[Unresolved]:
-        return self.weak.loads.unresolved(end)
+        return self.weak.loads.unresolved(end, lambda: timing.pulses(self.weak, end))
 
     def settings(self) -> dict[str, Any]:
         method = self.weak.method

@@ -13,7 +13,7 @@ import dgfrac
 from dgfrac import AccuracyWarning, Caputo, InputError, Neumann, Numeric, Problem, Table
 from dgfrac.space.data.defects import Quadrature
 from dgfrac.space.data.subdivision import Subdivision
-from dgfrac.space.weak_form import WeakForm
+from dgfrac.space.formulations.single import SingleField
 from tests.support.space_setups import DIMENSIONS, unit_domain
 
 
@@ -41,7 +41,7 @@ def offset(x):
 
 
 def unresolved(domain, **data):
-    return WeakForm(closed(**data), domain, dgfrac.NIPG()).loads.unresolved(1.0)
+    return SingleField(closed(**data), domain, dgfrac.NIPG()).unresolved(1.0)
 
 
 @pytest.mark.parametrize("radius", [0.02, 0.005])
@@ -61,6 +61,28 @@ def test_a_source_that_every_quadrature_point_misses_keeps_its_power(source, end
     with pytest.warns(AccuracyWarning, match="source is finer than the mesh near x = "):
         solution = dgfrac.solve(closed(source=source), dgfrac.interval(*ends, cells), [0, 0.5])
     assert solution.total()[-1] == pytest.approx(0.5, rel=1e-8)
+
+
+def test_a_skin_keeps_its_power_on_tetrahedra():
+    with pytest.warns(AccuracyWarning, match="Its total is kept"):
+        solution = dgfrac.solve(closed(source=skin), unit_domain("tetrahedron", 3), [0, 1])
+    assert solution.total()[-1] == pytest.approx(1, rel=1e-4)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("source", "total"),
+    [
+        (lambda x, t: conditional(ufl.And(abs(x[0]) < 0.001, t < 0.25), 500, 0), 0.25),
+        (lambda x, t: conditional(ufl.Not(ufl.Or(t > 0.25, abs(x[0]) > 0.001)), 500, 0), 0.25),
+        (lambda x, u: slot(x) - 2 * u, (1 - math.exp(-2)) / 2),
+    ],
+)
+def test_a_narrow_source_keeps_its_power_beside_a_switch_or_a_term_in_u(source, total):
+    rod, times = dgfrac.interval(-5, 5, 40), dgfrac.Adaptive(1, 1e-7)
+    with pytest.warns(AccuracyWarning, match="Its total is kept"):
+        solution = dgfrac.solve(closed(source=source), rod, times)
+    assert solution.total()[-1] == pytest.approx(total, rel=1e-6)
 
 
 @pytest.mark.serial
@@ -108,9 +130,25 @@ def test_narrow_data_is_located_however_it_is_spelt(cell, narrow):
 
 
 @pytest.mark.serial
-def test_a_moving_spot_is_reported_as_lost():
-    (found,) = unresolved(unit_domain("interval", 20), source=lambda x, t: skin([x[0] - t]))
+@pytest.mark.parametrize(
+    "spot",
+    [
+        lambda x, t: skin([x[0] - t]),
+        lambda x, t: slot([x[0] - 1000 * (t - 0.4)]),
+        lambda x, t: exp(-1e8 * ((x[0] - 0.41) ** 2 + (t - 0.4) ** 2)),
+    ],
+)
+def test_a_moving_or_brief_spot_is_reported_as_lost(spot):
+    (found,) = unresolved(unit_domain("interval", 20), source=spot)
     assert "may be far off" in str(found)
+
+
+@pytest.mark.serial
+def test_a_narrow_sink_is_reported_but_a_rate_that_jumps_is_not():
+    rod = unit_domain("interval", 12)
+    (found,) = unresolved(rod, reaction=lambda x, u: slot(offset(x)) * u)
+    assert (found.name, found.place) == ("reaction", pytest.approx([0.41], abs=1e-3))
+    assert unresolved(rod, reaction=lambda x, u: conditional(x[0] < 0.13, u, 0)) == []
 
 
 @pytest.mark.serial
