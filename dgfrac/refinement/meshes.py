@@ -26,7 +26,7 @@ from dgfrac.model.coupled import Coupled
 from dgfrac.model.point import points_and_rest
 from dgfrac.model.problem import Problem
 from dgfrac.parallel import collectively
-from dgfrac.space.facets import is_simplex
+from dgfrac.space.terms.facets import is_simplex
 
 type Numbers = NDArray[np.int64]
 

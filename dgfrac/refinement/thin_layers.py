@@ -15,10 +15,10 @@ from dgfrac.mesh.resources import new_function
 from dgfrac.model.boundary import FluxCondition
 from dgfrac.model.derivatives import Derivative
 from dgfrac.space.assembly.compiling import compiled
-from dgfrac.space.facets import normal_width, seen_from_inside
 from dgfrac.space.measures import total_form
 from dgfrac.space.states import slope
-from dgfrac.space.terms import normal_diffusivity
+from dgfrac.space.terms.diffusion import normal_diffusivity
+from dgfrac.space.terms.facets import normal_width, seen_from_inside
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.symbolic.literals import Expr, Number
 

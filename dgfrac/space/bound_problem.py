@@ -17,8 +17,8 @@ from dgfrac.space import measures
 from dgfrac.space.binding import Binder
 from dgfrac.space.boundary_parts import boundary_measure, boundary_parts
 from dgfrac.space.data.loads import Loads
-from dgfrac.space.membranes import Membranes
-from dgfrac.space.storage import Storage
+from dgfrac.space.terms.membranes import Membranes
+from dgfrac.space.terms.storage import Storage
 from dgfrac.symbolic.literals import Expr, Time
 from dgfrac.symbolic.separation import Separator, Uses
 from dgfrac.symbolic.symbols import Unknown

@@ -14,8 +14,8 @@ from dgfrac.arrays import Array
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.resources import new_function
 from dgfrac.mesh.symmetry import flow_dimension
-from dgfrac.space.facets import seen_towards_middle
 from dgfrac.space.sampling import positive_rule
+from dgfrac.space.terms.facets import seen_towards_middle
 from dgfrac.symbolic.literals import Expr
 
 # Beyond a tenth of its width from the axis, this many Gauss points integrate a cell to rounding.

@@ -10,15 +10,15 @@ from dgfrac.mesh.domain import Domain
 from dgfrac.model.boundary import FluxCondition
 from dgfrac.model.derivatives import Derivative
 from dgfrac.model.problem import Problem
-from dgfrac.space import terms
-from dgfrac.space.advection import Advection, DependentFlow, GeneralFlux, GivenFlow
 from dgfrac.space.binding import derivative_order
 from dgfrac.space.bound_problem import BoundProblem, Coupling
 from dgfrac.space.boundary_parts import BoundaryPart
 from dgfrac.space.measures import total_form
 from dgfrac.space.methods import InteriorPenalty
-from dgfrac.space.penalty import Penalty
 from dgfrac.space.states import holds
+from dgfrac.space.terms.advection import Advection, DependentFlow, GeneralFlux, GivenFlow
+from dgfrac.space.terms.diffusion import Diffusion, Sides, harmonic_weights, normal_diffusivity
+from dgfrac.space.terms.penalty import Penalty
 from dgfrac.symbolic.literals import Expr
 from dgfrac.symbolic.outlines import Ingredients
 from dgfrac.symbolic.separation import Uses
@@ -27,7 +27,7 @@ from dgfrac.symbolic.separation import Uses
 class WeakForm(BoundProblem):
     """The Sⱼ and R in Σⱼ Dⱼ Sⱼ(t, u; w) + R(t, u; w) = 0, by an interior penalty method.
 
-    Collective. `terms.py` holds the paper's form, and this class adds up all terms.
+    Collective. `terms/diffusion.py` holds the paper's form, and this class adds up all terms.
 
     Attributes:
         strong: Whether Dirichlet values replace rows of the equation.
@@ -54,7 +54,7 @@ class WeakForm(BoundProblem):
         self.penalty = Penalty(method, domain, self.binder, self.kappa, self.fields)
         if self.diffuses and self.separator.uses(profile) is Uses.SPACE:
             self.penalty.allow_for_spread(profile, waves=problem.highest_order > 1)
-        self._diffusion = terms.Diffusion(self.mesh, self.kappa, self.sides, self.penalty.sign)
+        self._diffusion = Diffusion(self.mesh, self.kappa, self.sides, self.penalty.sign)
         self.advection = self._advection(profile)
         self.advects = self.advection is not None
         self.strong = self._imposes_strongly()
@@ -146,13 +146,13 @@ class WeakForm(BoundProblem):
         uses = self.separator.uses(profile)
         return Uses.UNKNOWN not in uses and (Uses.SPACE in uses or bool(self.membranes.equilibria))
 
-    def _sides(self, profile: Expr) -> terms.Sides:
-        sides = terms.Sides(scales=self.membranes.scales())
+    def _sides(self, profile: Expr) -> Sides:
+        sides = Sides(scales=self.membranes.scales())
         # Harmonic weights of κ(u) would stop a front that runs into κ = 0.
         if not self.diffuses or not self._is_uneven(profile):
             return sides
-        deltas = sides.per_scale(terms.normal_diffusivity(profile, self.mesh))
-        return sides._replace(weights=terms.harmonic_weights(deltas))
+        deltas = sides.per_scale(normal_diffusivity(profile, self.mesh))
+        return sides._replace(weights=harmonic_weights(deltas))
 
     def _advection(self, profile: Expr) -> Advection | None:
         flux = self.coefficients.get("advection")
@@ -164,7 +164,7 @@ class WeakForm(BoundProblem):
             return DependentFlow(self.velocity, self.u)
         if not self.diffuses or not self._is_uneven(profile):
             return GivenFlow(self.velocity, self.u, self.diffuses)
-        delta = terms.normal_diffusivity(profile, self.mesh)
+        delta = normal_diffusivity(profile, self.mesh)
         return GivenFlow(self.velocity, self.u, ufl.gt(delta("+") + delta("-"), 0))
 
     def _imposes_strongly(self) -> bool:

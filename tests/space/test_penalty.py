@@ -9,7 +9,7 @@ from scipy.linalg import eigvalsh
 
 import dgfrac
 from dgfrac import IIPG, NIPG, SIPG
-from dgfrac.space.facets import trace_constant
+from dgfrac.space.terms.facets import trace_constant
 from tests.support.space_setups import DIMENSIONS, HALF, stiffness, unit_domain
 
 pytestmark = pytest.mark.serial

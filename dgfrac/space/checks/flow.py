@@ -6,13 +6,13 @@ import ufl
 from ufl import classes
 
 from dgfrac.model.boundary import FluxCondition, Inflow
-from dgfrac.space import terms
-from dgfrac.space.advection import GeneralFlux, GivenFlow
 from dgfrac.space.boundary_parts import BoundaryPart
 from dgfrac.space.checks.doubt import Doubt
 from dgfrac.space.data.patches import facet_sides
-from dgfrac.space.facets import normal_width
 from dgfrac.space.states import at_value
+from dgfrac.space.terms.advection import GeneralFlux, GivenFlow
+from dgfrac.space.terms.diffusion import normal_diffusivity
+from dgfrac.space.terms.facets import normal_width
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.symbolic.literals import Number
 
@@ -38,7 +38,7 @@ def against_the_flow(weak: WeakForm) -> Iterator[Doubt]:
         return
     speed = weak.advection.speed
     dim, size = weak.mesh.topology.dim, ufl.sqrt(ufl.dot(weak.velocity, weak.velocity))
-    conductance = terms.normal_diffusivity(weak.kappa, weak.mesh) / normal_width(weak.mesh)
+    conductance = normal_diffusivity(weak.kappa, weak.mesh) / normal_width(weak.mesh)
     noise = -_ROUNDING * size / abs(ufl.JacobianDeterminant(weak.mesh)) ** (1 / dim), weak.dx
     for number, part in enumerate(weak.parts):
         if not opposed[number]:

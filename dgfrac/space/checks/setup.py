@@ -14,7 +14,7 @@ from dgfrac.space.checks import flow
 from dgfrac.space.checks.diagnosis import SMOOTH_POWER
 from dgfrac.space.checks.doubt import Doubt
 from dgfrac.space.measures import total_form
-from dgfrac.space.penalty import between_cells
+from dgfrac.space.terms.penalty import between_cells
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.symbolic.literals import Number
 from dgfrac.symbolic.separation import Uses

@@ -9,12 +9,12 @@ from dgfrac.errors import InputError
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.resources import new_function
 from dgfrac.space.binding import Binder
-from dgfrac.space.facets import normal_width, trace_constant
 from dgfrac.space.measures import quadrature_degree, radial_power
 from dgfrac.space.methods import InteriorPenalty
 from dgfrac.space.sampling import Samples
 from dgfrac.space.states import holds, slope
-from dgfrac.space.terms import Sides, normal_diffusivity
+from dgfrac.space.terms.diffusion import Sides, normal_diffusivity
+from dgfrac.space.terms.facets import normal_width, trace_constant
 from dgfrac.symbolic.literals import Expr, Number
 
 # The factor by which κ may vary in a cell before the cell takes NIPG's sign, since σ rises with it

@@ -13,8 +13,8 @@ from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.selections import describe
 from dgfrac.model.interfaces import Interfaces
 from dgfrac.space.binding import Binder
-from dgfrac.space.regions import indicator
-from dgfrac.space.terms import Pair
+from dgfrac.space.terms.diffusion import Pair
+from dgfrac.space.terms.regions import indicator
 from dgfrac.symbolic.literals import Expr
 
 

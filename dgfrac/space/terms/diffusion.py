@@ -15,7 +15,7 @@ import ufl
 from dolfinx.mesh import Mesh
 from ufl import dot, grad
 
-from dgfrac.space.facets import seen_from_inside
+from dgfrac.space.terms.facets import seen_from_inside
 from dgfrac.symbolic.literals import Expr
 
 type Pair = tuple[Expr, Expr]
