@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from dgfrac.arrays import Array
 from dgfrac.errors import StepFailure
-from dgfrac.solvers.choice import InverseChoice
+from dgfrac.solvers.inverses.choice import InverseChoice
 from dgfrac.solvers.options import Options, reason_name
 from dgfrac.solvers.shells import Shells
 from dgfrac.solvers.stage_operator import StageOperator

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from dgfrac.arrays import Array
-from dgfrac.solvers.candidates import candidates
-from dgfrac.solvers.choice import InverseChoice
 from dgfrac.solvers.fields import Fields, largest_ratio
+from dgfrac.solvers.inverses.candidates import candidates
+from dgfrac.solvers.inverses.choice import InverseChoice
 from dgfrac.solvers.krylov import Krylov
 from dgfrac.solvers.options import Options
 from dgfrac.solvers.row_scales import RowScales

@@ -8,8 +8,8 @@ from petsc4py import PETSc
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError
 from dgfrac.solvers.fields import Fields
+from dgfrac.solvers.inverses.preconditioners import pivoting_lu, preconditioner
 from dgfrac.solvers.options import Options
-from dgfrac.solvers.preconditioners import pivoting_lu, preconditioner
 from dgfrac.solvers.stage_operator import StageOperator
 from dgfrac.space.assembly.operators import SAME_PATTERN
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete

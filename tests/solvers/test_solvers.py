@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import dgfrac
 from dgfrac import L1, Adaptive, Caputo, Graded, Radau
-from dgfrac.solvers import candidates, level_solvers
+from dgfrac.solvers.inverses import candidates, level_solvers
 from tests.support.space_setups import unit_domain
 
 AFRESH = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}

@@ -5,7 +5,7 @@ import pytest
 
 import dgfrac
 from dgfrac import Adaptive, Caputo, Graded, Problem, Radau
-from dgfrac.solvers import candidates
+from dgfrac.solvers.inverses import candidates
 
 PARENT = Problem(Caputo(0.8), reaction=lambda parent: 0.3 * parent, initial=1)
 DAUGHTER = Problem(Caputo(0.6), source=lambda parent: 0.3 * parent)

@@ -6,7 +6,7 @@ import ufl
 
 import dgfrac
 from dgfrac import L1, Adaptive, Caputo, Graded, Problem, Radau
-from dgfrac.solvers import candidates
+from dgfrac.solvers.inverses import candidates
 from tests.support.saddle_points import stokes
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}

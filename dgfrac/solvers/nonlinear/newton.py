@@ -9,8 +9,8 @@ from petsc4py import PETSc
 from dgfrac.arrays import Array
 from dgfrac.errors import StepFailure
 from dgfrac.solvers.fields import Fields
-from dgfrac.solvers.iteration import Iteration, Method
 from dgfrac.solvers.linear_solver import LinearSolver
+from dgfrac.solvers.nonlinear.iteration import Iteration, Method
 from dgfrac.solvers.options import Options, reason_name
 from dgfrac.solvers.shells import Shells
 from dgfrac.solvers.stage_operator import StageOperator

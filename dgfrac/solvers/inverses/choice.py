@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from dgfrac.solvers.inverse import Inverse
+from dgfrac.solvers.inverses.inverse import Inverse
 from dgfrac.solvers.stage_operator import StageOperator
 from dgfrac.solvers.stats import Stats
 

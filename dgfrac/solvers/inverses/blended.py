@@ -7,8 +7,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from dgfrac.arrays import Array
-from dgfrac.solvers.inverse import Inverse
-from dgfrac.solvers.level_solvers import LevelSolver
+from dgfrac.solvers.inverses.inverse import Inverse
+from dgfrac.solvers.inverses.level_solvers import LevelSolver
 from dgfrac.solvers.stage_operator import StageOperator
 from dgfrac.space.assembly.operators import SAME_PATTERN
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dgfrac.arrays import Array, Indices
-from dgfrac.solvers.complex_lu import factoriser
+from dgfrac.solvers.inverses.complex_lu import factoriser
 
 _ROUNDING = 1e-14  # times the largest entry of T⁻¹: the relative error of a solve
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from dgfrac.arrays import Array
 from dgfrac.errors import StepFailure
-from dgfrac.solvers.damping import LineSearch
 from dgfrac.solvers.fields import Fields
 from dgfrac.solvers.linear_solver import LinearSolver
-from dgfrac.solvers.progress import Progress
+from dgfrac.solvers.nonlinear.convergence import Progress
+from dgfrac.solvers.nonlinear.damping import LineSearch
 from dgfrac.solvers.stage_operator import StageOperator
 from dgfrac.time.step import Equations
 

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dgfrac.arrays import Array
-from dgfrac.solvers.inverse import Inverse
-from dgfrac.solvers.modes import Modes
+from dgfrac.solvers.inverses.inverse import Inverse
+from dgfrac.solvers.inverses.modes import Modes
 from dgfrac.solvers.stage_operator import StageOperator
 
 

@@ -8,7 +8,7 @@ from scipy.linalg import get_lapack_funcs
 
 from dgfrac.arrays import Indices
 from dgfrac.errors import StepFailure
-from dgfrac.solvers.inverse import SINGULAR
+from dgfrac.solvers.inverses.inverse import SINGULAR
 
 type Numbers = NDArray[np.inexact]
 

@@ -3,14 +3,20 @@
 import math
 from typing import Any
 
-from dgfrac.solvers.apart import Apart
-from dgfrac.solvers.blended import Blended
-from dgfrac.solvers.inverse import Inverse
-from dgfrac.solvers.level_solvers import ByField, Whole
+from dgfrac.solvers.inverses.apart import Apart
+from dgfrac.solvers.inverses.blended import Blended
+from dgfrac.solvers.inverses.inverse import Inverse
+from dgfrac.solvers.inverses.level_solvers import ByField, Whole
+from dgfrac.solvers.inverses.preconditioners import (
+    ANY_PIVOT,
+    block_ilu,
+    pivoting_lu,
+    plain_lu,
+    two_levels,
+)
+from dgfrac.solvers.inverses.together import Together
 from dgfrac.solvers.options import Options, Settings
-from dgfrac.solvers.preconditioners import ANY_PIVOT, block_ilu, pivoting_lu, plain_lu, two_levels
 from dgfrac.solvers.stage_operator import StageOperator
-from dgfrac.solvers.together import Together
 from dgfrac.space.assembly.workspace import Workspace
 
 # Unknowns, by dimension, up to which PETSc's own LU beats both multigrid and MUMPS.

@@ -8,8 +8,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dgfrac.arrays import Array
+from dgfrac.solvers.inverses.preconditioners import preconditioner
 from dgfrac.solvers.options import Options, Settings
-from dgfrac.solvers.preconditioners import preconditioner
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.space.assembly.workspace import call_on_arrays
 

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from dgfrac.arrays import Array
 from dgfrac.errors import StepFailure
-from dgfrac.solvers.inverse import SINGULAR, Inverse
+from dgfrac.solvers.inverses.inverse import SINGULAR, Inverse
 from dgfrac.solvers.options import Options, Settings
 from dgfrac.solvers.stage_operator import StageOperator
 from dgfrac.space.assembly.workspace import call_on_arrays

@@ -1,0 +1,1 @@
+"""Exact and approximate inverses of the stage operator, and the choice among them."""

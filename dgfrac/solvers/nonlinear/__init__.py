@@ -1,0 +1,1 @@
+"""Newton's method: its updates, their damping, and the test of convergence."""
