@@ -13,8 +13,8 @@ from dgfrac.cases.fit_settings import FitSettings
 from dgfrac.cases.keys import OF_EXPERIMENT, STEP_CONTROLS
 from dgfrac.cases.phrases import closest
 from dgfrac.errors import InputError
-from dgfrac.fitting.experiment import about
 from dgfrac.fitting.measurements import Measurements
+from dgfrac.fitting.simulation.experiment import about
 from dgfrac.parallel import collectively
 from dgfrac.time.levels import Adaptive, Graded, Times
 

@@ -9,13 +9,13 @@ from mpi4py import MPI
 
 from dgfrac.errors import InputError
 from dgfrac.files.tables.frames import column_names
-from dgfrac.fitting.experiment import Experiment, about, observer_for
-from dgfrac.fitting.forward import Forward, end_of
 from dgfrac.fitting.measurements import Measurements
 from dgfrac.fitting.misfit import Misfit, Residuals
-from dgfrac.fitting.observer import AT_POINTS, Observable
 from dgfrac.fitting.parameters import Parameters, Range
 from dgfrac.fitting.progress import Progress
+from dgfrac.fitting.simulation.experiment import Experiment, about, observer_for
+from dgfrac.fitting.simulation.forward import Forward, end_of
+from dgfrac.fitting.simulation.observer import AT_POINTS, Observable
 from dgfrac.mesh.domain import Domain, as_domain
 from dgfrac.mesh.probes import Probes
 from dgfrac.time.levels import Adaptive, Times

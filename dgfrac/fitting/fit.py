@@ -10,10 +10,10 @@ from mpi4py import MPI
 from dgfrac.errors import FitWarning, warn
 from dgfrac.fitting.arguments import Free, checked_arguments
 from dgfrac.fitting.misfit import Residuals
-from dgfrac.fitting.observer import Quantity
 from dgfrac.fitting.procedure import Procedure
 from dgfrac.fitting.progress import Progress
 from dgfrac.fitting.result import Fit
+from dgfrac.fitting.simulation.observer import Quantity
 from dgfrac.time.levels import Times
 from dgfrac.time.stepper import Scheme
 

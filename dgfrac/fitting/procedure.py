@@ -4,18 +4,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from dgfrac.errors import positive_integer
-from dgfrac.fitting import diagnostics, verdict
-from dgfrac.fitting.classical import classical_search
-from dgfrac.fitting.estimate import Estimate
-from dgfrac.fitting.experiment import Experiment
-from dgfrac.fitting.forward import TRIAL_FAILURES
-from dgfrac.fitting.intervals import profile_intervals
+from dgfrac.fitting.inference import diagnostics, verdict
+from dgfrac.fitting.inference.estimate import Estimate
+from dgfrac.fitting.inference.intervals import profile_intervals
 from dgfrac.fitting.misfit import Misfit
-from dgfrac.fitting.orders import classical_limits
+from dgfrac.fitting.optimization.classical import classical_search
+from dgfrac.fitting.optimization.search import Search
 from dgfrac.fitting.parameters import Parameters
 from dgfrac.fitting.result import Fit, result_of
-from dgfrac.fitting.search import Search
-from dgfrac.fitting.setting_up import on_refined_mesh, starting_from, with_method
+from dgfrac.fitting.simulation.experiment import Experiment
+from dgfrac.fitting.simulation.forward import TRIAL_FAILURES
+from dgfrac.fitting.simulation.orders import classical_limits
+from dgfrac.fitting.simulation.setting_up import on_refined_mesh, starting_from, with_method
 from dgfrac.refinement.refined import Refined
 from dgfrac.space.data.unresolved import silently
 

@@ -10,11 +10,11 @@ from dgfrac.arrays import Array
 from dgfrac.files.axes import AxisStyle
 from dgfrac.files.text import FilePath
 from dgfrac.fitting import report
-from dgfrac.fitting.estimate import Estimate
-from dgfrac.fitting.intervals import Intervals, symmetric_intervals
+from dgfrac.fitting.inference.estimate import Estimate
+from dgfrac.fitting.inference.intervals import Intervals, symmetric_intervals
+from dgfrac.fitting.inference.verdict import NOT_ASKED, Word
 from dgfrac.fitting.misfit import Misfit
 from dgfrac.fitting.plots import Curve, FittedModel, plot_curves
-from dgfrac.fitting.verdict import NOT_ASKED, Word
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

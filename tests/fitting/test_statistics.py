@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 from benchmarks.verdicts import FREE, TIMES, inverted, model, noise, procedure_for, rates
-from dgfrac.fitting.noise import Noise
+from dgfrac.fitting.inference.noise import Noise
 from tests.support import decay
 
 pytestmark = pytest.mark.serial

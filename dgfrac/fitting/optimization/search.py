@@ -13,12 +13,12 @@ import numpy as np
 
 from dgfrac.arrays import Array
 from dgfrac.errors import SolveError
-from dgfrac.fitting.descent import CLOSE, NEGLIGIBLE, Descent
-from dgfrac.fitting.experiment import Experiment
-from dgfrac.fitting.forward import TRIAL_FAILURES
 from dgfrac.fitting.misfit import Misfit
+from dgfrac.fitting.optimization.descent import CLOSE, NEGLIGIBLE, Descent
+from dgfrac.fitting.optimization.trials import Trials
 from dgfrac.fitting.parameters import Parameters
-from dgfrac.fitting.trials import Trials
+from dgfrac.fitting.simulation.experiment import Experiment
+from dgfrac.fitting.simulation.forward import TRIAL_FAILURES
 
 _MOST_ROUNDS = 8
 _ROUGHLY = 0.5  # standard errors from the minimum, on the start's levels

@@ -11,10 +11,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from dgfrac.fitting.diagnostics import SMALL
-from dgfrac.fitting.estimate import Estimate
-from dgfrac.fitting.forward import TRIAL_FAILURES
-from dgfrac.fitting.search import Search
+from dgfrac.fitting.inference.diagnostics import SMALL
+from dgfrac.fitting.inference.estimate import Estimate
+from dgfrac.fitting.optimization.search import Search
+from dgfrac.fitting.simulation.forward import TRIAL_FAILURES
 
 type Word = Literal["fractional", "classical", "undecided"]
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dgfrac.fitting.forward import TRIAL_FAILURES
-from dgfrac.fitting.orders import Limit
-from dgfrac.fitting.search import Search
+from dgfrac.fitting.optimization.search import Search
+from dgfrac.fitting.simulation.forward import TRIAL_FAILURES
+from dgfrac.fitting.simulation.orders import Limit
 
 
 def classical_search(fractional: Search, limit: Limit) -> Search:

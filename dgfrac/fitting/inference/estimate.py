@@ -3,8 +3,8 @@
 import numpy as np
 
 from dgfrac.arrays import Array
-from dgfrac.fitting.noise import Noise
-from dgfrac.fitting.search import Search
+from dgfrac.fitting.inference.noise import Noise
+from dgfrac.fitting.optimization.search import Search
 
 
 class Estimate:

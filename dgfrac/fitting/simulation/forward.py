@@ -12,12 +12,12 @@ from dgfrac.arrays import Array
 from dgfrac.driver.level import Level
 from dgfrac.driver.run import Run
 from dgfrac.errors import InputError, SolveError
-from dgfrac.fitting.observer import Observer
-from dgfrac.fitting.orders import Model, highest_order
 from dgfrac.fitting.parameters import Values
 from dgfrac.fitting.progress import Progress
-from dgfrac.fitting.replay import Replay, inner_times
-from dgfrac.fitting.stations import distinct_times, thinned
+from dgfrac.fitting.simulation.observer import Observer
+from dgfrac.fitting.simulation.orders import Model, highest_order
+from dgfrac.fitting.simulation.replay import Replay, inner_times
+from dgfrac.fitting.simulation.stations import distinct_times, thinned
 from dgfrac.mesh.domain import Domain
 from dgfrac.parallel import collectively
 from dgfrac.space.formulations.formulate import formulate

@@ -14,7 +14,7 @@ from dgfrac.arrays import Array
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
 from dgfrac.errors import InputError
-from dgfrac.fitting.stations import Station, at_each_time, by_step
+from dgfrac.fitting.simulation.stations import Station, at_each_time, by_step
 from dgfrac.mesh.probes import Probes
 from dgfrac.space.assembly.compiling import compiled_expression
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from dgfrac.fitting.descent import NEGLIGIBLE
-from dgfrac.fitting.estimate import Estimate
-from dgfrac.fitting.forward import TRIAL_FAILURES
+from dgfrac.fitting.inference.estimate import Estimate
+from dgfrac.fitting.optimization.descent import NEGLIGIBLE
+from dgfrac.fitting.simulation.forward import TRIAL_FAILURES
 
 type Intervals = dict[str, tuple[float, float]]
 

@@ -15,11 +15,11 @@ import numpy as np
 
 from dgfrac.arrays import Array
 from dgfrac.errors import SolveError
-from dgfrac.fitting.covariance import Linearization
-from dgfrac.fitting.experiment import Experiment
 from dgfrac.fitting.misfit import Misfit
+from dgfrac.fitting.optimization.covariance import Linearization
+from dgfrac.fitting.optimization.trials import Trials
 from dgfrac.fitting.parameters import Parameters
-from dgfrac.fitting.trials import Trials
+from dgfrac.fitting.simulation.experiment import Experiment
 
 CLOSE = 0.01  # standard errors from the minimum: the search ends
 NEGLIGIBLE = 0.1  # the same, where a search can get no closer

@@ -8,11 +8,11 @@ import numpy as np
 from dgfrac.driver.accuracy.rounds import refine
 from dgfrac.driver.task import Task
 from dgfrac.errors import InputError, SolveError
-from dgfrac.fitting.experiment import Experiment, about
-from dgfrac.fitting.forward import MOST_TIMES, TRIAL_FAILURES
-from dgfrac.fitting.orders import Model, highest_order
 from dgfrac.fitting.parameters import Parameters, Values
-from dgfrac.fitting.stations import thinned
+from dgfrac.fitting.simulation.experiment import Experiment, about
+from dgfrac.fitting.simulation.forward import MOST_TIMES, TRIAL_FAILURES
+from dgfrac.fitting.simulation.orders import Model, highest_order
+from dgfrac.fitting.simulation.stations import thinned
 from dgfrac.model.variational import Variational
 from dgfrac.refinement.refined import Refined
 from dgfrac.space.formulations.formulate import default_method

@@ -11,11 +11,11 @@ import numpy as np
 
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError, SolveError
-from dgfrac.fitting.forward import Forward
 from dgfrac.fitting.measurements import Measurements
-from dgfrac.fitting.observer import Observable, Observer
-from dgfrac.fitting.orders import Model
 from dgfrac.fitting.parameters import Values
+from dgfrac.fitting.simulation.forward import Forward
+from dgfrac.fitting.simulation.observer import Observable, Observer
+from dgfrac.fitting.simulation.orders import Model
 
 GIVEN_TO_FORMULAS = ("t", "value0")
 

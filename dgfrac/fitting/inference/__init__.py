@@ -1,0 +1,1 @@
+"""What the best values are worth: errors, intervals, warnings and the verdict."""

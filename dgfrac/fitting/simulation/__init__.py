@@ -1,0 +1,1 @@
+"""From the values of the parameters to what each experiment would measure."""
