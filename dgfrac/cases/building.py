@@ -1,10 +1,10 @@
 """Making a case's domain with its named parts, and checking it against the rest of the case."""
 
 from dgfrac.cases.entry import Entry
-from dgfrac.cases.geometry import Geometry
 from dgfrac.cases.keys import TABLES
 from dgfrac.cases.parts import Parts
-from dgfrac.cases.reports import Located
+from dgfrac.cases.sections.geometry import Geometry
+from dgfrac.cases.sections.reports import Located
 from dgfrac.errors import InputError
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.probes import Probes

@@ -9,7 +9,14 @@ from typing import Any
 from mpi4py import MPI
 
 from dgfrac.cases.building import built, require_inside, with_parts
-from dgfrac.cases.discretization import (
+from dgfrac.cases.document import MAX_BYTES, parse_toml
+from dgfrac.cases.entry import Entry
+from dgfrac.cases.keys import KEYS_OF_ARGUMENTS
+from dgfrac.cases.layout import check_layout
+from dgfrac.cases.overrides import override
+from dgfrac.cases.parts import Parts
+from dgfrac.cases.phrases import closest
+from dgfrac.cases.sections.discretization import (
     end_of,
     read_check,
     read_method,
@@ -17,19 +24,12 @@ from dgfrac.cases.discretization import (
     read_space,
     read_time,
 )
-from dgfrac.cases.document import MAX_BYTES, parse_toml
-from dgfrac.cases.entry import Entry
-from dgfrac.cases.equation import Model
-from dgfrac.cases.fit_settings import FitSettings, read_fit
-from dgfrac.cases.geometry import read_geometry
-from dgfrac.cases.keys import KEYS_OF_ARGUMENTS
-from dgfrac.cases.layout import check_layout
-from dgfrac.cases.overrides import override
-from dgfrac.cases.parameters import Parameters
-from dgfrac.cases.parts import Parts
-from dgfrac.cases.phrases import closest
-from dgfrac.cases.reports import read_output
-from dgfrac.cases.tables import read_tables
+from dgfrac.cases.sections.equation import Model
+from dgfrac.cases.sections.fit_settings import FitSettings, read_fit
+from dgfrac.cases.sections.geometry import read_geometry
+from dgfrac.cases.sections.parameters import Parameters
+from dgfrac.cases.sections.reports import read_output
+from dgfrac.cases.sections.tables import read_tables
 from dgfrac.errors import InputWarning, warn
 from dgfrac.files.text import FilePath, decode, read_bytes
 from dgfrac.mesh.domain import Domain

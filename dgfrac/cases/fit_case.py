@@ -9,9 +9,9 @@ from mpi4py import MPI
 
 from dgfrac.cases.case import Case
 from dgfrac.cases.entry import Entry
-from dgfrac.cases.fit_settings import FitSettings
 from dgfrac.cases.keys import OF_EXPERIMENT, STEP_CONTROLS
 from dgfrac.cases.phrases import closest
+from dgfrac.cases.sections.fit_settings import FitSettings
 from dgfrac.errors import InputError
 from dgfrac.fitting.measurements import Measurements
 from dgfrac.fitting.simulation.experiment import about

@@ -12,8 +12,8 @@ from dolfinx.mesh import MeshTags, entities_to_geometry, meshtags
 
 from dgfrac.arrays import Indices
 from dgfrac.cases.entry import Entry
-from dgfrac.cases.parameters import Parameters, Scalar
 from dgfrac.cases.phrases import closest
+from dgfrac.cases.sections.parameters import Parameters, Scalar
 from dgfrac.cases.selection import selected
 from dgfrac.mesh.domain import Domain
 

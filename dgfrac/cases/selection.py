@@ -16,7 +16,7 @@ from dgfrac.arrays import Array
 from dgfrac.cases.formulas.arrays import on_arrays
 from dgfrac.cases.formulas.formula import Formula
 from dgfrac.cases.formulas.operations import COMPARISONS
-from dgfrac.cases.parameters import Values
+from dgfrac.cases.sections.parameters import Values
 
 
 def selected(condition: Formula, values: Values, nodes: Array, comm: MPI.Comm) -> NDArray[np.bool_]:

@@ -10,7 +10,7 @@ from ufl.domain import extract_unique_domain
 
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.keys import POINT
-from dgfrac.cases.parameters import Parameters, Scalar, Values
+from dgfrac.cases.sections.parameters import Parameters, Scalar, Values
 from dgfrac.model.coefficients import Coefficient
 from dgfrac.model.point import Point
 from dgfrac.symbolic.literals import Number

@@ -10,8 +10,8 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.formulas.arrays import on_arrays
-from dgfrac.cases.parameters import Parameters
-from dgfrac.cases.reports import Located, Point, read_point
+from dgfrac.cases.sections.parameters import Parameters
+from dgfrac.cases.sections.reports import Located, Point, read_point
 
 MAX_STARTS = 1000
 

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.formulas.tokens import NAME
 from dgfrac.cases.keys import SHAPES
-from dgfrac.cases.parameters import Parameters
+from dgfrac.cases.sections.parameters import Parameters
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.memory import require_memory
 from dgfrac.mesh.readers.read import read_mesh

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.keys import TERM
-from dgfrac.cases.parameters import Parameters, Values
+from dgfrac.cases.sections.parameters import Parameters, Values
 from dgfrac.model.derivatives import Caputo, Combination, Derivative, Distributed, Exchange
 
 MAX_TERMS = 100

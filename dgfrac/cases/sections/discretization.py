@@ -6,8 +6,8 @@ from typing import Any
 
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.keys import STEP_CONTROLS
-from dgfrac.cases.parameters import Parameters
-from dgfrac.cases.reports import Located, read_point
+from dgfrac.cases.sections.parameters import Parameters
+from dgfrac.cases.sections.reports import Located, read_point
 from dgfrac.model.derivatives import Derivative
 from dgfrac.refinement.refined import Refined
 from dgfrac.space.methods import IIPG, NIPG, SIPG, InteriorPenalty

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from dgfrac.cases.entry import Entry
-from dgfrac.cases.parameters import Parameters
+from dgfrac.cases.sections.parameters import Parameters
 from dgfrac.driver.schedule import saved_times
 from dgfrac.output.recorder import point_label
 from dgfrac.time.step import SAME_TIME

@@ -4,11 +4,11 @@ import math
 from collections.abc import Collection
 from typing import Any
 
-from dgfrac.cases.coefficients import WITHOUT_U, Formulas
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.keys import CONDITIONS, TABLES
-from dgfrac.cases.parameters import Parameters, Values
 from dgfrac.cases.phrases import alternatives
+from dgfrac.cases.sections.coefficients import WITHOUT_U, Formulas
+from dgfrac.cases.sections.parameters import Parameters, Values
 from dgfrac.model.boundary import Condition, Dirichlet, Inflow, Neumann, Robin
 from dgfrac.model.interfaces import Membrane
 

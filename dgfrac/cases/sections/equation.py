@@ -4,13 +4,13 @@ import keyword
 from collections.abc import Collection
 from typing import Any
 
-from dgfrac.cases.coefficients import WITHOUT_U, Formulas
-from dgfrac.cases.conditions import Boundary, Interfaces
-from dgfrac.cases.derivative import Derivatives
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.formulas.syntax import KEYWORDS
 from dgfrac.cases.keys import DERIVATIVE, POINT, TABLES
-from dgfrac.cases.parameters import Parameters, Values
+from dgfrac.cases.sections.coefficients import WITHOUT_U, Formulas
+from dgfrac.cases.sections.conditions import Boundary, Interfaces
+from dgfrac.cases.sections.derivative import Derivatives
+from dgfrac.cases.sections.parameters import Parameters, Values
 from dgfrac.errors import InputError
 from dgfrac.model.coupled import Coupled
 from dgfrac.model.problem import COEFFICIENTS, Problem
