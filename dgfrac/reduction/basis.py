@@ -2,6 +2,7 @@
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from dgfrac.arrays import Array
 from dgfrac.solvers.fields import Fields
@@ -31,7 +32,7 @@ class Basis:
 
     def __init__(self, system: SemiDiscrete) -> None:
         self.system, self._work, self.fields = system, system.work, Fields(system)
-        self.field_of = self.fields.spread(np.arange(len(self.fields))).astype(int)
+        self.field_of = self.fields.spread(np.arange(float(len(self.fields)))).astype(int)
         kinds = np.where(system.algebraic, ALGEBRAIC, EVOLVING)
         self.kind_of = np.where(system.constrained, CONSTRAINED, kinds)
         self._diagonals = abs(np.array([self._work.diagonal(f.matrix) for f in system.forms]))
@@ -40,8 +41,8 @@ class Basis:
         self._block_count = 1 + int(
             self._work.comm.allreduce(self._block_of.max(initial=0), MPI.MAX)
         )
-        self._block_kinds = sum(kind * self._holds(self.kind_of == kind) for kind in KINDS)
-        has_diagonal = self._holds(self._diagonals.any(axis=0))
+        self._block_kinds = np.argmax([self._holds(self.kind_of == kind) for kind in KINDS], axis=0)
+        has_diagonal = self._holds(self._diagonals.max(axis=0) > 0)
         self._multipliers = (self._block_kinds == ALGEBRAIC) & ~has_diagonal
         self.clear()
 
@@ -177,12 +178,12 @@ class Basis:
         squares = np.bincount(self._block_of, vector * vector, self._block_count)
         return np.sqrt(self._work.reduce(squares.astype(float), MPI.SUM))
 
-    def _holds(self, chosen: Array) -> Array:
+    def _holds(self, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """For each block, whether any of its unknowns is chosen."""
         return self._norms(chosen.astype(float)) > 0
 
 
-def _numbered(traits: Array, work: Workspace) -> Array:
+def _numbered(traits: NDArray[np.int_], work: Workspace) -> NDArray[np.int_]:
     """Number the distinct columns of small integers, alike on any number of ranks."""
     numbers = np.zeros(work.size, dtype=int)
     for trait in traits:

@@ -49,8 +49,10 @@ class Enrichment:
 
     def begin(self) -> None:
         """See to a pole for the slowest changes, and to a first basis."""
+        if len(self._basis) and self._subspace.form is None:  # It comes from a checkpoint.
+            self._subspace.form = self.form
         known = self._subspace.form
-        if not len(self._basis) or (known is not None and not known.measures_like(self.form)):
+        if known is None or not len(self._basis) or not known.measures_like(self.form):
             self._start_anew()
         if self._poles[0].height > REACH * self.form.height(self._end, self._first_rate):
             self._add_pole(self._end, self._first_rate)

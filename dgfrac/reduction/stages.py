@@ -35,8 +35,8 @@ class DenseStages:
         coupling = couplings[0]
         if self._evolving is None or len(coupling) * len(self._stiffness) <= _MOST_FOR_LU:
             return factorized(self._matrix(couplings))
-        stiffness = self._modes.fastest / abs(coupling).max()
-        if not stiffness <= _TOO_STIFF:
+        spread = self._modes.fastest / abs(coupling).max()
+        if not spread <= _TOO_STIFF:
             return factorized(self._matrix(couplings))
         solve = self._modes.solver(coupling)
 
@@ -45,7 +45,7 @@ class DenseStages:
             left = rhs - coupling @ first @ self._masses[0].T - first @ self._stiffness.T
             return first + solve(left)
 
-        return refined if stiffness > _STIFF else solve
+        return refined if spread > _STIFF else solve
 
     @cached_property
     def _modes(self) -> "_Modes":
@@ -65,7 +65,7 @@ class _Modes:
     """The real Schur form U T Uᵀ of M⁻¹A, without the constrained unknowns."""
 
     def __init__(self, stiffness: Array, mass: Array, evolving: Array) -> None:
-        free, held = np.flatnonzero(evolving), np.flatnonzero(~evolving)
+        free, held = np.flatnonzero(evolving), np.flatnonzero(evolving == 0)
         inverse = np.linalg.inv(mass[np.ix_(free, free)])
         self._triangle, turn = _schur(inverse @ stiffness[np.ix_(free, free)])
         self.fastest = abs(self._triangle).max()
@@ -73,10 +73,9 @@ class _Modes:
         self._from_modes = np.zeros((len(free), len(evolving)))
         self._to_modes[free], self._from_modes[:, free] = inverse.T @ turn, turn.T
         # A constrained row has no mass and no free unknown, so it is solved first.
-        self._to_held, self._stiffness, self._mass = None, stiffness, mass
-        if len(held):
-            self._to_held = np.zeros(mass.shape)
-            self._to_held[np.ix_(held, held)] = np.linalg.inv(stiffness[np.ix_(held, held)]).T
+        self._stiffness, self._mass, self._any_held = stiffness, mass, len(held) > 0
+        self._to_held = np.zeros(mass.shape)
+        self._to_held[np.ix_(held, held)] = np.linalg.inv(stiffness[np.ix_(held, held)]).T
 
     def solver(self, coupling: Array) -> Solver:
         triangle, turn = _schur(coupling)
@@ -92,7 +91,7 @@ class _Modes:
                 rhs - coupling @ held @ self._mass.T - held @ self._stiffness.T
             )
 
-        return solve_free if self._to_held is None else solve
+        return solve if self._any_held else solve_free
 
 
 def factorized(matrix: Array) -> Solver:

@@ -109,5 +109,6 @@ class Subspace:
         self.basis.restore(within("basis", state))
         self._held_back, *self._sizes = state["generations"].astype(int).tolist()
         self.poles.clear()
+        self.form = None
         for place in state["poles"]:
             self.poles.add(place)

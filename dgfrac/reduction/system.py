@@ -20,7 +20,7 @@ class ReducedSystem:
     tally for each storage term. Its equation makes a tally Dⱼ of y and of the factors of sⱼ. From
     these follow the residual on the mesh, and the fluxes through strong boundary values.
 
-    Making it is collective. Its methods never touch the mesh, and agree on all ranks.
+    Making it is collective. Its methods never touch the mesh.
 
     Attributes:
         initial, initial_rate: u(0) and u′(0) as such vectors.
