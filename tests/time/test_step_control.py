@@ -63,6 +63,18 @@ def test_a_long_oscillation_from_zero_is_measured_by_its_own_size(periods, toler
     assert abs(2 * math.pi * result.values[:, 0] - exact).max() < 2 * tolerance
 
 
+@pytest.mark.parametrize("order", [0.7, 1, 1.55])
+@pytest.mark.parametrize("first", [0.1, 0.228 + 1e-9])
+def test_a_ramp_after_a_quiet_start(order, first):
+    system = DenseSystem([1.0], lambda t, u: 0 * u - max(t - 0.228, 0), 0)
+    result = integrate(
+        system, [Caputo(order)], Adaptive(1, 1e-9), [first, 1], events=Events([0.228], ())
+    )
+    exact = 0.772 ** (1 + order) / math.gamma(2 + order)
+    assert result.values[1, 0] == pytest.approx(exact, rel=2e-9)
+    assert result.steps < 60
+
+
 def test_the_far_flank_of_a_pulse_is_not_followed_through_its_decades():
     system = DenseSystem([1.0], lambda t, u: 0 * u - math.exp(-20 * (t - 5) ** 2), 0)
     result = integrate(system, [Caputo(1)], Adaptive(10, 1e-6), [10], events=Events((), [5]))

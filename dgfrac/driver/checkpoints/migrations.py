@@ -39,7 +39,7 @@ def _adaptive_control(old: State, time: float) -> State:
     width, origin, taken, _, rejected = old["control"].tolist()
     seen, foreseen, foreseen_at, worst = old["sizes"].tolist()
     state = {
-        "counts": [taken, rejected, True, False],
+        "counts": [taken, rejected, True],
         "widths": [width, 0.0],
         "forecast": [origin, 1.0, time, np.nan, 0.0],
         "sizes": [[seen], [foreseen], [foreseen_at], [worst], [max(seen, foreseen)]],

@@ -1,6 +1,7 @@
 """Choosing steps that meet a tolerance."""
 
 import math
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -26,7 +27,9 @@ _PROMISE = 2.0  # the multiple of the tolerance beyond which a run gives up
 # Tuned.
 _STRETCH = 1.1  # a step grows by up to this factor to reach a stop
 _CLOSE = 1e-2  # a rejected attempt within this relative error is the next one's first guess
-_FIRST_LOOK = 0.03  # the part of the run that a first trial spans, if a field starts from zero
+# The part of the run that a trial spans, to size a field that starts from zero. A long trial is
+# costly, but schemes of low order pay more for a size that is too small.
+_FIRST_LOOK, _FIRST_LOOK_AT_LOW_ORDER = 0.03, 1.0
 
 
 class AdaptiveControl:
@@ -51,13 +54,16 @@ class AdaptiveControl:
         self._scales, self._predictor = Scales(integrator), Predictor(system, self._widths.power)
         self._trials = Trials(integrator, self._budget, self._scales, self._instability)
         self._shortest_first = 1e3 * shortest_step(max(symbol.highest for symbol in symbols))
-        self._looking_ahead = False
+        self._first_look = end * (
+            _FIRST_LOOK if integrator.stages > 2 else _FIRST_LOOK_AT_LOW_ORDER
+        )
+        self._look_ahead = 0.0  # the width of a step to scout with, before the next attempt
         self.accurate, self.rejected = True, 0
         self._widths.start_at(0.0)
         if integrator.any_algebraic:
             self._budget.look_away(0.0)
         if not self._scales.seen.all():
-            self._widths.proposed = max(self._widths.proposed, _FIRST_LOOK * end)
+            self._widths.proposed = max(self._widths.proposed, self._first_look)
 
     def advance(self) -> Step:
         """Take one step, or raise `SolveError`."""
@@ -76,8 +82,9 @@ class AdaptiveControl:
         self._budget.look_away(self._integrator.time)
 
     def state(self) -> State:
-        counts = [self._budget.taken, self.rejected, self.accurate, self._looking_ahead]
-        state = {"counts": np.array(counts), "unwatched": np.array(self._budget.unwatched_until)}
+        counts = [self._budget.taken, self.rejected, self.accurate]
+        times = [self._budget.unwatched_until, self._look_ahead]
+        state = {"counts": np.array(counts), "times": np.array(times)}
         for part in self._parts:
             state |= part.state()
         return state
@@ -85,9 +92,9 @@ class AdaptiveControl:
     def restore(self, state: State) -> None:
         """What `state` lacks stays as it is at t = 0."""
         state = self.state() | state
-        self._budget.taken, self.rejected, *flags = map(int, state["counts"])
-        self.accurate, self._looking_ahead = map(bool, flags)
-        self._budget.unwatched_until = float(state["unwatched"])
+        self._budget.taken, self.rejected = map(int, state["counts"][:2])
+        self.accurate = bool(state["counts"][2])
+        self._budget.unwatched_until, self._look_ahead = state["times"].tolist()
         for part in self._parts:
             part.restore(state)
         for symbol in self._symbols:
@@ -105,10 +112,10 @@ class AdaptiveControl:
         rejected: list[Attempt] = []
         guess = partial(self._predictor.guess, origin=widths.origin)
         while True:
-            looking_ahead, self._looking_ahead = self._looking_ahead, False
-            last_chance = widths.proposed <= shortest and not looking_ahead
-            width = math.inf if looking_ahead else max(widths.proposed, shortest)
-            end = self._place(begin, width, stretch=1.0 if rejected else _STRETCH)
+            if self._look_ahead:
+                self._scout(begin)
+            last_chance = widths.proposed <= shortest and bool(rejected)
+            end = self._place(begin, max(widths.proposed, shortest), 1.0 if rejected else _STRETCH)
             try:
                 trial = self._trials.make(begin, end, guess, struggling=len(rejected) > 1)
             except StepFailure as failure:
@@ -119,13 +126,33 @@ class AdaptiveControl:
                 attempt = trial.attempt
                 if attempt.excess <= 1 or last_chance:
                     return trial, rejected
+                self._foresee(trial)
                 if attempt.errors is not None and attempt.errors.inside < _CLOSE:
                     guess = partial(guess_within, longer=trial.step)
             self.rejected += 1
-            # A look far ahead says nothing against the width that was proposed.
-            if not looking_ahead or attempt.width <= _STRETCH * widths.proposed:
-                rejected.append(attempt)
-                widths.after_rejection(rejected)
+            rejected.append(attempt)
+            widths.after_rejection(rejected)
+            self._size_new_fields(attempt)
+
+    def _scout(self, begin: float) -> None:
+        """Solve a long step, only to learn how large the solution will be."""
+        end = min(begin + self._look_ahead, self._stops.after(begin))
+        self._look_ahead = 0.0
+        if end > begin + 2 * self._widths.proposed:
+            self.rejected += 1
+            guess = partial(self._predictor.guess, origin=begin)
+            with suppress(StepFailure):
+                self._foresee(self._trials.make(begin, end, guess, struggling=False))
+
+    def _foresee(self, trial: Trial) -> None:
+        sizes = self._scales.foresight(trial.step, trial.estimate)
+        if sizes is not None and not self._instability.drives(trial.step):
+            self._scales.foresee(sizes, trial.step.end)
+
+    def _size_new_fields(self, attempt: Attempt) -> None:
+        """Look further ahead if a field has left zero on a step too short to tell its size."""
+        if self._scales.has_appeared() and attempt.width < self._first_look / 10:
+            self._look_ahead = self._first_look
 
     def _place(self, begin: float, width: float, stretch: float) -> float:
         """The end of the next attempt."""
@@ -179,7 +206,9 @@ class AdaptiveControl:
             self._stalls.start_at(step.end)
         elif step.excess > 1:
             self._widths.start_at(step.end)
-        self._looking_ahead = self._scales.should_look_ahead() and not self._trials.unstable
+        self._size_new_fields(step)
+        if self._scales.has_soared() and not self._trials.unstable:
+            self._look_ahead = math.inf
 
     def _missed(self, time: float, error: float) -> SolveError:
         return self._gave_up(f"the error at t = {time:.12g} would be about {error:.1e}")

@@ -58,16 +58,22 @@ class Scales:
 
     def foresee(self, sizes: Array, time: float) -> None:
         self._foreseen_at = np.where(sizes != self._foreseen, time, self._foreseen_at)
-        self._foreseen, self._at_last_look = sizes, np.maximum(self.seen, sizes)
+        self._foreseen = sizes
+        self._at_last_look = np.where(self._at_last_look > 0, self.known, 0.0)
 
     def note(self, step: Step, estimate: Estimate, fading: float) -> None:
         """Learn from an accepted step."""
         self.seen = np.maximum(self.seen, estimate.sound_size)
-        self._at_last_look = np.where(self._at_last_look > 0, self._at_last_look, self.seen)
         self._worst = np.maximum(self._worst, fading * estimate.lasting)
         self._foreseen = self._foreseen * (self._foreseen_at > step.end)
 
-    def should_look_ahead(self) -> bool:
+    def has_appeared(self) -> bool:
+        """Whether a field has its first size, since this was last asked."""
+        new = (self._at_last_look == 0) & (self.known > 0)
+        self._at_last_look = np.where(new, self.known, self._at_last_look)
+        return bool(new.any())
+
+    def has_soared(self) -> bool:
         """Whether a field keeps outgrowing its size, as on the far flank of a pulse."""
         if not (self.seen > _LOOK_AHEAD_GROWTH * self._at_last_look).any():
             return False

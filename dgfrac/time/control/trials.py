@@ -32,7 +32,7 @@ class Trial(NamedTuple):
 
 
 class Trials:
-    """Makes trials. They change nothing that the run remembers, but may reveal a field's size."""
+    """Makes trials. They leave the solution and its history as they are."""
 
     def __init__(
         self, integrator: Integrator, budget: Budget, scales: Scales, instability: Instability
@@ -68,13 +68,11 @@ class Trials:
         if not math.isfinite(np.add.reduce(estimate, axis=None)):
             raise StepFailure("the equation is not finite between the stages")
         sizes = np.maximum(np.maximum(scales.known, estimate.size), NO_SIZE)
+        # Data is read at rounded times, which on a very short step blurs its whole rise.
+        estimate = _beyond(estimate, math.ulp(begin) / (end - begin) * estimate.rise)
         if self._noisy or (struggling and len(sizes) > 1):
             estimate = self._without_noise(step, estimate, sizes)
         attempt = self._weigh(step, estimate, sizes, allowed, outlook.saved_inside)
-        if attempt.excess > 1:
-            foreseen = scales.foresight(step, estimate)
-            if foreseen is not None and not self._instability.drives(step):
-                scales.foresee(foreseen, end)
         return Trial(step, estimate, attempt)
 
     @property
@@ -113,5 +111,10 @@ class Trials:
         """A field that is zero but for rounding, as a pressure may be, can meet no tolerance."""
         noise = self._estimator.noise(step)
         self._noisy = bool((noise > _SOLVER_SHARE * self._budget.tolerance * sizes).any())
-        inside, final, lasting = (np.maximum(error - noise, 0.0) for error in estimate[:3])
-        return estimate._replace(inside=inside, final=final, lasting=lasting)
+        return _beyond(estimate, noise)
+
+
+def _beyond(estimate: Estimate, noise: Array) -> Estimate:
+    """The errors that noise of this size does not explain."""
+    inside, final, lasting = np.maximum(np.array(estimate[:3]) - noise, 0.0)
+    return estimate._replace(inside=inside, final=final, lasting=lasting)

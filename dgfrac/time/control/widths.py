@@ -137,6 +137,8 @@ class Widths:
 
     def _shrinking_between(self, wider: Attempt, last: Attempt) -> float:
         """By how much to shrink after two rejections, at the order that they show."""
+        if last.width >= wider.width:  # Both were as short as can be.
+            return 1.0
         boldest = max(min((last.width / wider.width) ** 2, _FAILURE_SHRINKING), 1e-30)
         if not last.excess < wider.excess < math.inf:
             return boldest if last.errors is None or wider.errors is not None else 0.2
