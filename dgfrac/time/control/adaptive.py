@@ -165,7 +165,7 @@ class AdaptiveControl:
                 width = min(width, (self._budget.due(begin, begin) - begin) / 2)
         if begin + stretch * width >= stop:
             return stop
-        if abs(begin + width - saved) <= SAME_TIME * saved:
+        if abs(begin + width - saved) <= 4 * math.ulp(saved):
             return saved
         return begin + min(width, (stop - begin) / 2)
 
