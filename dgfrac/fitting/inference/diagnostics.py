@@ -17,7 +17,7 @@ SMALL = 1e-4  # a relative change that does not matter, however exact the data a
 _MATTERS = 0.5  # of a standard error, or of the residuals' scatter
 _UNLIKELY = 1e-3
 _BASIS_TOLERANCE = SMALL / 100  # of a reduced basis that serves for one check
-_FAR_LOOSER = 50.0  # times the tolerance
+_FAR_LOOSER = 20.0  # times the tolerance
 _DISTINCT = 3.0  # standard errors
 
 

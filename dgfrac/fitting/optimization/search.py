@@ -25,7 +25,8 @@ _ROUGHLY = 0.5  # standard errors from the minimum, on the start's levels
 
 # These were tuned against fits of closed forms, for values within 0.03 standard errors of theirs.
 _LOOSENESS = (300.0, 30.0)  # the factors on the tolerance to try for the levels of trials
-_GOOD_LEVELS = 4e-4  # the relative error up to which levels serve for trials
+_GOOD_LEVELS = 7e-4  # the relative error up to which levels serve for trials
+_UNSUITED = 5.0  # times that error: the levels were chosen for quite other values
 _TYPICAL = 0.01  # of the tolerance: a change that is lost in the error of the user's own levels
 _DRIFT = 2.0  # the relative error of the slopes, at most about so many times that of the values
 
@@ -75,7 +76,9 @@ class Search(Descent):
         trials = self.trials
         error = np.inf if stuck else self._error_of(trials.uncorrected(values), exact.fresh)
         for looseness in _LOOSENESS if _adapt(self.experiments) and not stuck else ():
-            if error > _GOOD_LEVELS:
+            # Levels that only just fail would do no better if chosen again at the same tolerance.
+            hopeless = looseness >= trials.looseness and error < _UNSUITED * _GOOD_LEVELS
+            if error > _GOOD_LEVELS and not hopeless:
                 trials = Trials(self.experiments, values, looseness)
                 error = self._error_of(trials.fresh, exact.fresh)
         if error > _GOOD_LEVELS:
