@@ -14,7 +14,10 @@ from dgfrac.cases.phrases import closest
 from dgfrac.cases.sections.fit_settings import FitSettings
 from dgfrac.errors import InputError
 from dgfrac.fitting.measurements import Measurements
+from dgfrac.fitting.parameters import Parameters
 from dgfrac.fitting.simulation.experiment import about
+from dgfrac.fitting.simulation.orders import highest_order
+from dgfrac.fitting.simulation.setting_up import with_highest_order
 from dgfrac.parallel import collectively
 from dgfrac.time.levels import Adaptive, Graded, Times
 
@@ -41,8 +44,7 @@ class FitCase:
         for name, table in self._tables.items():
             settings = self._settings_of(table)
             with about(name):
-                self.cases[name] = case = Case(path, settings, comm)
-                case.check_for_fit()
+                self.cases[name] = case = _case_for_fit(path, settings, comm)
             self._add_free(name, case, {*own, *table["parameters"].named()})
         self.first = next(iter(self.cases.values()))
         self.parameters = self.first.parameters
@@ -168,6 +170,16 @@ class FitCase:
                 )
             if parameter in own:
                 known[name] = bounds
+
+
+def _case_for_fit(path: Path, settings: dict[str, Any], comm: MPI.Comm) -> Case:
+    """If an order may pass 1, the default method is the one that is stable there."""
+    case, space = Case(path, settings, comm), settings.get("space", {})
+    case.check_for_fit()
+    widest = with_highest_order(case.problem, Parameters.checked(case.free))
+    if "method" in space or highest_order(widest) <= 1:
+        return case
+    return Case(path, settings | {"space": space | {"method": "SIPG"}}, comm)
 
 
 def _table(entry: Entry, but: Sequence[str] = ()) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """`dgfrac fit`: fit a case's free parameters to data files, and write the result."""
 
 import signal
-import warnings
 from argparse import Namespace
 from contextlib import closing
 from pathlib import Path
@@ -15,7 +14,6 @@ from dgfrac.cases.faults import in_case_terms, respelt
 from dgfrac.cases.fit_case import FitCase
 from dgfrac.cli.results import Results, versions
 from dgfrac.driver.checkpoints.signals import Signals
-from dgfrac.errors import InputWarning
 from dgfrac.files.atomic import replacing
 from dgfrac.files.escape import csv_row
 from dgfrac.fitting.arguments import checked_arguments
@@ -48,8 +46,7 @@ class _Job:
 
     def __init__(self, case: FitCase, files: dict[str, Path], results: Results) -> None:
         self._case, self._files, self._results = case, files, results
-        with warnings.catch_warnings(action="ignore", category=InputWarning):  # as in the report
-            self._data = {name: case.read(name, files[name]) for name in case.cases}
+        self._data = {name: case.read(name, files[name]) for name in case.cases}
         self._account = "\n".join(each.report for each in self._data.values())
         self._settings = case.settings_of(next(iter(case.cases)))
         self._signals, self._printed, self._begun = Signals(), "", False

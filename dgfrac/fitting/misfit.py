@@ -16,6 +16,7 @@ type Residuals = Literal["plain", "log"]
 
 # asinh(k y) is ln(2 k y) to 1/(2 k y)², but goes on smoothly where a trial gives y <= 0.
 _STEEPNESS = 1e3
+_MOST_LEVEL = 3.0  # times a curve's variation: a front from 0 to 1 stays below it
 _SHORTEST_CURVE = 4  # rows, on average: with fewer the data count as scattered
 
 
@@ -71,6 +72,12 @@ class Misfit:
     def size(self, modelled: Array) -> float:
         """The length of the change in the residuals, for a relative change of the model by 1."""
         return float(np.linalg.norm(self.jacobian(modelled, modelled[:, None])))
+
+    def signal(self, modelled: Array) -> float:
+        """As `size`, but without a level that dwarfs the curve, as 300 K does a rise of 1 K."""
+        varying = np.concatenate([modelled[rows] - modelled[rows].mean() for rows in self.rows])
+        variation = float(np.linalg.norm(self.jacobian(modelled, varying[:, None])))
+        return min(self.size(modelled), _MOST_LEVEL * variation)
 
     def unweighted(self, modelled: Array) -> Array:
         if self.logarithmic:

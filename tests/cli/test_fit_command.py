@@ -8,6 +8,9 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
+from dgfrac import NIPG, SIPG
+from dgfrac.cases.case import load_case
+from dgfrac.cases.fit_case import FitCase
 from dgfrac.cli.main import main
 from dgfrac.fitting.progress import Progress
 
@@ -100,6 +103,14 @@ def test_experiments_have_their_own_rows_conditions_and_parameters(tmp_path):
     assert numbers["profiled"]
     rows = csv.DictReader((tmp_path / "fit.csv").read_text().splitlines())
     assert "".join(row["experiment"] for row in rows) == "aaaabbbb"
+
+
+@pytest.mark.serial
+def test_an_order_that_may_pass_one_gets_a_method_that_is_stable_there(tmp_path):
+    (case := tmp_path / "case.toml").write_text(DECAY)
+    for most, method in ((1, NIPG), (2, SIPG)):
+        free = ["equation.order=spare", f"spare={{start = 0.9, max = {most}}}"]
+        assert type(load_case(case, free, kind=FitCase).first.space) is method
 
 
 @pytest.mark.serial

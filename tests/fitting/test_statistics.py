@@ -1,9 +1,12 @@
 """Errors, intervals, starts and verdicts, on a model whose transform is inverted directly."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
+import dgfrac
 from benchmarks.verdicts import FREE, TIMES, inverted, model, noise, procedure_for, rates
 from dgfrac.fitting.inference.noise import Noise
 from tests.support import decay
@@ -70,6 +73,18 @@ def test_the_order_of_the_rows_does_not_hide_a_pattern():
     )
     assert tidy.widening["rate"] > 2
     assert mixed.stderr == pytest.approx(tidy.stderr, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::dgfrac.FitWarning")
+def test_a_small_rise_on_a_high_level_is_fitted_as_closely_as_any():
+    def warm(order, rate):
+        return replace(decay.decay(order, initial=30002), reaction=lambda u: rate * (u - 30000))
+
+    data, free = decay.measured(30000 + decay.measured().value), {"order": 0.9, "rate": 1}
+    high = decay.fit(free, data, warm, times=dgfrac.Adaptive(4, 1e-9), compare_classical=True)
+    low = decay.fit(free)
+    assert high.values == pytest.approx(low.values, rel=3e-4)
+    assert high.verdict == "fractional"
 
 
 def test_a_logged_curve_and_every_70th_row_of_it_agree_within_their_errors():

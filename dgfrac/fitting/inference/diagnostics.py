@@ -173,6 +173,6 @@ def _effect(estimate: Estimate, difference: Array) -> str:
             f"error of {stderr[worst]:.2g}"
         )
     length, noise = np.linalg.norm(difference), np.sqrt(point.cost)
-    if length > max(_MATTERS * noise, SMALL * point.misfit.size(point.modelled)):
+    if length > max(_MATTERS * noise, SMALL * point.misfit.signal(point.modelled)):
         return f"changes the curve by {length / noise if noise else np.inf:.2g} times the residuals"
     return ""

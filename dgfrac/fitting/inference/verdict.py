@@ -74,7 +74,7 @@ def _without_gain(fractional: Estimate, classical: Estimate, gains: str) -> Verd
 
 def _is_lost_in_solver(squares: float, estimate: Estimate) -> bool:
     """With exact data, even the solver's error would stand out from the noise."""
-    return squares <= (SMALL * estimate.point.misfit.size(estimate.point.modelled)) ** 2
+    return squares <= (SMALL * estimate.point.misfit.signal(estimate.point.modelled)) ** 2
 
 
 def _doubt(fractional: Estimate, classical: Estimate, gain: float) -> str:

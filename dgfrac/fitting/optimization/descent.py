@@ -229,4 +229,5 @@ class Descent:
     def _report(self) -> None:
         point, progress = self.point, self.experiments[0].forward.progress
         rms = self.misfit.rms(point.modelled)
-        progress.best = f"rms {rms:.4g} with {self.parameters.in_words(point.values)}"
+        values = self.parameters.in_words(point.values) or "nothing free"
+        progress.best = f"rms {rms:.4g} with {values}"

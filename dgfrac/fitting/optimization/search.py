@@ -91,7 +91,7 @@ class Search(Descent):
 
     def _error_of(self, modelled: Array, exact: Array) -> float:
         change = float(np.linalg.norm(self.misfit(modelled) - self.misfit(exact)))
-        return change / max(self.misfit.size(exact), change) if change else 0.0
+        return change / max(self.misfit.signal(exact), change) if change else 0.0
 
     def _correction_holds(self, anchor: Array, error: float) -> bool:
         """Whether the search has ended too near the corrected values for the error to change."""

@@ -1,6 +1,6 @@
 """What is settled once, at the start of a fit: the range of orders, the method and the mesh."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 import numpy as np
@@ -37,7 +37,7 @@ def with_method(experiment: Experiment, parameters: Parameters) -> Experiment:
     Diffusion turns into waves at order 1, so a search passes it only if its start or bounds say so.
     """
     with about(experiment.name):
-        widest, forward = _with_highest_order(experiment, parameters), experiment.forward
+        widest, forward = with_highest_order(experiment.problem, parameters), experiment.forward
     if highest_order(widest) <= 1:
         experiment = experiment.with_forward(highest_order=1.0)
     if forward.space is None and not isinstance(widest, Variational):
@@ -58,13 +58,13 @@ def on_refined_mesh(experiment: Experiment, wanted: Refined, values: Values) -> 
     return experiment.with_forward(domain=domain, space=wanted.method)
 
 
-def _with_highest_order(experiment: Experiment, parameters: Parameters) -> Model:
+def with_highest_order(problem_at: Callable[[Values], Model], parameters: Parameters) -> Model:
     """The model at the start, or with one parameter on a bound if that raises an order."""
     start = parameters.first_trial()
-    problems = [experiment.problem(parameters.named(start))]
+    problems = [problem_at(parameters.named(start))]
     for bounds in (parameters.lower, parameters.upper):
         for index in np.flatnonzero(np.isfinite(bounds)):
             moved = np.where(np.arange(len(start)) == index, parameters.inside(bounds), start)
             with suppress(*TRIAL_FAILURES):
-                problems.append(experiment.problem(parameters.named(moved)))
+                problems.append(problem_at(parameters.named(moved)))
     return max(problems, key=lambda problem: highest_order(problem) > 1)
