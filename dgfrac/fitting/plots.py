@@ -17,7 +17,7 @@ from dgfrac.fitting.measurements import Measurements
 from dgfrac.fitting.misfit import Misfit
 from dgfrac.fitting.parameters import Values
 from dgfrac.fitting.progress import Progress
-from dgfrac.fitting.series import Series, series_of
+from dgfrac.fitting.series import DataSeries, series_of
 from dgfrac.fitting.simulation.experiment import Experiment
 from dgfrac.fitting.simulation.forward import TRIAL_FAILURES
 from dgfrac.output.plots import spread
@@ -122,7 +122,7 @@ class _Panel:
         elif len(positive) == len(value):  # Noise about 0 is no tail.
             self.style.scale_values(self.above, value)
 
-    def _draw_series(self, series: Series, curves: Sequence[Curve]) -> None:
+    def _draw_series(self, series: DataSeries, curves: Sequence[Curve]) -> None:
         from matplotlib.colors import to_rgb  # slow to import
 
         above, data, axis, name = self.above, self.data, series.axis, "txyz"[series.along]
@@ -155,7 +155,7 @@ class _Panel:
         if wide:
             self.below.set_xscale("log", nonpositive="mask")
 
-    def _place(self, series: Series, row: int) -> str:
+    def _place(self, series: DataSeries, row: int) -> str:
         words = [
             f"{self.style.label(name, self.data.labels.get(name))} = {entry:.6g}"
             for k, (name, entry) in enumerate(zip("txyz", series.table[row], strict=False))
@@ -164,7 +164,7 @@ class _Panel:
         return ", ".join(words) or "measured"
 
     def _lines(
-        self, series: Series, curve: Curve, *, logarithmic: bool
+        self, series: DataSeries, curve: Curve, *, logarithmic: bool
     ) -> list[tuple[Array, Array]]:
         """The model along each series."""
         axis = series.axis

@@ -28,7 +28,7 @@ ARRAY_SPELLING = (
 )
 
 
-class Data:
+class DataCoefficient:
     """The base of `Numeric` and `Point`: coefficients that are no formula, and check themselves."""
 
 
@@ -48,7 +48,7 @@ def checked(
                 for key, part in value.items()
             }
         )
-    if isinstance(value, Data):
+    if isinstance(value, DataCoefficient):
         return value
     if isinstance(value, Table):
         raise InputError(
@@ -60,7 +60,7 @@ def checked(
             raise InputError(f"{name} is an array of the shape {value.shape}. {ARRAY_SPELLING}")
         return checked(name, value.tolist(), variables, fields=fields)
     if isinstance(value, list | tuple) and value:
-        if any(isinstance(entry, Data) for entry in value):
+        if any(isinstance(entry, DataCoefficient) for entry in value):
             return tuple(checked(name, entry, variables, fields=fields) for entry in value)
         if any(is_function(entry) for entry in value):
             raise InputError(f"{name} holds a function. Write one function that returns the list.")
@@ -97,7 +97,7 @@ def pieces(name: str, value: Coefficient) -> dict[str, Coefficient]:
 
 def is_function(value: Coefficient) -> bool:
     """Tell a Python function from UFL and `Numeric`, which are callable too."""
-    return callable(value) and not isinstance(value, ufl.core.expr.Expr | Data)
+    return callable(value) and not isinstance(value, ufl.core.expr.Expr | DataCoefficient)
 
 
 def parameter_names(name: str, value: Coefficient) -> list[str]:

@@ -7,13 +7,13 @@ from typing import Any
 from ufl.core.expr import Expr
 
 from dgfrac.errors import InputError, finite_number
-from dgfrac.model.coefficients import Data, by_name, is_function, parameter_names
+from dgfrac.model.coefficients import DataCoefficient, by_name, is_function, parameter_names
 
 translator: ContextVar[Callable[..., Expr]] = ContextVar("translator")
 """While a coefficient's function runs: what gives the UFL for a `Numeric` and its arguments."""
 
 
-class Numeric(Data):
+class Numeric(DataCoefficient):
     """A coefficient f(x), f(t) or f(x, t) that Python computes, with NumPy, SciPy or anything else.
 
     A function of x is projected onto polynomials in each cell, from many samples, so it may come

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from dgfrac.errors import InputError
-from dgfrac.model.coefficients import Coefficient, Data, checked
+from dgfrac.model.coefficients import Coefficient, DataCoefficient, checked
 from dgfrac.model.numeric import Numeric
 from dgfrac.model.table import Table
 
 
-class Point(Data):
+class Point(DataCoefficient):
     """strength · δ(x − at): as `source` a rate, and as `initial` an amount stored.
 
     A list of points, with or without an ordinary coefficient, adds. The whole strength enters the

@@ -69,7 +69,7 @@ class FieldWriter:
         with collectively(mesh.comm):
             if mesh.comm.rank == 0:
                 points = self._lattices[0][2].points
-                self._grid = vtu.Grid(mesh.topology.cell_name(), degree, points)
+                self._grid = vtu.UnstructuredGrid(mesh.topology.cell_name(), degree, points)
                 self._folder.mkdir(parents=True, exist_ok=True)
                 self._series = Series(self._path, _HEAD, _FOOT, _time_of, origin.ledger)
                 for file in list(self._folder.iterdir()):

@@ -40,7 +40,7 @@ def reference_points(mesh: Mesh, degree: int) -> Array:
     return points
 
 
-class Grid:
+class UnstructuredGrid:
     """Cells given by `points[cell, node, axis]`, encoded once for any number of files."""
 
     def __init__(self, shape: str, degree: int, points: Array) -> None:

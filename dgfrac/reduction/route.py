@@ -11,7 +11,7 @@ from dgfrac.reduction.enrichment import Enrichment, Unprofitable
 from dgfrac.reduction.residuals import misses
 from dgfrac.reduction.subspace import Subspace
 from dgfrac.reduction.system import ReducedSystem
-from dgfrac.reduction.trial import Leg, Trial
+from dgfrac.reduction.trial import Leg, TrialRun
 from dgfrac.time.march import Stride, Timetable
 from dgfrac.time.step import SAME_TIME, Step
 
@@ -33,7 +33,7 @@ class ReducedRoute:
         self._timetable, self._tolerance = timetable, tolerance
         self._costs = costs
         self._enrichment = Enrichment(subspace, data, timetable, tolerance, self._costs)
-        self._trial: Trial | None = None
+        self._trial: TrialRun | None = None
         self._ready: deque[Stride] = deque()
         self._failures = 0
         self._farthest = 0.0, 0  # the latest time that a trial has reached, and its steps
@@ -80,11 +80,11 @@ class ReducedRoute:
         if self._judge(leg):
             self._trial, self._ready = trial, deque(leg.strides)
 
-    def _new_trial(self) -> Trial:
+    def _new_trial(self) -> TrialRun:
         self._enrichment.begin()
         basis, coarse = self._subspace.basis, self._subspace.coarse
         system = ReducedSystem(basis, coarse, self._data)
-        return Trial(system, self._timetable, self._enrichment.form, basis.system.work.comm)
+        return TrialRun(system, self._timetable, self._enrichment.form, basis.system.work.comm)
 
     def _judge(self, leg: Leg) -> bool:
         """Whether both estimates of the error are small enough. If not, enlarge the basis.

@@ -43,7 +43,7 @@ class Leg(NamedTuple):
     watches: list[Watch]
 
 
-class Trial:
+class TrialRun:
     """A run from t = 0 in one basis. It never touches the mesh.
 
     Rank 0 takes the steps and sends them on, since rounding could lead the ranks to different ones.

@@ -13,7 +13,7 @@ from dgfrac.solvers.options import Options
 from dgfrac.solvers.row_scales import RowScales
 from dgfrac.solvers.stage_operator import StageOperator
 from dgfrac.solvers.stats import Stats
-from dgfrac.solvers.subspace import Subspace
+from dgfrac.solvers.subspace import RecycledSpace
 from dgfrac.time.step import Equations
 
 _FULL_REDUCTION = 1e-10  # of the residual, on given levels
@@ -42,7 +42,7 @@ class LinearSolver:
         inverses = candidates(operator, options, adaptive=adaptive)
         self.choice = InverseChoice(operator, inverses, stats)
         self._recycles = operator.steady and bool(inverses[0].setup_cost)
-        self._subspace: Subspace | None = None
+        self._subspace: RecycledSpace | None = None
         self._subspace_revision = -1
         self.given_reduction = options.reduction
         self._loosest = _FOREIGN_REDUCTION if "pc_type" in options.linear else 1.0
@@ -151,14 +151,14 @@ class LinearSolver:
             self._noise = max(_ROUNDING * self._work.norm(self._values / units), self._krylov.atol)
             self._is_scaled = True
 
-    def _recycled(self) -> Subspace | None:
+    def _recycled(self) -> RecycledSpace | None:
         """The span of earlier increments, where that gives good guesses."""
         operator, system = self._operator, self._operator.system
         if self._recycles and self._subspace_revision != operator.revision:
             self._subspace_revision = operator.revision
             # Projecting a saddle point problem may leave a singular one.
             if system.formulation.discontinuous or not self._work.norm(system.algebraic):
-                self._subspace = Subspace(operator)
+                self._subspace = RecycledSpace(operator)
         return self._subspace
 
 

@@ -13,7 +13,7 @@ _RECENT = 14  # increments, and one more for each stage, whose span stays when t
 _NEW = 1e-4  # a correction with less than this share outside the basis adds only rounding
 
 
-class Subspace:
+class RecycledSpace:
     """Solves the equations of a step in a small orthonormal basis V, for a steady operator J.
 
     Diffusion leaves few shapes alive, so this guess often meets the tolerance and saves the

@@ -11,7 +11,7 @@ import ufl
 from dgfrac.arrays import Array
 from dgfrac.driver.checkpoints.digests import Digest, Sampler, checksum_of_tables, weighted_sums
 from dgfrac.driver.checkpoints.layout import Layout
-from dgfrac.driver.checkpoints.sweeps import Variables
+from dgfrac.driver.checkpoints.sweeps import Symbols
 from dgfrac.driver.run import Run
 from dgfrac.space.assembly.workspace import owned_part
 from dgfrac.space.weak_form import WeakForm
@@ -23,7 +23,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 class Piece(NamedTuple):
     """The sum of some digests, and the expressions that tell where it switches or peaks."""
 
-    variables: Variables
+    variables: Symbols
     expressions: list[Expr]
     digests: list[Digest]
 
@@ -42,7 +42,7 @@ def pieces(run: Run, layout: Layout) -> dict[str, Piece]:
 
 def _coefficients(weak: WeakForm) -> dict[str, Piece]:
     """Coefficients, and not forms, so that a later release may improve the method."""
-    variables = Variables(weak.separator, weak.mesh, weak.t, weak.fields)
+    variables = Symbols(weak.separator, weak.mesh, weak.t, weak.fields)
     found: dict[str, Piece] = defaultdict(lambda: Piece(variables, [], []))
 
     def add(name: str, expression: Expr, sampler: Sampler) -> None:
@@ -77,7 +77,7 @@ class _Rows:
 
     def pieces(self) -> dict[str, Piece]:
         formulation, problem, size = self._run.formulation, self._run.problem, len(self._shape)
-        variables = Variables(formulation.separator, formulation.space.mesh, formulation.t, [])
+        variables = Symbols(formulation.separator, formulation.space.mesh, formulation.t, [])
         forms = [formulation.residual(), *(term.form for term in formulation.storages)]
         integrands = [integral.integrand() for form in forms for integral in form.integrals()]
         checksum = sum(map(checksum_of_tables, integrands))

@@ -38,7 +38,7 @@ _TOLERANCE, _CANCELLATION, _JUMP = 1e-11, 1e-13, 1e-4
 _STEEPEST = 1e3  # the relative slope in space, of data and weights, that rounding may act on
 
 
-class Variables(NamedTuple):
+class Symbols(NamedTuple):
     """What some expressions are written in."""
 
     separator: Separator
@@ -52,7 +52,7 @@ class Sweep:
 
     def __init__(
         self,
-        variables: Variables,
+        variables: Symbols,
         expressions: Sequence[Expr],
         digests: Sequence[Digest],
         axis: str,

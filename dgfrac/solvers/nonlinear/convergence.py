@@ -21,7 +21,7 @@ _LEAST_CONTRACTION = 0.01  # assumed of a frozen Jacobian, whose first update fl
 _MOST_STALLS = 8  # of the balance in a row, before it counts as closed as far as rounding allows
 
 
-class Progress:
+class ConvergenceTest:
     """What one run of Newton's method has reached.
 
     Updates that shrink by the factor θ leave an error of θ/(1 − θ) times the last one.

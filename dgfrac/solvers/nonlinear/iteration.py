@@ -8,7 +8,7 @@ from dgfrac.arrays import Array
 from dgfrac.errors import StepFailure
 from dgfrac.solvers.fields import Fields
 from dgfrac.solvers.linear_solver import LinearSolver
-from dgfrac.solvers.nonlinear.convergence import Progress
+from dgfrac.solvers.nonlinear.convergence import ConvergenceTest
 from dgfrac.solvers.nonlinear.damping import LineSearch
 from dgfrac.solvers.stage_operator import StageOperator
 from dgfrac.time.step import Equations
@@ -57,7 +57,7 @@ class Iteration:
     ) -> None:
         self._operator, self._linear, self._fields = operator, linear, fields
         self._equations, self._method, self._stops = equations, method, stops
-        self._progress, self._adaptive = Progress(equations), equations.accuracy is not None
+        self._progress, self._adaptive = ConvergenceTest(equations), equations.accuracy is not None
         self._frozen = method is Method.FULL and operator.stages > 1
         # Many digits take many frozen iterations, which only a dear factorisation is worth.
         self._frozen &= self._adaptive or not linear.choice.always_direct

@@ -14,7 +14,7 @@ from dgfrac.time.control.predictor import Predictor, guess_within
 from dgfrac.time.control.scales import Scales
 from dgfrac.time.control.stalls import Stalls
 from dgfrac.time.control.stops import Stops
-from dgfrac.time.control.trials import Trial, Trials
+from dgfrac.time.control.trials import TrialStep, TrialSteps
 from dgfrac.time.control.widths import Attempt, Widths
 from dgfrac.time.integrator import Integrator
 from dgfrac.time.levels import Adaptive, shortest_step
@@ -52,7 +52,7 @@ class AdaptiveControl:
         self._widths = Widths(self._budget, symbols, integrator)
         self._instability, self._stalls = Instability(integrator, symbols, end), Stalls(end)
         self._scales, self._predictor = Scales(integrator), Predictor(system, self._widths.power)
-        self._trials = Trials(integrator, self._budget, self._scales, self._instability)
+        self._trials = TrialSteps(integrator, self._budget, self._scales, self._instability)
         self._shortest_first = 1e3 * shortest_step(max(symbol.highest for symbol in symbols))
         self._first_look = end * (
             _FIRST_LOOK if integrator.stages > 2 else _FIRST_LOOK_AT_LOW_ORDER
@@ -105,7 +105,7 @@ class AdaptiveControl:
         widths, scales, predictor = self._widths, self._scales, self._predictor
         return [widths, scales, predictor, self._trials, self._stalls, self._instability]
 
-    def _find_step(self) -> tuple[Trial, list[Attempt]]:
+    def _find_step(self) -> tuple[TrialStep, list[Attempt]]:
         """Shorten the step until it is good enough, or as short as can be."""
         begin, widths = self._integrator.time, self._widths
         shortest = max(_SHORTEST_STEP * begin, self._shortest_first)
@@ -144,7 +144,7 @@ class AdaptiveControl:
             with suppress(StepFailure):
                 self._foresee(self._trials.make(begin, end, guess, struggling=False))
 
-    def _foresee(self, trial: Trial) -> None:
+    def _foresee(self, trial: TrialStep) -> None:
         sizes = self._scales.foresight(trial.step, trial.estimate)
         if sizes is not None and not self._instability.drives(trial.step):
             self._scales.foresee(sizes, trial.step.end)
@@ -169,7 +169,7 @@ class AdaptiveControl:
             return saved
         return begin + min(width, (stop - begin) / 2)
 
-    def _account_for(self, trial: Trial, rejected: list[Attempt]) -> None:
+    def _account_for(self, trial: TrialStep, rejected: list[Attempt]) -> None:
         """Record a step that is kept, or give up if it cannot be."""
         step, estimate, attempt = trial
         budget, scales, tolerance = self._budget, self._scales, self._times.tolerance

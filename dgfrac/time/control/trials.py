@@ -25,13 +25,13 @@ _LOOSEST_SOLVE = 1e-4  # beyond this, the solver's error would hide that of the 
 _GROWTH_MARGIN = 0.8  # of the longest step that follows an instability
 
 
-class Trial(NamedTuple):
+class TrialStep(NamedTuple):
     step: Step
     estimate: Estimate
     attempt: Attempt
 
 
-class Trials:
+class TrialSteps:
     """Makes trials. They leave the solution and its history as they are."""
 
     def __init__(
@@ -43,7 +43,7 @@ class Trials:
 
     def make(
         self, begin: float, end: float, guess: Callable[[Equations], Array], *, struggling: bool
-    ) -> Trial:
+    ) -> TrialStep:
         """Solve a step and weigh it, or raise `StepFailure`.
 
         Args:
@@ -73,7 +73,7 @@ class Trials:
         if self._noisy or (struggling and len(sizes) > 1):
             estimate = self._without_noise(step, estimate, sizes)
         attempt = self._weigh(step, estimate, sizes, allowed, outlook.saved_inside)
-        return Trial(step, estimate, attempt)
+        return TrialStep(step, estimate, attempt)
 
     @property
     def unstable(self) -> bool:
