@@ -12,7 +12,6 @@ from dgfrac.cases.building import built, require_inside, with_parts
 from dgfrac.cases.document import MAX_BYTES, parse_toml
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.keys import KEYS_OF_ARGUMENTS
-from dgfrac.cases.layout import check_layout
 from dgfrac.cases.overrides import override
 from dgfrac.cases.parts import Parts
 from dgfrac.cases.phrases import closest
@@ -30,6 +29,7 @@ from dgfrac.cases.sections.geometry import read_geometry
 from dgfrac.cases.sections.parameters import Parameters
 from dgfrac.cases.sections.reports import read_output
 from dgfrac.cases.sections.tables import read_tables
+from dgfrac.cases.structure import check_layout
 from dgfrac.errors import InputWarning, warn
 from dgfrac.files.text import FilePath, decode, read_bytes
 from dgfrac.mesh.domain import Domain

@@ -13,8 +13,8 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from dgfrac.arrays import Array
-from dgfrac.cases.formulas.arrays import on_arrays
 from dgfrac.cases.formulas.formula import Formula
+from dgfrac.cases.formulas.on_arrays import on_arrays
 from dgfrac.cases.formulas.operations import COMPARISONS
 from dgfrac.cases.sections.parameters import Values
 

@@ -9,7 +9,7 @@ from dgfrac.arrays import Array
 from dgfrac.errors import InputError, InputWarning, warn
 from dgfrac.files.tables.columns import Columns, read_table
 from dgfrac.files.tables.not_data import gap_codes
-from dgfrac.files.tables.selection import Where
+from dgfrac.files.tables.row_filter import Where
 
 _OPTIONAL = ("x", "y", "z", "sigma")
 

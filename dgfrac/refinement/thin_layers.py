@@ -16,7 +16,7 @@ from dgfrac.model.boundary import FluxCondition
 from dgfrac.model.derivatives import Derivative
 from dgfrac.space.assembly.compiling import compiled
 from dgfrac.space.measures import total_form
-from dgfrac.space.states import slope
+from dgfrac.space.substitution import slope
 from dgfrac.space.terms.diffusion import normal_diffusivity
 from dgfrac.space.terms.facets import normal_width, seen_from_inside
 from dgfrac.space.weak_form import WeakForm

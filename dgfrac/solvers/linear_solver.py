@@ -10,10 +10,10 @@ from dgfrac.solvers.inverses.candidates import candidates
 from dgfrac.solvers.inverses.choice import InverseChoice
 from dgfrac.solvers.krylov import Krylov
 from dgfrac.solvers.options import Options
+from dgfrac.solvers.recycling import RecycledSpace
 from dgfrac.solvers.row_scales import RowScales
 from dgfrac.solvers.stage_operator import StageOperator
 from dgfrac.solvers.stats import Stats
-from dgfrac.solvers.subspace import RecycledSpace
 from dgfrac.time.step import Equations
 
 _FULL_REDUCTION = 1e-10  # of the residual, on given levels

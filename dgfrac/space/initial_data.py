@@ -12,7 +12,7 @@ from dgfrac.space.assembly.compiling import compiled
 from dgfrac.space.assembly.projection import cell_masses, projected
 from dgfrac.space.checks.diagnosis import not_finite
 from dgfrac.space.measures import WeightedMeasure
-from dgfrac.space.states import holds, slope
+from dgfrac.space.substitution import holds, slope
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.symbolic.literals import Expr, Number
 

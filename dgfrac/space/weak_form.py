@@ -15,7 +15,7 @@ from dgfrac.space.bound_problem import BoundProblem, Coupling
 from dgfrac.space.boundary_parts import BoundaryPart
 from dgfrac.space.measures import total_form
 from dgfrac.space.methods import InteriorPenalty
-from dgfrac.space.states import holds
+from dgfrac.space.substitution import holds
 from dgfrac.space.terms.advection import Advection, DependentFlow, GeneralFlux, GivenFlow
 from dgfrac.space.terms.diffusion import Diffusion, Sides, harmonic_weights, normal_diffusivity
 from dgfrac.space.terms.penalty import Penalty

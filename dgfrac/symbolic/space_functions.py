@@ -10,7 +10,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 
 from dgfrac.arrays import Array
-from dgfrac.symbolic.intervals import Enclosure, Interval, over_radius, rule_for
+from dgfrac.symbolic.interval_arithmetic import Enclosure, Interval, over_radius, rule_for
 from dgfrac.symbolic.literals import Expr
 from dgfrac.symbolic.lookup import Handle, Lookup
 from dgfrac.symbolic.time_functions import is_uniform, operation_of

@@ -9,7 +9,7 @@ import numpy as np
 
 from dgfrac.arrays import Array
 from dgfrac.cases.entry import Entry
-from dgfrac.cases.formulas.arrays import on_arrays
+from dgfrac.cases.formulas.on_arrays import on_arrays
 from dgfrac.cases.sections.parameters import Parameters
 from dgfrac.cases.sections.reports import Located, Point, read_point
 

@@ -50,7 +50,7 @@ from dgfrac.files.tables.delimited import doubt_about_commas, read_delimited
 from dgfrac.files.tables.frames import column_names, read_frame
 from dgfrac.files.tables.header import Column, Row, Sheet, positions
 from dgfrac.files.tables.not_data import gap_codes, summary_lines
-from dgfrac.files.tables.selection import Where, checked_where, nothing_selected, row_test
+from dgfrac.files.tables.row_filter import Where, checked_where, nothing_selected, row_test
 from dgfrac.files.tables.workbook import read_workbook
 from dgfrac.files.text import read_bytes
 

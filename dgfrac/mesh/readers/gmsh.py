@@ -14,7 +14,7 @@ import numpy as np
 
 from dgfrac.errors import InputError
 from dgfrac.files.text import decode
-from dgfrac.mesh.readers.arrays import Block, Listing, rows_by_tag
+from dgfrac.mesh.readers.listing import Block, Listing, rows_by_tag
 
 _SHAPES = {
     "vertex": "point",

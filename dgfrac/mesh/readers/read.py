@@ -14,8 +14,8 @@ from dgfrac.errors import InputError, InputWarning, about, warn
 from dgfrac.files.text import FilePath, read_bytes
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.grids import ghosted_mesh
-from dgfrac.mesh.readers.arrays import MeshArrays, checked_arrays
 from dgfrac.mesh.readers.gmsh import read_gmsh
+from dgfrac.mesh.readers.listing import MeshArrays, checked_arrays
 from dgfrac.mesh.readers.xdmf import read_xdmf
 from dgfrac.mesh.resources import attach, require_communicators
 from dgfrac.mesh.selections import Groups

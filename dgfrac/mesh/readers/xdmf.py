@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from dgfrac.errors import InputError
 from dgfrac.files.text import decode
-from dgfrac.mesh.readers.arrays import NODE_COUNTS, Block, Integers, Listing, rows_by_tag
+from dgfrac.mesh.readers.listing import NODE_COUNTS, Block, Integers, Listing, rows_by_tag
 
 # Topology types by their first letters, since writers spell them in several ways.
 _SHAPES = {

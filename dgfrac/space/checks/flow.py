@@ -9,7 +9,7 @@ from dgfrac.model.boundary import FluxCondition, Inflow
 from dgfrac.space.boundary_parts import BoundaryPart
 from dgfrac.space.checks.doubt import Doubt
 from dgfrac.space.data.patches import facet_sides
-from dgfrac.space.states import at_value
+from dgfrac.space.substitution import at_value
 from dgfrac.space.terms.advection import GeneralFlux, GivenFlow
 from dgfrac.space.terms.diffusion import normal_diffusivity
 from dgfrac.space.terms.facets import normal_width

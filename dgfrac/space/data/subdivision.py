@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dgfrac.arrays import Array, Indices
 from dgfrac.space.data.patches import Patches, Rule, cube_corners, gauss_rule
-from dgfrac.symbolic.intervals import Interval
+from dgfrac.symbolic.interval_arithmetic import Interval
 from dgfrac.symbolic.space_functions import SpaceFunction, Variable
 
 _INSET = 1e-9  # of a box, so that a jump on its side is not inside it

@@ -21,7 +21,7 @@ from dgfrac.space.formulations.base import Formulation, Guard, StorageTerm
 from dgfrac.space.formulations.field import Field
 from dgfrac.space.formulations.single import SingleField
 from dgfrac.space.methods import InteriorPenalty
-from dgfrac.space.states import with_branches_apart
+from dgfrac.space.substitution import with_branches_apart
 from dgfrac.space.terms.storage import grouped
 from dgfrac.symbolic.literals import Time
 from dgfrac.symbolic.outlines import Ingredients

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from dgfrac.model.boundary import FluxCondition
-from dgfrac.space.states import at_value, on_side_at_value, slope
+from dgfrac.space.substitution import at_value, on_side_at_value, slope
 from dgfrac.space.terms.diffusion import Pair, Sides
 from dgfrac.space.terms.facets import seen_from_inside
 from dgfrac.symbolic.literals import Expr

@@ -12,7 +12,7 @@ from dgfrac.space.binding import Binder
 from dgfrac.space.measures import quadrature_degree, radial_power
 from dgfrac.space.methods import InteriorPenalty
 from dgfrac.space.sampling import Samples
-from dgfrac.space.states import holds, slope
+from dgfrac.space.substitution import holds, slope
 from dgfrac.space.terms.diffusion import Sides, normal_diffusivity
 from dgfrac.space.terms.facets import normal_width, trace_constant
 from dgfrac.symbolic.literals import Expr, Number

@@ -12,7 +12,7 @@ from dgfrac.errors import InputError, about
 from dgfrac.mesh.domain import Domain
 from dgfrac.model.derivatives import Derivative
 from dgfrac.model.problem import Problem, capacity_with_u, storage_without_u
-from dgfrac.space.states import holds
+from dgfrac.space.substitution import holds
 from dgfrac.space.terms.regions import cover, indicator
 from dgfrac.symbolic.literals import Expr, Number
 

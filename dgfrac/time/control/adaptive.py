@@ -14,7 +14,7 @@ from dgfrac.time.control.predictor import Predictor, guess_within
 from dgfrac.time.control.scales import Scales
 from dgfrac.time.control.stalls import Stalls
 from dgfrac.time.control.stops import Stops
-from dgfrac.time.control.trials import TrialStep, TrialSteps
+from dgfrac.time.control.trial_steps import TrialStep, TrialSteps
 from dgfrac.time.control.widths import Attempt, Widths
 from dgfrac.time.integrator import Integrator
 from dgfrac.time.levels import Adaptive, shortest_step
