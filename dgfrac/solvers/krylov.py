@@ -68,7 +68,8 @@ class Krylov:
             left_size = self._work.norm(left / self.scales)
             if left_size < size:
                 total, residual, size = total + correction, left, left_size
-            if size <= (min(_CLAIM_MARGIN * target, 0.1 * first_size) if reason > 0 else target):
+            as_claimed = reason > 0 and size <= min(_CLAIM_MARGIN * target, 0.1 * first_size)
+            if size <= target or as_claimed:
                 return total
             if reason > 0 and restarts < _MOST_RESTARTS:
                 restarts += 1
