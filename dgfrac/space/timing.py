@@ -4,9 +4,10 @@ import numpy as np
 import ufl
 
 from dgfrac.mesh.selections import bounding_box
+from dgfrac.parallel import collectively
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.symbolic.events import events
-from dgfrac.symbolic.literals import Expr, Number
+from dgfrac.symbolic.literals import Expr, Number, Reading, Time
 from dgfrac.symbolic.separation import Uses
 from dgfrac.time.control.stops import Events
 
@@ -19,7 +20,20 @@ def switches(weak: WeakForm, end: float) -> list[float]:
     return list(events(weak.binder.bound.values(), end, for_switches=True).switches)
 
 
-def events_and_passages(weak: WeakForm, end: float) -> Events:
+def all_events(weak: WeakForm, end: float) -> Events:
+    """Those of the formulas, and the peaks of each `Numeric` of x and t. Collective."""
+    known = _events_and_passages(weak, end)
+    moving = [each for each in weak.binder.sampled if each.moves]
+    if not moving:
+        return known
+    clock, comm = Time(weak.mesh, 0.0), weak.mesh.comm
+    with collectively(comm):
+        courses = [Reading(clock, each.course(), ()) for each in moving if len(each.patches)]
+        own = events(courses, end).peaks
+    return known._replace(peaks=[*known.peaks, *np.concatenate(comm.allgather(own)).tolist()])
+
+
+def _events_and_passages(weak: WeakForm, end: float) -> Events:
     """The events in t alone, and as peaks the times when moving data passes the mesh's middle."""
     coefficients = weak.binder.bound.values()
     known = events(coefficients, end)
@@ -35,7 +49,7 @@ def events_and_passages(weak: WeakForm, end: float) -> Events:
 
 def pulses(weak: WeakForm, end: float) -> list[float]:
     """The first times at which brief data is on: its peaks, and the middles between switches."""
-    known = events_and_passages(weak, end)
+    known = _events_and_passages(weak, end)
     edges = np.unique([0.0, *known.switches, end])
     middles = (edges[:-1] + edges[1:]) / 2 if known.switches else []
     return list(np.union1d(middles, known.peaks)[:_MOST_PULSES].tolist())

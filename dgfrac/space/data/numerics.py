@@ -1,5 +1,6 @@
 """A `Numeric` of x as UFL: a polynomial in each cell, fitted to many samples."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _EXTRA_DEGREES = {1: 4, 2: 2, 3: 1}
 _SAMPLES = (1, 2**12, 2**16, 2**17)
 _ROUNDS = 3
 _POINTS_AT_ONCE = 500_000
+_WATCHED_PATCHES = 64
 # The misfit of a polynomial, as a share of the data's range in its cell. A jump gives about a half.
 _SMOOTH, _ROUGH = 1e-3, 0.1
 
@@ -99,6 +101,15 @@ class SampledNumeric:
             for whole, finer in zip(result, self._projected(chosen, parts, t), strict=True):
                 whole[:, chosen] = finer
         return result
+
+    def course(self) -> Callable[[float], float]:
+        """A cheap function of t that has a pulse where the data has one in this rank's patches."""
+        chosen = self._all[:: 1 + len(self._all) // _WATCHED_PATCHES]
+        middle = self.patches.from_cube(gauss_rule(self.patches.dim, 1)).points
+        x = self.patches.positions(chosen, self.patches.in_cells(chosen, middle))[:, 0].T
+        # Uneven, so that a wave does not cancel and leave only rounding.
+        weights = np.random.default_rng(0).uniform(1, 2, len(chosen))
+        return lambda t: float((self._values(x.copy(), t) * weights).sum())
 
     def _follow(self, t: float) -> None:
         if t != self._time:

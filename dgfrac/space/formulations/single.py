@@ -94,7 +94,7 @@ class SingleField(Formulation):
         return projection(self.weak, "initial_rate", self.weak.coefficients["initial_rate"])
 
     def events(self, end: float) -> Events:
-        return timing.events_and_passages(self.weak, end)
+        return timing.all_events(self.weak, end)
 
     def switches(self, end: float) -> list[float]:
         return timing.switches(self.weak, end)

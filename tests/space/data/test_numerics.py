@@ -48,6 +48,12 @@ def test_a_pulse_is_found_by_its_breaks_or_by_looking(rod, width, breaks):
     assert solution.total()[-1] == pytest.approx(1, abs=2e-6)
 
 
+def test_a_pulse_in_data_of_x_and_t_is_found_by_looking(rod):
+    pulse = Numeric(lambda x, t: np.where((x[0] < 0.5) & (0.6 < t < 0.61), 200.0, 0.0))
+    solution = dgfrac.solve(closed(source=pulse), rod, Adaptive(1, 1e-6))
+    assert solution.total()[-1] == pytest.approx(1, abs=2e-6)
+
+
 @pytest.mark.serial
 def test_a_product_of_t_and_x_is_assembled_once(rod):
     pump, shape = Numeric(lambda t: np.sin(t)), Numeric(lambda x: x[0])
