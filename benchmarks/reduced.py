@@ -22,7 +22,7 @@ TARGETS = [
     ("B", "2D flow, 55,296 unknowns", 5),
     ("C", "3D diffusion, 65,856 unknowns", 3),
 ]
-ORDERS = np.linspace(0.3, 0.9, 20)
+ORDERS = [(0.55, 0.65), (0.3, 0.9)]  # as in a fit, and wide enough for the basis to grow fourfold
 SPINNING = replace(
     cases.A,
     problem=cases.spreading(
@@ -93,11 +93,12 @@ def sweep() -> Iterator[Row]:
         return case, solution
 
     domain = cases.A.domain()
-    (many, (last, solution)), (one, _) = race(
-        afresh(solve_all, ORDERS), afresh(cases.A.solve, domain)
-    )
-    measured = f"{against(many, one)}, last error {true_error(last, domain, solution):.0e}"
-    yield Row("20 orders from 0.3 to 0.9 ÷ one order: A", measured, many / one, at_most=3)
+    sweeps = [afresh(solve_all, np.linspace(low, high, 20)) for low, high in ORDERS]
+    (one, _), *results = race(afresh(cases.A.solve, domain), *sweeps)
+    for (low, high), (many, (last, solution)) in zip(ORDERS, results, strict=True):
+        measured = f"{against(many, one)}, last error {true_error(last, domain, solution):.0e}"
+        what = f"20 orders from {low} to {high} ÷ one order: A"
+        yield Row(what, measured, many / one, at_most=3)
 
 
 def giving_up() -> Iterator[Row]:

@@ -57,6 +57,7 @@ class Run:
     ) -> None:
         self.problem, self.times = problem, times
         self.formulation = formulation = formulate(problem, domain, space)
+        self._default_scheme = scheme is None
         self.scheme = scheme = chosen_scheme(scheme, times, formulation.derivative)
         if isinstance(times, Adaptive):
             check_reach(times, formulation.derivative, scheme)
@@ -144,7 +145,12 @@ class Run:
         self._system = self._reuse.system
         timetable = self._timetable()
         self._stepping = Stepping(
-            self._reuse, timetable, self.origin, self.stats, self._basis_tolerance
+            self._reuse,
+            timetable,
+            self.origin,
+            self.stats,
+            self._basis_tolerance,
+            default_scheme=self._default_scheme,
         )
         warn_of_unresolved(formulation.unresolved, self.end)
 

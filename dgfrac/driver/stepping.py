@@ -8,7 +8,7 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
-from dgfrac.driver.reduced_steps import ReducedSteps, basis_tolerance, can_reduce
+from dgfrac.driver.reduced_steps import ReducedSteps, basis_tolerance, can_reduce, with_more_stages
 from dgfrac.errors import InputError
 from dgfrac.reduction.data import Data
 from dgfrac.reduction.enrichment import Unprofitable
@@ -28,6 +28,7 @@ class Stepping:
 
     Args:
         fit_tolerance: The error that a fit allows a reduced basis, or None.
+        default_scheme: Whether the user has left the scheme open.
 
     Attributes:
         time: The time reached.
@@ -40,6 +41,8 @@ class Stepping:
         origin: Origin,
         stats: Stats,
         fit_tolerance: float | None,
+        *,
+        default_scheme: bool,
     ) -> None:
         system = reuse.system
         self._system, self._timetable, self._origin = system, timetable, origin
@@ -54,6 +57,7 @@ class Stepping:
         self._needs_rate = any(each.quantities.needs_rate for each in formulation.whole.leaves())
         is_wanted = basis_tolerance(timetable, fit_tolerance) is not None
         self._is_reduced = is_wanted and can_reduce(system)
+        self._may_add_stages = default_scheme and fit_tolerance is None
         self._inputs = origin.present_inputs()
         self._step: Step | None = None
         self.time = 0.0
@@ -135,7 +139,10 @@ class Stepping:
         system, tolerance = self._system, self._fit_tolerance
         data = Data(system.initial, self._initial_rate, [form.load for form in system.forms])
         subspace = self._reuse.subspace(data)
-        return ReducedSteps(subspace, data, self._timetable, tolerance, needs_rate=self._needs_rate)
+        timetable = self._timetable
+        if self._may_add_stages:
+            timetable = with_more_stages(timetable, system)
+        return ReducedSteps(subspace, data, timetable, tolerance, needs_rate=self._needs_rate)
 
     def _reduced_stride(self) -> Stride | None:
         try:

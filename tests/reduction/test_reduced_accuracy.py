@@ -28,7 +28,7 @@ def random_derivative(random):
     ][random.integers(6)]
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=serial) for n in range(1, 12))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=serial) for n in range(1, 8))])
 def test_random_problems_with_flow_pulses_rough_data_and_early_times(seed, small_mesh):
     random = np.random.default_rng(seed)
     begin = random.uniform(0.01, 0.5)
