@@ -17,6 +17,7 @@ _UNRESOLVED_POWER = 4
 # Tuned: however far the next saved time is, a reaction may go astray beyond this error.
 _LOOSEST = 1e-2
 _UNWATCHED = 1e-6  # when all levels are saved: this fraction of t after a jump may go unreported
+_INSTANT = 1e-6  # tuned: of the time until an error is due; too short for data to matter in it
 
 
 class Errors(NamedTuple):
@@ -38,6 +39,8 @@ class Outlook(NamedTuple):
     """For each storage term, what is left of an error when it is due, over the most that is."""
     build_up: float
     """The factor by which an error in the rate grows until the end of the run."""
+    instant: bool
+    """Whether the step is a mere instant, as seen from the time when its errors are due."""
 
 
 class Budget:
@@ -113,7 +116,13 @@ class Budget:
             reported=due <= end * (1 + SAME_TIME),
             fadings=fadings,
             build_up=self._persistence(width, self._end - begin) if self._second_order else 0.0,
+            instant=self._is_instant(begin, end, due),
         )
+
+    def _is_instant(self, begin: float, end: float, due: float) -> bool:
+        if self._saved is None:  # Any level is due, so the scale is that of the run.
+            return end - begin <= _INSTANT * _UNWATCHED * (begin or self._end)
+        return end <= due and end - begin <= max(_INSTANT * (due - begin), SAME_TIME * begin)
 
     def _persistence(self, width: float, age: float) -> float:
         return max([symbol.persistence(width, age) for symbol in self._symbols])

@@ -61,10 +61,15 @@ class Estimator:
         times[0] = max(times[0], step.begin * (1 + NUDGE))
         values = step.start + tables.interpolation @ step.slopes
         defects = self._defects(step, times, values, inside)
+        # No polynomial follows a jump in u, so nonlinear storages and algebraic rows miss between
+        # the stages however short the step is. They hold at the stages, which is all that lasts.
+        settling = outlook.instant and step.begin in self._integrator.jumps
+        if settling and self._integrator.algebraic_rows is not None:
+            defects *= 1 - self._integrator.algebraic_rows
         sides = tables.projection @ defects
         if self._integrator.second_order:
             self._add_rate_defects(step, sides)
-        if not system.proportional:
+        if not system.proportional and not settling:
             self._add_storage_defects(step, times[1:], values[1:], sides, inside)
 
         if stages > 1:

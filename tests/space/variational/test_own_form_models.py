@@ -1,4 +1,4 @@
-"""Forms from mechanics, whose starts or scales are awkward."""
+"""Forms whose starts or scales are awkward."""
 
 import basix.ufl
 import numpy as np
@@ -9,7 +9,7 @@ from ufl import ds, dx
 
 import dgfrac
 from dgfrac import Adaptive, Caputo, Graded, Variational
-from tests.support.own_forms import boundary_dofs, rod, setup, stiffness
+from tests.support.own_forms import boundary_dofs, rod, setup, stiffness, zero_ends
 
 
 @pytest.mark.parametrize(
@@ -75,3 +75,15 @@ def test_a_symmetric_tensor_is_sampled_whole():
     solution = dgfrac.solve(Variational(form, s.u), s.mesh, Graded(1, 2))
     np.testing.assert_allclose(solution.sample([(0.3, 0.2)])[0, 0], rate)
     np.testing.assert_allclose(solution.total()[0], rate)
+
+
+@pytest.mark.parametrize("save_at", [None, "all"])
+def test_a_nonlinear_storage_takes_a_jump_in_a_boundary_value(save_at):
+    """w = exp(u) solves the heat equation, from 1/e with ends of 1."""
+    s = rod()
+    s.u.x.array[:] = -1
+    form = Caputo(1)(ufl.exp(s.u) * s.v * dx) + stiffness(ufl.exp(s.u), s.v)
+    problem = Variational(form, s.u, bcs=[zero_ends(s.space)])
+    solution = dgfrac.solve(problem, s.mesh, Adaptive(0.2, 1e-5), save_at=save_at)
+    exact = 1 - (1 - 1 / np.e) * 4 / np.pi * np.exp(-0.2 * np.pi**2)
+    assert solution.last.sample([0.5])[0] == pytest.approx(np.log(exact), abs=2e-5)
