@@ -22,16 +22,13 @@ from dgfrac.mesh.grids import ghosted_mesh, is_grid
 from dgfrac.mesh.ordering import CellOrder, Heights, cell_nodes
 from dgfrac.mesh.refining import carried
 from dgfrac.mesh.resources import attach
-from dgfrac.model.coupled import Coupled
-from dgfrac.model.point import points_and_rest
-from dgfrac.model.problem import Problem
 from dgfrac.parallel import collectively
 from dgfrac.space.terms.facets import is_simplex
 
 type Numbers = NDArray[np.int64]
 
 _ENOUGH = 1.3  # A cell that is this near its wanted volume is left whole.
-_SLIVER = 1e-3  # of a cell: a kink nearer to its end waits for a later round
+_SAME_PLACE = 1e-8  # of an interval: a thinner cell would cost more in rounding than it gains
 
 
 def cell_count(domain: Domain) -> int:
@@ -44,26 +41,33 @@ def refines_locally(domain: Domain) -> bool:
     return mesh.topology.dim == 1 or (is_simplex(mesh) and not domain.periodic)
 
 
-def kinks_of(problem: Problem | Coupled) -> list[float]:
-    """The first coordinate of each `Point`. In an interval u is smooth on either side of it."""
-    problems = problem.problems.values() if isinstance(problem, Coupled) else [problem]
-    loads = [load for each in problems for load in (each.source, each.initial)]
-    return [point.at[0] for load in loads for point in points_and_rest(load)[0]]
+def with_nodes(domain: Domain, places: Sequence[float]) -> Domain:
+    """The interval with nodes at these increasing places: itself, if it has them. Collective."""
+    if not places:
+        return domain
+    ends = _interval_ends(domain)
+    nodes, added = np.unique(ends), list[float]()
+    near = _SAME_PLACE * (nodes[-1] - nodes[0])
+    for place in places:
+        is_inside = ((ends[:, 0] + near < place) & (place < ends[:, 1] - near)).any()
+        if is_inside and not (added and place - added[-1] < near):
+            added.append(place)
+    if not added:
+        return domain
+    ends = np.sort(np.concatenate([ends.ravel(), added, added])).reshape(-1, 2)
+    return _as_refinement(domain, _interval_mesh(domain, ends))
 
 
-def refined(first: Domain, present: Domain, pieces: Any, kinks: Sequence[float] = ()) -> Domain:
+def refined(first: Domain, present: Domain, pieces: Any) -> Domain:
     """Cut the cells of `present`, which is `first` or was made from it. Collective.
 
     Args:
         pieces: On rank 0, into about how many to cut each cell, in the `CellOrder`. Where the
             mesh cannot be refined locally, the largest holds for all.
-        kinks: Places in an interval that are to become nodes, when their cells are cut.
     """
     mesh, comm = present.mesh, present.comm
-    if is_grid(mesh) and mesh.topology.dim == 1:
-        (ticks,) = mesh.grid.ticks
-        ends = _cut_intervals(np.column_stack([ticks[:-1], ticks[1:]]), comm.bcast(pieces), kinks)
-        finer = replace(mesh.grid, ticks=(np.unique(ends),)).mesh(comm)
+    if mesh.topology.dim == 1:
+        finer = _interval_mesh(present, _cut_intervals(_interval_ends(present), comm.bcast(pieces)))
     elif is_grid(mesh) and not refines_locally(present):
         # Any division of the first grid is nested in it, so the steps need not be doublings.
         most = comm.bcast(None if pieces is None else float(pieces.max()))
@@ -71,26 +75,44 @@ def refined(first: Domain, present: Domain, pieces: Any, kinks: Sequence[float] 
         factor = max(round(factor * most ** (1 / mesh.topology.dim)), factor + 1)
         finer = first.mesh.grid.divided(factor).mesh(comm)
     else:
-        finer = _cut_on_rank_zero(present, pieces, kinks)
+        finer = _cut_on_rank_zero(present, pieces)
+    return _as_refinement(first, finer)
+
+
+def _as_refinement(first: Domain, finer: Mesh) -> Domain:
     attach(finer).coarser = (*attach(first.mesh).coarser, first.mesh)
     return carried(first, finer)
 
 
-def _cut_on_rank_zero(domain: Domain, pieces: Any, kinks: Sequence[float]) -> Mesh:
+def _cannot_refine(kind: str) -> InputError:
+    return InputError(
+        f"Refined cannot refine {kind}. Make a finer mesh, and ask for check_space=True.",
+        subject="domain",
+    )
+
+
+def _interval_ends(domain: Domain) -> Array:
+    """[cell, end], from left to right, on every rank."""
+    own = np.sort(cell_nodes(domain.mesh)[:, :2, 0])
+    return np.sort(np.concatenate(domain.comm.allgather(own)), axis=0)
+
+
+def _interval_mesh(like: Domain, ends: Array) -> Mesh:
+    nodes, cells = np.unique(ends, return_inverse=True)
+    if is_grid(like.mesh) or like.periodic:
+        return replace(like.mesh.grid, ticks=(nodes,)).mesh(like.comm)
+    return ghosted_mesh(like.comm, "interval", nodes[:, None], cells.reshape(-1, 2))
+
+
+def _cut_on_rank_zero(domain: Domain, pieces: Any) -> Mesh:
     mesh, order = domain.mesh, CellOrder(domain.mesh)
     shape, dim = mesh.topology.cell_name(), mesh.topology.dim
     element = mesh.ufl_domain().ufl_coordinate_element()
-    degree = element.degree if dim > 1 else 1
-    if domain.periodic or (degree > 1 and not is_simplex(mesh)):
-        kind = (
-            "a periodic shape whose nodes were moved"
-            if domain.periodic
-            else f"curved {shape} cells"
-        )
-        raise InputError(
-            f"Refined cannot refine {kind}. Make a finer mesh, and ask for check_space=True.",
-            subject="domain",
-        )
+    degree = element.degree
+    if domain.periodic:
+        raise _cannot_refine("a periodic shape whose nodes were moved")
+    if degree > 1 and not is_simplex(mesh):
+        raise _cannot_refine(f"curved {shape} cells")
     own, corners = cell_nodes(mesh), mesh.ufl_cell().num_vertices
     numbers = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0][: len(own), :corners]]
     nodes, numbers = order.gather(own), order.gather(numbers)
@@ -98,11 +120,7 @@ def _cut_on_rank_zero(domain: Domain, pieces: Any, kinks: Sequence[float]) -> Me
     with collectively(mesh.comm):
         if mesh.comm.rank == 0:
             points, cells = _numbered_by_height(nodes[:, :corners], numbers, order.heights)
-            if dim == 1:
-                ends = _cut_intervals(np.sort(points[cells, 0]), pieces, kinks)
-                points, cells = np.unique(ends, return_inverse=True)
-                points, cells = points[:, None], cells.reshape(-1, 2)
-            elif is_simplex(mesh):
+            if is_simplex(mesh):
                 points, cells, parents = _bisected(shape, points, np.sort(cells), pieces)
                 if degree > 1:
                     points, cells = _curved(shape, points, cells, nodes[parents], element)
@@ -122,21 +140,13 @@ def _numbered_by_height(
     return points[order], np.argsort(order)[cells].reshape(numbers.shape)
 
 
-def _cut_intervals(ends: Array, pieces: Array, kinks: Sequence[float]) -> Array:
-    """The two ends of each piece of these intervals. The cut nearest to a kink moves onto it."""
+def _cut_intervals(ends: Array, pieces: Array) -> Array:
+    """The two ends of each of the equal pieces of these intervals."""
     counts = np.rint(pieces).astype(np.int64)
     parents = np.repeat(np.arange(len(counts)), counts)
     places = np.arange(len(parents)) - (counts.cumsum() - counts)[parents]
     fractions = np.column_stack([places, places + 1]) / counts[parents, None]
-    cut = ends[parents, :1] * (1 - fractions) + ends[parents, 1:] * fractions
-    for kink in kinks:
-        gaps = np.minimum(kink - ends[parents, 0], ends[parents, 1] - kink)
-        is_around = gaps > _SLIVER * np.diff(ends)[parents, 0]
-        movable = np.flatnonzero(is_around & (places > 0))
-        if len(movable):
-            nearest = movable[abs(cut[movable, 0] - kink).argmin()]
-            cut[nearest - 1, 1] = cut[nearest, 0] = kink
-    return cut
+    return ends[parents, :1] * (1 - fractions) + ends[parents, 1:] * fractions
 
 
 def _bisected(

@@ -11,8 +11,10 @@ import dgfrac
 from dgfrac.mesh.grids import ghosted_mesh
 from dgfrac.mesh.ordering import CellOrder, cell_nodes
 from dgfrac.mesh.probes import locate
-from dgfrac.refinement.meshes import cell_count, refined
+from dgfrac.refinement.kinks import kinks
+from dgfrac.refinement.meshes import cell_count, refined, with_nodes
 from dgfrac.space.carrying import Carrier
+from dgfrac.space.weak_form import WeakForm
 
 WORLD = MPI.COMM_WORLD
 LEFT = {"half": lambda x: x[0] < 0.5}
@@ -93,10 +95,21 @@ def test_the_mesh_does_not_depend_on_the_ranks(make):
     np.testing.assert_allclose(centres(WORLD), centres(MPI.COMM_SELF), atol=1e-14)
 
 
-def test_a_kink_becomes_a_node():
-    first = dgfrac.interval(0, 1, 2)
-    finer = refined(first, first, np.array([3.0, 1.0]), kinks=[0.3, 0.7])
-    assert finer.mesh.grid.ticks[0] == pytest.approx([0, 1 / 6, 0.3, 0.5, 1])
+def test_jumps_and_points_become_nodes():
+    steps, ramp = (dgfrac.Table([0, 0.7, 1], [1, 2, 2], between=way) for way in ("step", "linear"))
+    problem = dgfrac.Problem(
+        dgfrac.Caputo(1),
+        diffusion=lambda x, u: ufl.conditional(abs(x[0] - 0.2) < 1e-6, 1e-6, 1 + u**2),
+        capacity=lambda x: steps(x[0]) + ramp(2 * x[0]),
+        source=[dgfrac.Point(0.9), lambda x, t: ufl.conditional(x[0] < t + 0.1, 1, 0)],
+        initial=lambda x: ufl.conditional(x[0] < 0.5, 1, 0),
+    )
+    rod = dgfrac.interval(0, 1, 2)
+    places = kinks([WeakForm(problem, rod, dgfrac.NIPG())])
+    finer = with_nodes(rod, places)
+    wanted = [0, 0.2 - 1e-6, 0.2 + 1e-6, 0.5, 0.7, 0.9, 1]
+    assert finer.mesh.grid.ticks[0] == pytest.approx(wanted, abs=1e-14)
+    assert with_nodes(finer, places) is finer
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """`Refined` meets its tolerance from a mesh of a few cells, and `check_space` tells the truth."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -116,6 +117,15 @@ def test_the_check_sees_a_layer_that_both_degrees_answer_with_a_jump():
     solution = case.solve(SIPG(3, dirichlet="weak"), 1e-6, check_space=True)
     error = true_error(solution, case.exact)
     assert error / 2 < solution.space_error < 2 * error < 0.1
+
+
+def test_a_jump_in_a_coefficient_that_every_quadrature_point_misses():
+    layers = replace(cases.LAYERS.problem, diffusion=lambda x: ufl.conditional(x[0] < 0.5, 1, 0.01))
+    case = cases.LAYERS._replace(problem=layers, saved=[1.0])
+    rod = dgfrac.interval(0, 1, [0, 0.499, 0.6, 0.8, 1])
+    checked = case.solve(SIPG(3), 1e-8, rod, check_space=True)
+    assert checked.space_error == pytest.approx(true_error(checked, case.exact), rel=0.2)
+    assert_met(case._replace(domain=lambda: rod), SIPG(3), 1e-7)
 
 
 def test_a_moving_source_that_every_quadrature_point_misses():

@@ -8,15 +8,20 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from dgfrac.arrays import Array
 from dgfrac.driver.level import Level
 from dgfrac.driver.solution import Solution
 from dgfrac.driver.task import Task
 from dgfrac.errors import InputError, SolveError, warn
+from dgfrac.mesh.domain import Domain
 from dgfrac.model.coupled import Coupled
 from dgfrac.model.problem import Problem
 from dgfrac.model.variational import Variational
 from dgfrac.refinement.estimate import Estimate, Estimator, richer_method
+from dgfrac.refinement.kinks import kinks
 from dgfrac.refinement.marking import worst_error
+from dgfrac.refinement.meshes import with_nodes
+from dgfrac.space.carrying import Carrier
 from dgfrac.space.data.corrections import exactly
 from dgfrac.space.data.unresolved import silently
 
@@ -114,7 +119,7 @@ def compare(
 def _estimates(task: Task, levels: Sequence[Level], at: ArrayLike) -> Estimates:
     poor = levels[0].origin.leaves()
     forms = [each.quantities.weak for each in poor]
-    domain, method = forms[0].domain, forms[0].method
+    domain, method = with_nodes(forms[0].domain, kinks(forms)), forms[0].method
     steep = any(weak.uses_u(weak.kappa) for weak in forms)
     richer = richer_method(method, domain.mesh.topology.dim, steep=steep)
     with exactly(), task.run(domain, richer) as run:
@@ -131,9 +136,19 @@ def _estimates(task: Task, levels: Sequence[Level], at: ArrayLike) -> Estimates:
                     other = waiting.pop()
                     with level.in_forms():
                         for estimator, own, origin in fields:
-                            values = other.seen_by(own).values, level.seen_by(origin).values
+                            values = (
+                                _values_on(domain, other.seen_by(own)),
+                                level.seen_by(origin).values,
+                            )
                             estimator.add_saved(level.t, *values)
                 if not waiting:
                     break
         unresolved = run.formulation.unresolved(levels[-1].t)
         return {own.field.name: estimator.estimate(unresolved) for estimator, own, _ in fields}
+
+
+def _values_on(domain: Domain, level: Level) -> Array:
+    """The level's nodal values on its own domain, or on one that has further nodes."""
+    if domain is level.origin.domain:
+        return level.values
+    return Carrier(domain.mesh).carry(level.origin.field.function(level.state)).x.array

@@ -7,7 +7,6 @@ of the `pieces` of each round as `arr_0`, `arr_1` and so on.
 import json
 import zipfile
 import zlib
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -48,9 +47,7 @@ class Record:
         outcome: That of the last round, if the checkpoint holds a run on its mesh.
     """
 
-    def __init__(
-        self, checkpoint: Checkpoint | None, first: Domain, space: Refined, kinks: Sequence[float]
-    ) -> None:
+    def __init__(self, checkpoint: Checkpoint | None, first: Domain, space: Refined) -> None:
         if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
             raise InputError(
                 f"checkpoint must be Checkpoint(path), not {checkpoint!r}.", subject="checkpoint"
@@ -61,7 +58,6 @@ class Record:
             "method": type(space.method).__name__,
             "degree": space.method.degree,
         }
-        self._kinks = kinks
         self._path: Path | None = None
         self._rounds: list[Array] = []  # on rank 0
         self.outcome: Outcome | None = None
@@ -77,7 +73,7 @@ class Record:
 
     def cut(self, pieces: Array) -> None:
         """Refine the domain by these pieces, which rank 0 has, as `refined` does."""
-        self.domain = refined(self._first, self.domain, pieces, self._kinks)
+        self.domain = refined(self._first, self.domain, pieces)
         self._rounds.append(pieces)
         self._write(None)
 
@@ -92,7 +88,7 @@ class Record:
                     raise InputError(_different(checkpoint, "mesh"), subject="checkpoint")
                 self.domain, self._rounds = self._first, []
                 return
-            self.domain = refined(self._first, self.domain, pieces, self._kinks)
+            self.domain = refined(self._first, self.domain, pieces)
 
     def _write(self, outcome: Outcome | None) -> None:
         if self._path is None:

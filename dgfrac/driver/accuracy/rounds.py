@@ -21,11 +21,13 @@ from dgfrac.errors import InputError, SolveError, about
 from dgfrac.mesh.domain import Domain, as_domain
 from dgfrac.mesh.probes import Probes
 from dgfrac.refinement.estimate import Estimate
+from dgfrac.refinement.kinks import kinks
 from dgfrac.refinement.limits import Limits
 from dgfrac.refinement.marking import mark, overshoots, worst_error
-from dgfrac.refinement.meshes import cell_count, kinks_of
+from dgfrac.refinement.meshes import cell_count, with_nodes
 from dgfrac.refinement.refined import Refined
 from dgfrac.space.data.unresolved import silently
+from dgfrac.space.formulations.formulate import formulate
 
 _FIRST_ERROR = 1e-2  # expected of the user's mesh
 _SMOOTHING_ROUNDS = 3  # At a true jump the wiggles never go.
@@ -80,7 +82,11 @@ def refine(
     first = as_domain(domain)
     with about("at"):
         Probes(first.dg_space(0), space.at)
-    record = Record(checkpoint, first, space, kinks_of(task.problem))
+    if first.mesh.topology.dim == 1:
+        with warnings.catch_warnings(action="ignore"):
+            fields = formulate(task.problem, first, space.method).whole.leaves()
+        first = with_nodes(first, kinks(field.quantities.weak for field in fields))
+    record = Record(checkpoint, first, space)
     if (outcome := record.outcome) is not None:
         return Refinement(record.domain, _final(task, space, outcome), outcome.errors)
     last = _last_round(task, record, space, wants_solution=wants_solution)

@@ -1,0 +1,67 @@
+"""The places in an interval at which u has a kink, because a coefficient jumps or a `Point` acts.
+
+They need nodes. Cutting cells gains little at a kink, and a jump that lies between the end of a
+cell and its first quadrature point is seen by no degree at all.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms import extract_type
+
+from dgfrac.arrays import Array
+from dgfrac.mesh.selections import bounding_box
+from dgfrac.model.point import points_and_rest
+from dgfrac.space.weak_form import WeakForm
+from dgfrac.symbolic.lookup import Lookup
+from dgfrac.symbolic.separation import Uses
+from dgfrac.symbolic.space_functions import SpaceFunction
+
+_SLABS, _PASSES = 16, 14  # which narrow a place down to the rounding of coordinates
+_MOST_PLACES = 10_000
+_LEAST_JUMP = 1e-9  # of the function's range
+
+
+def kinks(forms: Iterable[WeakForm]) -> list[float]:
+    """Those of all the fields, or none in 2D and 3D. Collective."""
+    found: list[float] = []
+    for weak in forms:
+        if weak.mesh.topology.dim > 1:
+            return []
+        for load in (weak.problem.source, weak.problem.initial):
+            found += [point.at[0] for point in points_and_rest(load)[0]]
+        (lower,), (upper,) = bounding_box(weak.mesh)
+        for function in _switches(weak):
+            found += _jumps(function, lower, upper).tolist()
+    return sorted(found)
+
+
+def _switches(weak: WeakForm) -> Iterable[SpaceFunction]:
+    """The conditions and tables in the coefficients that depend on x alone."""
+    for coefficient in weak.cell_data().values():
+        conditions = extract_type(coefficient, classes.Condition)
+        steps = [ufl.conditional(condition, 1, 0) for condition in conditions]
+        for step in (*steps, *extract_type(coefficient, Lookup)):
+            function = SpaceFunction.of(step) if weak.separator.uses(step) is Uses.SPACE else None
+            if function is not None and function.key is not None:
+                yield function
+
+
+def _jumps(function: SpaceFunction, lower: float, upper: float) -> Array:
+    """Close in on the jumps by interval arithmetic, which misses no narrow strip."""
+    starts, width, least = np.array([lower]), upper - lower, None
+    for _ in range(_PASSES):
+        width /= _SLABS
+        starts = (starts[:, None] + width * np.arange(_SLABS)).ravel()
+        ends = starts + width + 2 * np.spacing(abs(starts) + width)
+        low, high, rough = function.enclosure(lambda _, slabs=(starts, ends): slabs)
+        if least is None:
+            least = _LEAST_JUMP * (np.max(high) - np.min(low))
+        starts = starts[np.broadcast_to(rough & (high - low > least), starts.shape)]
+        if not 0 < len(starts) <= _MOST_PLACES:
+            return np.empty(0)
+        if width < 16 * np.spacing(max(abs(lower), abs(upper))):
+            break
+    return starts + width / 2
