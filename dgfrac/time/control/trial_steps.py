@@ -22,6 +22,7 @@ _ROUNDING = 1e-14  # from double precision: no step is asked for a relative erro
 # a share near the aim of `Widths` would keep the steps from growing.
 _SOLVER_SHARE = 0.03
 _LOOSEST_SOLVE = 1e-4  # beyond this, the solver's error would hide that of the step
+_CREEPING, _NOISE_LOOKS = 0.05, 8  # Steps below this part of t look for rounding, once in so many.
 _GROWTH_MARGIN = 0.8  # of the longest step that follows an instability
 
 
@@ -70,7 +71,9 @@ class TrialSteps:
         sizes = np.maximum(np.maximum(scales.known, estimate.size), NO_SIZE)
         # Data is read at rounded times, which on a very short step blurs its whole rise.
         estimate = _beyond(estimate, math.ulp(begin) / (end - begin) * estimate.rise)
-        if self._noisy or (struggling and len(sizes) > 1):
+        # Rounding on small cells shortens steps without having them rejected.
+        creeping = end - begin < _CREEPING * begin and self._budget.taken % _NOISE_LOOKS == 0
+        if self._noisy or creeping or (struggling and len(sizes) > 1):
             estimate = self._without_noise(step, estimate, sizes)
         attempt = self._weigh(step, estimate, sizes, allowed, outlook.saved_inside)
         return TrialStep(step, estimate, attempt)
@@ -110,7 +113,8 @@ class TrialSteps:
     def _without_noise(self, step: Step, estimate: Estimate, sizes: Array) -> Estimate:
         """A field that is zero but for rounding, as a pressure may be, can meet no tolerance."""
         noise = self._estimator.noise(step)
-        self._noisy = bool((noise > _SOLVER_SHARE * self._budget.tolerance * sizes).any())
+        matters = noise > _SOLVER_SHARE * self._budget.tolerance * sizes
+        self._noisy = bool((matters | (noise > estimate.lasting)).any())
         return _beyond(estimate, noise)
 
 
