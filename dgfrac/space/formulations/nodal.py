@@ -2,6 +2,7 @@
 
 import basix
 import numpy as np
+from dolfinx import fem
 
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError
@@ -21,7 +22,8 @@ class NodalView:
         if field.parts:
             raise field.ambiguous()
         self._field, self.space = field, field.u.function_space
-        self._shape, self._converted = tuple(field.u.ufl_shape), None
+        self._shape = tuple(field.u.ufl_shape)
+        self._converted: fem.Function | None = None
         element = self.space.ufl_element()
         lagrange = element.element_family == basix.ElementFamily.P and not element.is_symmetric
         if not lagrange or not self.space.element.basix_element.interpolation_is_identity:
