@@ -20,7 +20,7 @@ TARGETS = [
     ("E", "2D Allen–Cahn to 1e-4", 1, 8),
     ("moving", "2D diffusion with a moving source to 1e-6", 1, 4),
 ]
-FIXED = [(Alikhanov(), 1.5), (Radau(2), 1.5), (Radau(4), 1.5)]  # schemes, each with its grading
+FIXED = [(Alikhanov(), 1.5), (Radau(2), 2), (Radau(3), 2.5)]  # each with its grading
 COARSE_CELLS = 10  # Errors in time hardly depend on the mesh, so the steps are sought on this one.
 
 
@@ -51,9 +51,9 @@ def fewest_steps(case: Case, scheme: Any, grading: float, wanted: float) -> int:
         steps = math.ceil(steps * max((reached.max() / wanted) ** (0.4 / scheme.stages), 1.2))
 
 
-def against_fixed_steps(case: Case, error: float) -> Row:
+def against_fixed_steps(case: Case) -> Row:
     """The fixed steps get a search for their count, which a user would not have."""
-    domain = case.domain()
+    domain, error = case.domain(), case.tolerance
     levels = [Graded(case.end, fewest_steps(case, *each, error), each[1]) for each in FIXED]
     works = [
         partial(samples, case, domain, times, s)
@@ -82,7 +82,7 @@ def rows() -> Iterator[Row]:
         yield Row(what, measured, seconds[0] / seconds[1], at_least=gain)
         steps, rejected = steps + present["steps"], rejected + present["rejected_steps"]
         if name == "E":
-            yield against_fixed_steps(case, error)
+            yield against_fixed_steps(case)
     share = 100 * rejected / (steps + rejected)
     yield Row(
         "rejected attempts in these, %", f"{rejected} of {steps + rejected}", share, at_most=15

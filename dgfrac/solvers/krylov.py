@@ -16,6 +16,7 @@ from dgfrac.space.assembly.workspace import call_on_arrays
 
 _DEFAULTS = {"ksp_type": "fgmres", "ksp_atol": 1e-300, "ksp_max_it": 150}
 _MOST_RESTARTS = 5  # of a method that claims a residual which it has not reached
+_LEAST_GAIN = 0.5  # A solve that asks for less would say nothing of the preconditioner's rate.
 _CLAIM_MARGIN = 1e3  # by which a true residual may exceed the one that such a method claims
 
 _Reason = PETSc.KSP.ConvergedReason
@@ -26,9 +27,11 @@ class Krylov:
 
     Attributes:
         scales: What each row is divided by.
+        reached: The size of the residual that the last `reduce` left.
     """
 
     scales: Array
+    reached: float
 
     def __init__(
         self, operator: StageOperator, choice: InverseChoice, options: Options, stats: Stats
@@ -61,8 +64,9 @@ class Krylov:
         """The correction that brings a residual of this size down to `target`."""
         total, first_size, restarts = np.zeros(residual.shape), size, 0
         while True:
-            correction, reason = self._iterate(residual, target / size)
+            correction, reason = self._iterate(residual, min(target / size, _LEAST_GAIN))
             if reason > 0 and self._is_trusted:
+                self.reached = 0.0 if self._choice.direct else self._ksp.getResidualNorm()
                 return total + correction
             left = residual - self._operator.multiply(correction)
             left_size = self._work.norm(left / self.scales)
@@ -70,6 +74,7 @@ class Krylov:
                 total, residual, size = total + correction, left, left_size
             as_claimed = reason > 0 and size <= min(_CLAIM_MARGIN * target, 0.1 * first_size)
             if size <= target or as_claimed:
+                self.reached = size
                 return total
             if reason > 0 and restarts < _MOST_RESTARTS:
                 restarts += 1

@@ -21,6 +21,7 @@ _OVERSHOOT = 0.1  # of that, so that what a solve leaves does not call for the n
 _ROUNDING = 2e-15  # of u: computing a residual leaves this much noise in it
 _ONE_DIGIT = 0.1
 _FOREIGN_REDUCTION = 1e-5  # The user's preconditioner may hide smooth errors in a small residual.
+_MOST_CREDIT = 0.1  # for a pass that does better than asked, since errors fall more slowly
 _MOST_PASSES = 4
 
 
@@ -135,10 +136,11 @@ class LinearSolver:
             correction = self._krylov.reduce(residual, size, reduction * size)
             total += correction
             changes, sizes = self._fields.sizes(correction, equations.start + guess + total)
-            excess = reduction * largest_ratio(changes, allowed_errors(equations, sizes))
+            reached = max(self._krylov.reached / size, _MOST_CREDIT * reduction)
+            excess = reached * largest_ratio(changes, allowed_errors(equations, sizes))
             if excess <= 1:
                 break
-            reduction = min(max(0.5 / excess, _FULL_REDUCTION), _ONE_DIGIT)
+            reduction = min(max(1 / excess, _FULL_REDUCTION), _ONE_DIGIT)
         return total
 
     def _correction(self, residual: Array, target: float, overshoot: float = 1.0) -> Array | None:

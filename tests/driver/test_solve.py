@@ -80,7 +80,9 @@ def test_the_result_does_not_depend_on_the_ranks(problem, times, cells):
         sampled(problem, times, cells, space=space, petsc_options={"ksp_rtol": 1e-12}),
     )
     np.testing.assert_allclose(shared, alone, atol=1e-11)
-    np.testing.assert_allclose(shared, iterated, atol=1e-8)
+    # An adaptive step is solved only to a share of the tolerance.
+    error = times.tolerance / 10 if isinstance(times, Adaptive) else 1e-8
+    np.testing.assert_allclose(shared, iterated, atol=error)
 
 
 def test_petsc_options_belong_to_one_solve():
