@@ -1,5 +1,6 @@
 """Solving K Δ = b, as accurately as is asked and no more."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +23,8 @@ _ROUNDING = 2e-15  # of u: computing a residual leaves this much noise in it
 _ONE_DIGIT = 0.1
 _FOREIGN_REDUCTION = 1e-5  # The user's preconditioner may hide smooth errors in a small residual.
 _MOST_CREDIT = 0.1  # for a pass that does better than asked, since errors fall more slowly
+_MOST_ENRICHMENTS = 8
+_TOO_SLOW = 0.6  # An enrichment that leaves more of the residual gives way to FGMRES.
 _MOST_PASSES = 4
 
 
@@ -74,6 +77,10 @@ class LinearSolver:
             if equations.accuracy is None or self.given_reduction is not None:
                 correction = self._correct_fully(rhs, guess)
             else:
+                if subspace and len(rhs) > 1 and self.choice.inverse.gives_directions:
+                    guess, is_accurate = self._enriched(rhs, guess, equations, subspace)
+                    if is_accurate:
+                        return guess
                 correction = self._correct_enough(rhs, guess, equations)
         if correction is None:
             return guess
@@ -142,6 +149,32 @@ class LinearSolver:
                 break
             reduction = min(max(1 / excess, _FULL_REDUCTION), _ONE_DIGIT)
         return total
+
+    def _enriched(
+        self, rhs: Array, guess: Array, equations: Equations, subspace: Subspace
+    ) -> tuple[Array, bool]:
+        """Improve the guess by enlarging its subspace, and say whether it is accurate enough.
+
+        This is a rational Krylov method: each solve with one level's matrix serves all stages.
+        """
+        excess = last_size = math.inf
+        for _ in range(_MOST_ENRICHMENTS):
+            residual = rhs - self._operator.multiply(guess)
+            size = self._krylov.size(residual)
+            if size <= self._noise:
+                return guess, True
+            if size > _TOO_SLOW * last_size:
+                break
+            if excess * size <= last_size < math.inf:  # The error falls as the residual does.
+                return guess, True
+            inverse = self.choice.prepared()
+            inverse.scales = self._krylov.scales
+            subspace.enrich(inverse.directions(residual))
+            self._stats.linear_iterations += 1
+            before, guess, last_size = guess, subspace.guess(rhs, remember=True), size
+            changes, sizes = self._fields.sizes(guess - before, equations.start + guess)
+            excess = largest_ratio(changes, allowed_errors(equations, sizes))
+        return guess, False
 
     def _correction(self, residual: Array, target: float, overshoot: float = 1.0) -> Array | None:
         size = self._krylov.size(residual)

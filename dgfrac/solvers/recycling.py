@@ -11,6 +11,7 @@ from dgfrac.solvers.stage_operator import StageOperator
 _ROOM = 24  # vectors in the basis, and three more for each stage
 _RECENT = 14  # increments, and one more for each stage, whose span stays when the room is full
 _NEW = 1e-4  # a correction with less than this share outside the basis adds only rounding
+_ROUNDING = 1e-8  # the same for a direction, whose length says nothing of its worth
 
 
 class RecycledSpace:
@@ -57,7 +58,22 @@ class RecycledSpace:
             if (length := self._work.norm(new)) > _NEW * self._work.norm(correction):
                 coordinates[self._count] = length
                 self._append(new / length)
-        if self._count + stages > len(self._basis):
+        self._make_room(stages)
+
+    def enrich(self, directions: Array) -> None:
+        """Take in these vectors, and forget the last remembered guess in favour of the next."""
+        self._make_room(len(directions) + self._operator.stages)
+        for _ in range(self._operator.stages):
+            self._recent.pop()
+        for direction in directions:
+            new = direction[None].copy()
+            for _ in range(2):
+                new -= self._products(new) @ self._basis[: self._count]
+            if (length := self._work.norm(new)) > _ROUNDING * self._work.norm(direction):
+                self._append(new / length)
+
+    def _make_room(self, vectors: int) -> None:
+        if self._count + vectors > len(self._basis):
             self._shrink()
 
     def _products(self, rows: Array) -> Array:

@@ -123,3 +123,12 @@ def test_a_trial_on_which_newton_runs_away_does_not_cost_multigrid(monkeypatch):
 def test_a_linear_tolerance_above_that_in_time_is_reported():
     with pytest.warns(UserWarning, match="ksp_rtol = 0.01 is looser than the tolerance 0.001"):
         solved("triangle", 6, Adaptive(1, 1e-3), {"ksp_rtol": 1e-2})
+
+
+@pytest.mark.parametrize("velocity", [(0.0, 0.0), (30.0, 10.0)])
+def test_an_enriched_subspace_solves_the_stages_within_the_tolerance(velocity):
+    problem = dgfrac.Problem(Caputo(0.6), velocity=velocity, initial=ball)
+    times = Adaptive(0.1, 1e-6, reduced=False)
+    values, _ = solved("triangle", 8, times, problem=problem)
+    exact, _ = solved("triangle", 8, Adaptive(0.1, 1e-9, reduced=False), AFRESH, problem)
+    assert abs(values - exact).max() < 1e-7

@@ -41,7 +41,7 @@ class Blended(Inverse):
     ) -> None:
         super().__init__(operator)
         self._solver, self._sum = solver, PETSc.Mat()
-        self._compresses = compresses
+        self._compresses = self.gives_directions = compresses
         self.setup_cost = setup_cost / (2 * operator.stages - 1)
         self.most_drift, self.patience, self.last_resort = most_drift, patience, last_resort
         self._work.callback(self.release)
@@ -73,6 +73,9 @@ class Blended(Inverse):
         if len(shapes) > len(residuals):
             weights, shapes = np.eye(len(residuals)), weights @ shapes
         return np.hstack([mixing, weights]) @ np.vstack([first, self._solver.apply(shapes)])
+
+    def directions(self, residuals: Array) -> Array:
+        return self._solver.apply(self._few_shapes(residuals)[1])
 
     def _few_shapes(self, residuals: Array) -> tuple[Array, Array]:
         """Write the residuals as mixing @ shapes. The stages of a step have much in common."""

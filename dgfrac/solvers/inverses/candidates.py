@@ -63,7 +63,9 @@ def _for_dg(operator: StageOperator, options: Options, *, adaptive: bool) -> lis
 
     inverses: list[Inverse] = []
     # A linear solve to full precision could not tell what smooth errors ILU has left.
-    if size >= _LEAST_FOR_ILU and (adaptive or system.nonlinear is not None):
+    few_digits = adaptive or system.nonlinear is not None
+    enriches = by_lu and operator.steady and operator.stages > 1  # Few solves then serve a step.
+    if size >= _LEAST_FOR_ILU and few_digits and not enriches:
         set_ups_weigh = adaptive and by_lu and not operator.steady
         inverses.append(ilu(patience=_LONG_ILU_PATIENCE if set_ups_weigh else _ILU_PATIENCE))
     if by_lu:

@@ -15,6 +15,7 @@ class Inverse(ABC):
         most_drift: The factor by which a shift may move before a new set-up.
         patience: Beyond so many iterations for each digit, the next kind of inverse is cheaper.
         last_resort: Whether it costs so much that a doubtful K does not deserve it.
+        gives_directions: Whether `directions` costs far less than `apply`.
         scales: What the rows of a residual are divided by, to be compared.
         rounding: The relative error of `apply` where it is `exact`.
     """
@@ -24,6 +25,7 @@ class Inverse(ABC):
     patience = math.inf
     last_resort = False
     rounding = 0.0
+    gives_directions = False
     scales: Array | float = 1.0
 
     def __init__(self, operator: StageOperator) -> None:
@@ -41,6 +43,10 @@ class Inverse(ABC):
     @abstractmethod
     def apply(self, residuals: Array) -> Array:
         """Solve for these right-hand sides, one row for each stage."""
+
+    def directions(self, residuals: Array) -> Array:
+        """Vectors that nearly span the solutions of all stages."""
+        return self.apply(residuals)
 
     def adapt(self) -> None:  # noqa: B027
         """Follow new couplings as far as that is possible with no set-up."""
