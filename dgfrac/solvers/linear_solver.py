@@ -151,7 +151,7 @@ class LinearSolver:
         return total
 
     def _enriched(
-        self, rhs: Array, guess: Array, equations: Equations, subspace: Subspace
+        self, rhs: Array, guess: Array, equations: Equations, subspace: RecycledSpace
     ) -> tuple[Array, bool]:
         """Improve the guess by enlarging its subspace, and say whether it is accurate enough.
 
