@@ -130,5 +130,6 @@ def test_an_enriched_subspace_solves_the_stages_within_the_tolerance(velocity):
     problem = dgfrac.Problem(Caputo(0.6), velocity=velocity, initial=ball)
     times = Adaptive(0.1, 1e-6, reduced=False)
     values, _ = solved("triangle", 8, times, problem=problem)
-    exact, _ = solved("triangle", 8, Adaptive(0.1, 1e-9, reduced=False), AFRESH, problem)
+    tight = Adaptive(0.1, 1e-9, reduced=False)
+    exact, _ = solved("triangle", 8, tight, AFRESH, problem, comm=MPI.COMM_SELF)
     assert abs(values - exact).max() < 1e-7
