@@ -16,7 +16,6 @@ from dgfrac.cases.overrides import override
 from dgfrac.cases.parts import Parts
 from dgfrac.cases.phrases import closest
 from dgfrac.cases.sections.discretization import (
-    end_of,
     read_check,
     read_method,
     read_petsc_options,
@@ -38,7 +37,7 @@ from dgfrac.model.coupled import Coupled
 from dgfrac.model.problem import Problem
 from dgfrac.parallel import collectively
 from dgfrac.space.formulations.formulate import default_method
-from dgfrac.time.levels import Graded
+from dgfrac.time.levels import Graded, end_of
 
 
 class Case:

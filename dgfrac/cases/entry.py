@@ -121,6 +121,12 @@ class Entry:
         """A file, relative to the case's folder."""
         return folder / self.text("a file's path").replace("\\", "/")
 
+    def column(self) -> str | int:
+        """A column of a data file."""
+        if type(self.value) is int and self.value > 0:
+            return self.value
+        return self.text("a column's number from 1, or its name")
+
     def is_infinity(self) -> bool:
         return str(self.value).strip().lower().removeprefix("+") in ("inf", "infinity")
 

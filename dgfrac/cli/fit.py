@@ -13,15 +13,13 @@ from dgfrac.cases.case import load_case
 from dgfrac.cases.faults import in_case_terms, respelt
 from dgfrac.cases.fit_case import FitCase
 from dgfrac.cli.results import Results, versions
-from dgfrac.driver.checkpoints.signals import Signals
-from dgfrac.files.atomic import replacing
+from dgfrac.driver.checkpoints.signals import Signals, exit_status
 from dgfrac.files.escape import csv_row
 from dgfrac.fitting.arguments import checked_arguments
 from dgfrac.fitting.measurements import Measurements
 from dgfrac.fitting.procedure import Procedure
 from dgfrac.fitting.progress import Progress
 from dgfrac.fitting.result import Fit
-from dgfrac.parallel import collectively
 
 NUMBERS, REPORT, TABLE, PICTURE = "fit.json", "fit.txt", "fit.csv", "fit.png"
 
@@ -107,7 +105,7 @@ class _Job:
             )
         self._signals.pending = 0
         self._results.comm.Barrier()  # A launcher may kill rank 0 as soon as another has left.
-        return 128 + stop
+        return exit_status(stop)
 
     def _publish(self, result: Fit, status: str) -> None:
         """Save all there is, and print the blocks of the report that are new."""
@@ -126,8 +124,8 @@ class _Job:
             "case": case.settings,
         }
         results.write_json(NUMBERS, numbers | _numbers(result) | context | {"versions": versions()})
-        self._write(REPORT, f"{self._account}\n\n{report}\n")
-        self._write(TABLE, _table(self._data, result))
+        results.write_text(REPORT, f"{self._account}\n\n{report}\n")
+        results.write_text(TABLE, _table(self._data, result))
         if news := report.removeprefix(self._printed).strip():
             self._results.say(f"{news}\n" if self._quiet else f"\n{news}\n")
         self._printed, self._quiet = report, True
@@ -135,12 +133,6 @@ class _Job:
     def _note_progress(self, line: str) -> None:
         self._results.say(line)
         self._quiet = False
-
-    def _write(self, name: str, text: str) -> None:
-        with collectively(self._results.comm):
-            if self._results.comm.rank == 0:
-                with replacing(self._results.folder / name) as file:
-                    file.write(text.encode(errors="backslashreplace"))
 
 
 def _numbers(result: Fit) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from dgfrac.cli.run_files import SUMMARY, RunFiles
 from dgfrac.cli.space_error import SpaceCheck
 from dgfrac.driver.checkpoints.checkpoint import Checkpoint
 from dgfrac.driver.checkpoints.checkpointer import Checkpointer
-from dgfrac.driver.checkpoints.signals import Signals
+from dgfrac.driver.checkpoints.signals import Signals, exit_status
 from dgfrac.driver.level import Level
 from dgfrac.driver.run import Run
 from dgfrac.errors import InputError, SolveError
@@ -55,7 +55,7 @@ class Job:
                 f"{self._checkpoint.path}. Add --resume to go on.",
             )
             results.comm.Barrier()  # A launcher may kill rank 0 as soon as another rank has left.
-            return 128 + stop
+            return exit_status(stop)
         if shortfall is not None:
             self._record_failure(shortfall)
             raise shortfall

@@ -17,6 +17,7 @@ from dgfrac._startup import prepare_dolfinx
 from dgfrac.cli.example import example
 from dgfrac.cli.messages import EXPECTED, complain, launcher_rank
 from dgfrac.cli.painter import Painter
+from dgfrac.driver.checkpoints.signals import exit_status
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -44,7 +45,7 @@ def _ending_on_sigterm() -> Iterator[None]:
     """Leave at once with the shell's status. Runs and fits put that off until they are saved."""
 
     def leave(number: int, frame: object) -> NoReturn:
-        os._exit(128 + number)  # An orderly exit would wait for ranks that are busy.
+        os._exit(exit_status(number))  # An orderly exit would wait for ranks that are busy.
 
     if threading.current_thread() is not threading.main_thread():
         yield

@@ -1,15 +1,16 @@
 """What the command says when something is wrong."""
 
 import os
+import signal
 import sys
 
+from dgfrac.driver.checkpoints.signals import exit_status
 from dgfrac.errors import InputError, SolveError
 
 EXPECTED = (InputError, SolveError, OSError, MemoryError, KeyboardInterrupt)
 """What can go wrong with no bug in dgfrac, and so needs no traceback."""
 
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
-_INTERRUPTED = 130
 
 
 def launcher_rank() -> int:
@@ -19,7 +20,7 @@ def launcher_rank() -> int:
 
 
 def status_of(error: BaseException) -> int:
-    return _INTERRUPTED if isinstance(error, KeyboardInterrupt) else 1
+    return exit_status(signal.SIGINT) if isinstance(error, KeyboardInterrupt) else 1
 
 
 def complain(error: BaseException) -> int:

@@ -102,11 +102,15 @@ class Results:
 
     def write_json(self, name: str, content: Mapping[str, Any]) -> None:
         """Write rank 0's `content` atomically as strict JSON, with null for NaN and infinity."""
+        text = json.dumps(_plain(content), indent=2, ensure_ascii=False, allow_nan=False)
+        self.write_text(name, f"{text}\n")
+
+    def write_text(self, name: str, text: str) -> None:
+        """Write rank 0's `text` atomically."""
         with collectively(self.comm):
             if self.comm.rank == 0:
-                text = json.dumps(_plain(content), indent=2, ensure_ascii=False, allow_nan=False)
                 with replacing(self.folder / name) as file:
-                    file.write(f"{text}\n".encode(errors="backslashreplace"))
+                    file.write(text.encode(errors="backslashreplace"))
 
     def _take_lock(self) -> None:
         if not self._wants_lock or self._locked is not None or not self.folder.is_dir():

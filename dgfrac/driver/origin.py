@@ -14,13 +14,11 @@ from numpy.typing import ArrayLike
 from dgfrac.arrays import Array, Indices
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.probes import Probes
-from dgfrac.mesh.resources import attach
+from dgfrac.mesh.resources import attach, keep_recent
 from dgfrac.space.assembly.workspace import owned_part
 from dgfrac.space.formulations.base import Formulation
 from dgfrac.space.formulations.field import Field
 from dgfrac.space.formulations.nodal import NodalView
-
-_REMEMBERED_PROBES = 16
 
 
 @dataclasses.dataclass
@@ -109,10 +107,8 @@ class Origin:
         if comm.size > 1:  # If the ranks ask for different points, Probes has to refuse them.
             positions = comm.allgather(list(recent).index(key) if known else None)
             known = known and len(set(positions)) == 1
-        probes: Probes = recent.pop(key) if known else Probes(space, points)
-        recent[key] = probes
-        if len(recent) > _REMEMBERED_PROBES:
-            del recent[next(iter(recent))]
+        probes: Probes = recent[key] if known else Probes(space, points)
+        keep_recent(recent, key, probes)
         return probes
 
     @cached_property

@@ -14,11 +14,11 @@ from dgfrac.fitting.misfit import Misfit, Residuals
 from dgfrac.fitting.parameters import Parameters, Range
 from dgfrac.fitting.progress import Progress
 from dgfrac.fitting.simulation.experiment import Experiment, about, observer_for
-from dgfrac.fitting.simulation.forward import Forward, end_of
+from dgfrac.fitting.simulation.forward import Forward
 from dgfrac.fitting.simulation.observer import AT_POINTS, Observable
 from dgfrac.mesh.domain import Domain, as_domain
 from dgfrac.mesh.probes import Probes
-from dgfrac.time.levels import Adaptive, Times
+from dgfrac.time.levels import Adaptive, Times, end_of
 from dgfrac.time.step import SAME_TIME
 
 type Free = Mapping[str, Range | Mapping[str, Range]]

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError
+from dgfrac.mesh.places import place_in_words
 from dgfrac.parallel import collectively
 
 _ROUNDING = 8 * np.finfo(np.float64).eps
@@ -108,4 +109,4 @@ def _over_neighbours(
 
 
 def _place(nodes: Array) -> str:
-    return "(" + ", ".join(f"{each:.6g}" for each in nodes.mean(axis=0)) + ")"
+    return place_in_words(nodes.mean(axis=0))

@@ -10,6 +10,7 @@ from scipy import sparse
 from dgfrac.arrays import Array, Indices
 from dgfrac.errors import InputError
 from dgfrac.mesh.grids import GridMesh
+from dgfrac.mesh.places import point_in_words
 from dgfrac.parallel import collectively
 
 _REACH = 1e-9  # How far outside a cell, in reference coordinates, a point still touches it.
@@ -94,9 +95,9 @@ def _as_points(given: ArrayLike, dim: int) -> Array:
     if points.ndim > 2 or points.shape[1] not in (dim, 3):
         raise InputError(f"The points have shape {shape}. {advice}")
     if not (finite := np.isfinite(points).all(axis=1)).all():
-        raise InputError(f"The point {_in_words(points[~finite][0])} is not finite.")
+        raise InputError(f"The point {point_in_words(points[~finite][0])} is not finite.")
     if (off_plane := points[:, dim:].any(axis=1)).any():
-        raise InputError(f"The point {_in_words(points[off_plane][0])} is outside. {advice}")
+        raise InputError(f"The point {point_in_words(points[off_plane][0])} is outside. {advice}")
     return points[:, :dim]
 
 
@@ -108,13 +109,9 @@ def _require_same_everywhere(comm: MPI.Comm, points: Array) -> None:
 def _outside(points: Array) -> InputError:
     others = f", and so do {len(points) - 1} more" if len(points) > 1 else ""
     return InputError(
-        f"The point {_in_words(points[0])} lies outside the domain{others}. "
+        f"The point {point_in_words(points[0])} lies outside the domain{others}. "
         "Give points inside the mesh or on its boundary."
     )
-
-
-def _in_words(point: Array) -> str:
-    return str(point.item() if len(point) == 1 else tuple(point.tolist()))
 
 
 def _candidates(mesh: Mesh, points: Array) -> tuple[NDArray[np.int64], Indices]:

@@ -21,6 +21,7 @@ from dgfrac.errors import InputError, SolveError
 
 _RESERVE = 48  # communicators; a new mesh and a run on it hold about half as many at their peak
 _LAST_RESERVE = 12
+_MOST_RECENT = 16  # results of one kind that are kept for a mesh
 _LARGE_MESH = 10_000  # nodes; making such a mesh takes about as long as a collection
 
 on_shortage: list[Callable[[MPI.Comm], bool]] = []
@@ -75,6 +76,14 @@ def new_function[F](space: fem.FunctionSpace, name: str = "f", kind: type[F] = f
             space._dgfrac_zeros = fem.Function(space).x._cpp_object
         values = la.Vector(type(space._dgfrac_zeros)(space._dgfrac_zeros))
     return kind(space, x=values, name=name)  # type: ignore[call-arg]
+
+
+def keep_recent[K, V](kept: dict[K, V], key: K, value: V) -> None:
+    """Store a result as the latest, and drop the oldest if there are too many."""
+    kept.pop(key, None)
+    kept[key] = value
+    if len(kept) > _MOST_RECENT:
+        del kept[next(iter(kept))]
 
 
 def require_communicators(comm: MPI.Comm) -> None:

@@ -11,12 +11,10 @@ from numpy.typing import ArrayLike
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError, about, finite_number, positive_integer, positive_number
 from dgfrac.mesh.domain import Domain
-from dgfrac.mesh.grids import Grid, ghosted_mesh
+from dgfrac.mesh.grids import Grid
 from dgfrac.mesh.resources import require_communicators
 from dgfrac.mesh.selections import Locator
 from dgfrac.mesh.symmetry import Symmetry
-
-__all__ = ["box", "ghosted_mesh", "interval", "rectangle"]
 
 type Periodic = bool | str | Sequence[str]
 

@@ -59,10 +59,15 @@ def reaches_axis(mesh: Mesh, dimension: float) -> bool:
     return bool(radius <= tolerance)
 
 
+def unit_sphere_area(dimension: float) -> float:
+    """2π in two dimensions, and 4π in three."""
+    return float(2 * math.pi ** (dimension / 2) / math.gamma(dimension / 2))
+
+
 def shell_area(mesh: Mesh, dimension: float) -> Any:
     """The area 2π^(n/2) xⁿ⁻¹ / Γ(n/2) of the sphere of radius x in n dimensions, in UFL."""
     radius = ufl.SpatialCoordinate(mesh)[0]
-    unit_area = 2 * math.pi ** (dimension / 2) / math.gamma(dimension / 2)
+    unit_area = unit_sphere_area(dimension)
     if dimension in _DIMENSIONS.values():
         return unit_area * radius ** (int(dimension) - 1)
     # As constants, all other dimensions share their compiled forms.

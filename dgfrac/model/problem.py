@@ -7,7 +7,7 @@ from numbers import Real
 from types import MappingProxyType
 from typing import Any, Literal, NamedTuple
 
-from dgfrac.errors import InputError
+from dgfrac.errors import InputError, about
 from dgfrac.model.boundary import Condition, Dirichlet
 from dgfrac.model.coefficients import (
     VARIABLES,
@@ -213,13 +213,9 @@ class Problem:
 
 
 def _checked(name: str, value: Coefficient, kind: Kind) -> Coefficient:
-    try:
-        return checked(
-            name, value, ("x", "t") if kind.at_start else VARIABLES, fields=not kind.at_start
-        )
-    except InputError as error:
-        error.subject = name
-        raise
+    variables = ("x", "t") if kind.at_start else VARIABLES
+    with about(name):
+        return checked(name, value, variables, fields=not kind.at_start)
 
 
 def _takes_a_field(name: str, value: Coefficient) -> bool:

@@ -9,6 +9,7 @@ from dgfrac.arrays import Array
 from dgfrac.model.derivatives import Derivative, Term
 from dgfrac.reduction.poles import Pole
 from dgfrac.time.exponentials import Exponentials
+from dgfrac.time.symbol import symbol_of
 
 _INSTANT = 1e12  # over the length of the run: a faster exponential acts as a plain derivative
 
@@ -76,7 +77,7 @@ class FirstOrderForm:
             return np.outer(pole.shifts, link[0])
         z, stored = pole.rate, np.zeros((len(self._derivatives), link.shape[1]))
         for storage, source, terms, rows, rates, weights in self._memories:
-            shares, whole = weights / (z + rates), _symbol(terms, z)
+            shares, whole = weights / (z + rates), symbol_of(terms, 1 / z)
             own = (whole / z - shares.sum()) * link[source] + shares @ link[rows]
             stored[storage] += own / self._end + whole * link[0] if source else own
         return stored
@@ -92,7 +93,7 @@ class FirstOrderForm:
         return new
 
     def _shifts(self, t: float, rate: float) -> Array:
-        return np.array([_symbol(each.terms_at(t), rate) for each in self._derivatives])
+        return np.array([symbol_of(each.terms_at(t), 1 / rate) for each in self._derivatives])
 
     def _add_memory(self, storage: int, source: int, terms: list[Term]) -> None:
         kernel = Exponentials(terms, self._end)
@@ -100,8 +101,3 @@ class FirstOrderForm:
         rows, self.rows = slice(self.rows, self.rows + count), self.rows + count
         rates, weights = kernel.rates[:count], kernel.weights[:count]
         self._memories.append(_Memory(storage, source, terms, rows, rates, weights))
-
-
-def _symbol(terms: Sequence[Term], rate: float) -> float:
-    """The γ in D exp(rate · t) ≈ γ exp(rate · t), which is D's Laplace transform."""
-    return sum(w * rate * (rate + tempering) ** (order - 1) for w, order, tempering in terms)

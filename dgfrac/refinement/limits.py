@@ -10,6 +10,7 @@ from mpi4py import MPI
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.memory import available_bytes, bytes_needed
 from dgfrac.mesh.ordering import cell_nodes
+from dgfrac.mesh.places import place_in_words
 from dgfrac.mesh.selections import bounding_box
 from dgfrac.refinement.estimate import Estimate, richer_method
 from dgfrac.refinement.marking import Marking, worst_error
@@ -126,5 +127,4 @@ def _worst_cell(
         own = float(errors.max()), nodes.mean(axis=0).tolist(), float(np.ptp(nodes, axis=0).max())
     _, middle, width = max(domain.comm.allgather(own))
     decimals = 4 - int(np.floor(np.log10(np.ptp(bounding_box(domain.mesh), axis=0).max())))
-    words = ", ".join(f"{round(x, decimals) + 0.0:g}" for x in middle)
-    return f"x = {words}" if len(middle) == 1 else f"({words})", width
+    return place_in_words([round(x, decimals) for x in middle]), width

@@ -13,7 +13,6 @@ from dolfinx import fem, la
 from dgfrac.arrays import Array
 from dgfrac.mesh.resources import new_function
 from dgfrac.model.boundary import FluxCondition
-from dgfrac.model.derivatives import Derivative
 from dgfrac.space.assembly.compiling import compiled
 from dgfrac.space.measures import total_form
 from dgfrac.space.substitution import slope
@@ -21,6 +20,7 @@ from dgfrac.space.terms.diffusion import normal_diffusivity
 from dgfrac.space.terms.facets import normal_width, seen_from_inside
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.symbolic.literals import Expr, Number
+from dgfrac.time.symbol import symbol_of
 
 
 class ThinLayers:
@@ -36,7 +36,7 @@ class ThinLayers:
     def squares(self, t: float) -> Array:
         """For each owned cell, the squared norm that is missing from the forms' present u."""
         for derivative, _, rate in self._rates:
-            rate.value = _rate_at(derivative, t)
+            rate.value = symbol_of(derivative.terms_at(t), t)
         values = self._sums.array
         values.fill(0.0)
         if self._form is not None:
@@ -68,9 +68,3 @@ class ThinLayers:
             ufl.lt(2 * kappa, resolved * slowness), 2 * kappa / slowness, resolved
         )
         return ufl.conditional(ufl.gt(kappa, 0), width, 0)
-
-
-def _rate_at(derivative: Derivative, t: float) -> float:
-    """The derivative's Laplace symbol at s = 1/t, such as t^(−α)."""
-    terms = derivative.terms_at(t)
-    return sum(weight / t * (1 / t + decay) ** (order - 1) for weight, order, decay in terms)

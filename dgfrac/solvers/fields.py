@@ -44,10 +44,14 @@ class Fields:
             spread[dofs] = value
         return spread
 
+    def masks(self) -> Array:
+        """[field, unknown]: 1 where the unknown belongs to the field, and 0 elsewhere."""
+        return np.array([self.spread(row) for row in np.eye(len(self))])
+
     @cached_property
     def _counted(self) -> Array:
         counted = 1 - np.maximum(self._system.constrained, self._system.algebraic)
-        return np.array([self.spread(row) * counted for row in np.eye(len(self))]).T
+        return (self.masks() * counted).T
 
 
 def largest_ratio(errors: Array, allowed: Array) -> float:

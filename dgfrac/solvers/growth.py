@@ -6,8 +6,8 @@ import numpy as np
 from mpi4py import MPI
 
 from dgfrac.arrays import Array
+from dgfrac.solvers.fields import Fields
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
-from dgfrac.space.assembly.workspace import owned_part
 
 _PROBE = 1e-4  # small enough to be linear, and large enough not to drown in rounding
 
@@ -16,12 +16,8 @@ class GrowthProbe:
     """The `GrowthRates` of a system, by differences. Collective."""
 
     def __init__(self, system: SemiDiscrete) -> None:
-        self._system, self._work, formulation = system, system.work, system.formulation
-        leaves = list(formulation.whole.leaves())
-        self._fields = np.zeros((len(leaves), self._work.size))
-        for mask, field in zip(self._fields, leaves, strict=True):
-            mask[owned_part(field.dofs, formulation.space)] = 1.0
-        self._fields *= 1 - system.constrained
+        self._system, self._work = system, system.work
+        self._fields = Fields(system).masks() * (1 - system.constrained)
 
     def along(self, t: float, value: Array, direction: Array, shifts: Sequence[float]) -> float:
         """The fastest growth among the combinations of the direction's fields.

@@ -1,6 +1,5 @@
 """Integrals over the whole body, which under a symmetry carry a weight."""
 
-import math
 from functools import cache
 from typing import Any
 
@@ -13,7 +12,7 @@ from ufl.classes import Integral, Zero
 from dgfrac.arrays import Array
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.resources import new_function
-from dgfrac.mesh.symmetry import flow_dimension
+from dgfrac.mesh.symmetry import flow_dimension, unit_sphere_area
 from dgfrac.space.sampling import positive_rule
 from dgfrac.space.terms.facets import seen_towards_middle
 from dgfrac.symbolic.literals import Expr
@@ -106,7 +105,7 @@ def weight_of(domain: Domain, degree: int) -> Expr:
     inner, outer = radii.min(axis=1), radii.max(axis=1)
     series = _legendre_series(power, inner, outer, 2 * degree + 1)
     basis = legendre.legvander(_in_cell(radii, inner, outer), 2 * degree + 1)
-    unit_area = 2 * math.pi ** ((power + 1) / 2) / math.gamma((power + 1) / 2)
+    unit_area = unit_sphere_area(power + 1)
     weight: Expr = new_function(space, "weight")
     weight.x.array[space.dofmap.list] = unit_area * np.einsum("cnj,cj->cn", basis, series)
     return weight

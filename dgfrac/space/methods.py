@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Literal
 
-from dgfrac.errors import InputError, positive_integer, positive_number
+from dgfrac.errors import InputError, about, positive_integer, positive_number
 
 
 @dataclass(frozen=True)
@@ -22,11 +22,8 @@ class InteriorPenalty:
     def __post_init__(self) -> None:
         object.__setattr__(self, "degree", positive_integer("degree", self.degree))
         if self.penalty is not None and not callable(self.penalty):
-            try:
+            with about("penalty"):
                 positive_number("penalty, if it is not a function of h,", self.penalty)
-            except InputError as error:
-                error.subject = "penalty"
-                raise
         if self.dirichlet not in ("auto", "strong", "weak"):
             raise InputError(
                 f"dirichlet must be 'auto', 'strong' or 'weak', not {self.dirichlet!r}.",

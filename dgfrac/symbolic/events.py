@@ -6,7 +6,7 @@ import numpy as np
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
-from dgfrac.arrays import Array
+from dgfrac.arrays import GOLDEN, Array
 from dgfrac.errors import warn
 from dgfrac.symbolic.literals import Expr, MovingField, Number, Reading, Time
 from dgfrac.symbolic.lookup import Lookup
@@ -16,7 +16,6 @@ from dgfrac.time.control.stops import Events
 
 _SAMPLES, _SAMPLES_PER_PEAK = (2_000, 16_000, 128_000, 1_024_000), 8
 _EARLY = np.geomspace(1e-9, 0.5, 30)  # as fractions of the grid's spacing
-_GOLDEN = (5**0.5 - 1) / 2
 _ZOOMS = 8  # each by a factor of 8
 
 # Each of these switches where its first operand crosses its second, or zero; a table at its knots.
@@ -92,7 +91,7 @@ def _resolved(functions: TimeFunctions, end: float) -> tuple[Array, list[Array]]
     """A grid that is fine enough to show every peak, and each function's brackets on it."""
     for count in _SAMPLES:
         # Uneven, so that no period can hide between the samples; and dense at the start.
-        inner = np.arange(1, count) + (np.arange(1, count) ** 2 * _GOLDEN % 1 - 0.5) / 2
+        inner = np.arange(1, count) + (np.arange(1, count) ** 2 * GOLDEN % 1 - 0.5) / 2
         grid = end * np.concatenate([[0], _EARLY / count, inner / count, [1]])
         brackets = [_brackets(values, grid) for values in functions(grid)]
         if all(len(signs) < count / _SAMPLES_PER_PEAK for *_, signs in brackets):

@@ -77,6 +77,13 @@ def holds_x(expression: Expr) -> bool:
     return any(isinstance(each, classes.SpatialCoordinate) for each in terminals)
 
 
+def is_fractional_power(node: Expr) -> bool:
+    """Whether a lifted node is such a power. Whole exponents alone stay literal."""
+    if not isinstance(node, classes.Power):
+        return False
+    return not isinstance(node.ufl_operands[1], classes.RealValue)
+
+
 def lift_literals(expression: Expr, mesh: Mesh) -> Expr:
     """Replace each literal by a `Number`, in an order that does not depend on the values."""
     return _Lifter(mesh).lift(expression)

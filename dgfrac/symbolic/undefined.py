@@ -11,7 +11,7 @@ from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_pre_traversal
 
 from dgfrac.errors import InputError
-from dgfrac.symbolic.literals import Expr, Number
+from dgfrac.symbolic.literals import Expr, Number, is_fractional_power
 
 _PARTIAL = classes.Sqrt | classes.Ln | classes.Asin | classes.Acos | classes.BesselY
 _CHOICES = classes.MinValue | classes.MaxValue | classes.Conditional
@@ -87,10 +87,7 @@ class _KeepNan(MultiFunction):
 
 def _is_partial(node: Expr) -> bool:
     """Whether the node may be undefined where its operands are not."""
-    if isinstance(node, classes.Power):  # Whole exponents are the only ones that stay literal.
-        fractional = not isinstance(node.ufl_operands[1], classes.RealValue)
-        return fractional and not _never_negative(node.ufl_operands[0])
-    if isinstance(node, classes.Sqrt | classes.Ln):
+    if is_fractional_power(node) or isinstance(node, classes.Sqrt | classes.Ln):
         return not _never_negative(node.ufl_operands[0])
     return isinstance(node, _PARTIAL)
 

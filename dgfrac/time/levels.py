@@ -117,6 +117,13 @@ def as_times(name: str, given: object) -> Array:
     return times
 
 
+def end_of(times: Times) -> float:
+    """The final time."""
+    if isinstance(times, Adaptive | Graded):
+        return float(times.end)
+    return float(as_times("times", times).max(initial=0.0))
+
+
 def check_reach(times: Adaptive, derivative: Derivative, scheme: Scheme) -> None:
     """Refuse at once a tolerance that a scheme of low order would chase for hours."""
     order = scheme.order(derivative)

@@ -36,7 +36,7 @@ class Symbol:
             self._near = self._highest_terms([time * (1 + NUDGE), soon])
 
     def __call__(self, width: float) -> float:
-        return _symbol(self._near, width)
+        return symbol_of(self._near, width)
 
     def persistence(self, width: float, age: float) -> float:
         """What is left after `age` of an error made in a step of this width: (width/age)^(1−α).
@@ -55,10 +55,11 @@ class Symbol:
 
 
 def _persistence(terms: Sequence[Term], width: float, age: float) -> float:
-    return width * _symbol(terms, width) / (age * _symbol(terms, age))
+    return width * symbol_of(terms, width) / (age * symbol_of(terms, age))
 
 
-def _symbol(terms: Sequence[Term], width: float) -> float:
+def symbol_of(terms: Sequence[Term], width: float) -> float:
+    """The γ in D exp(t/τ) ≈ γ exp(t/τ) for τ = `width`, such as τ^(−α)."""
     total = 0.0
     for weight, order, tempering in terms:
         term = weight * width**-order

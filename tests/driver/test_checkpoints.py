@@ -14,7 +14,7 @@ from dgfrac import L1, Adaptive, Alikhanov, Caputo, Checkpoint, Graded, InputErr
 from dgfrac.cases.case import load_case
 from dgfrac.driver.checkpoints import archive, checkpointer, signals
 from dgfrac.driver.checkpoints.layout import Layout
-from dgfrac.mesh.shapes import ghosted_mesh
+from dgfrac.mesh.grids import ghosted_mesh
 from tests.support.checkpoint_fixtures import FOLDER, signal_after
 from tests.support.result_files import files_limited_to
 from tests.support.resumable import break_off, on_one_rank, problem

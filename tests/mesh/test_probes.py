@@ -6,8 +6,8 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from dgfrac import Domain, InputError, box, interval, rectangle
+from dgfrac.mesh.grids import ghosted_mesh
 from dgfrac.mesh.probes import Probes
-from dgfrac.mesh.shapes import ghosted_mesh
 
 WORLD = MPI.COMM_WORLD
 UNIT = {

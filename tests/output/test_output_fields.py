@@ -5,7 +5,7 @@ from mpi4py import MPI
 
 import dgfrac
 from dgfrac.driver.origin import Origin
-from dgfrac.mesh.shapes import ghosted_mesh
+from dgfrac.mesh.grids import ghosted_mesh
 from dgfrac.output import FieldWriter, plot
 from dgfrac.space.formulations.formulate import formulate
 from tests.support.result_files import contents, files_limited_to, read_fields

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import dgfrac
 from dgfrac import IIPG, NIPG, SIPG, Dirichlet, Inflow, Neumann, Robin
-from dgfrac.mesh.shapes import ghosted_mesh
+from dgfrac.mesh.grids import ghosted_mesh
 from tests.support.space_setups import DIMENSIONS, HALF, bent, observed_order, unit_domain
 
 ROBIN = Robin(lambda x, t: 2 + t + x[0], 0)

@@ -90,10 +90,6 @@ def read_time(
     return times, scheme
 
 
-def end_of(times: Times) -> float:
-    return float(times.end if isinstance(times, Graded | Adaptive) else times[-1])
-
-
 def _read_adaptive(table: Entry, parameters: Parameters) -> Times:
     end, tolerance = parameters.positive(table["end"]), parameters.positive(table["tolerance"])
     with table["tolerance"].blamed():

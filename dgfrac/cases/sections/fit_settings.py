@@ -83,10 +83,7 @@ def _read_columns(names: Entry) -> dict[str, str]:
     names.allow(("t", "value", "x", "y", "z", "sigma"))
     columns = {"t": "t", "value": "value"}
     for role, entry in names.named().items():
-        is_number = type(entry.value) is int and entry.value > 0
-        columns[role] = (
-            str(entry.value) if is_number else entry.text("a column's number from 1, or its name")
-        )
+        columns[role] = str(entry.column())
     for role, entry in names.named().items():
         for other, column in columns.items():
             if other != role and column == columns[role]:

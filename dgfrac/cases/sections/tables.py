@@ -43,7 +43,7 @@ def _from_lists(table: Entry, between: Any, parameters: Parameters) -> Table:
 
 def _from_file(table: Entry, between: Any, folder: Path, comm: MPI.Comm) -> Table:
     path = table["file"].path(folder)
-    columns = _column(table["points"].or_default(1)), _column(table["values"].or_default(2))
+    columns = table["points"].or_default(1).column(), table["values"].or_default(2).column()
     sheet = table["sheet"].text("a sheet's name") if table["sheet"] else None
     decimal: Any = table["decimal"].choice((".", ","), "") or None
     read = None
@@ -51,9 +51,3 @@ def _from_file(table: Entry, between: Any, folder: Path, comm: MPI.Comm) -> Tabl
         if comm.rank == 0:
             read = Table.read(path, *columns, between=between, sheet=sheet, decimal=decimal)
     return comm.bcast(read)
-
-
-def _column(entry: Entry) -> str | int:
-    if type(entry.value) is int and entry.value > 0:
-        return entry.value
-    return entry.text("a column's number from 1, or its name")

@@ -19,7 +19,7 @@ from dgfrac.driver.checkpoints.fingerprint import Fingerprint
 from dgfrac.driver.checkpoints.journal import Journal
 from dgfrac.driver.checkpoints.layout import Layout
 from dgfrac.driver.checkpoints.migrations import state_from_version_1
-from dgfrac.driver.checkpoints.signals import Signals
+from dgfrac.driver.checkpoints.signals import Signals, exit_status
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Ledger
 from dgfrac.driver.run import Run
@@ -99,7 +99,7 @@ class Checkpointer:
                     signals.pending, self.stopped_by = 0, signal.Signals(stop)
                     if stop == signal.SIGINT:
                         raise KeyboardInterrupt(f"The run is saved in {self._path}.")
-                    raise SystemExit(128 + stop)
+                    raise SystemExit(exit_status(stop))
 
     def _save(self) -> None:
         run, ledger, folder = self._run, self._ledger, self._path.parent.resolve()

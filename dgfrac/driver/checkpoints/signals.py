@@ -9,6 +9,11 @@ from typing import Any, Self
 _ECHO = 1.0  # seconds within which a signal is a launcher's copy of the first, not a new demand
 
 
+def exit_status(number: int) -> int:
+    """What a shell reports of a process that this signal has ended."""
+    return 128 + number
+
+
 class Signals:
     """Inside a `with` block, notes the first signal. A later one has its usual effect at once.
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 
-from dgfrac.arrays import Array
+from dgfrac.arrays import GOLDEN, Array
 from dgfrac.driver.checkpoints.digests import Digest, Sampler, checksum_of_tables, weighted_sums
 from dgfrac.driver.checkpoints.layout import Layout
 from dgfrac.driver.checkpoints.sweeps import Symbols
@@ -16,8 +16,6 @@ from dgfrac.driver.run import Run
 from dgfrac.space.assembly.workspace import owned_part
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.symbolic.literals import Expr
-
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Piece(NamedTuple):
@@ -72,7 +70,7 @@ class _Rows:
     def __init__(self, run: Run, layout: Layout) -> None:
         self._run, self._system = run, run.integrator.system
         numbers = np.arange(layout.global_size)[None] if layout.comm.rank == 0 else None
-        uneven = layout.scatter(numbers)[0] * _GOLDEN % 1
+        uneven = layout.scatter(numbers)[0] * GOLDEN % 1
         self._shape, self._weights = 1 + uneven, 2 + np.sin(37 * uneven)
 
     def pieces(self) -> dict[str, Piece]:

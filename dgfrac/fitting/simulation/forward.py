@@ -23,7 +23,7 @@ from dgfrac.parallel import collectively
 from dgfrac.space.formulations.formulate import formulate
 from dgfrac.time.choice import stages_for
 from dgfrac.time.control.stops import joined
-from dgfrac.time.levels import Adaptive, Graded, Times, as_times
+from dgfrac.time.levels import Adaptive, Times, end_of
 from dgfrac.time.radau import Radau
 from dgfrac.time.stepper import Scheme
 
@@ -149,9 +149,3 @@ class Forward:
             )
         except TRIAL_FAILURES:
             return False
-
-
-def end_of(times: Times) -> float:
-    if isinstance(times, Adaptive | Graded):
-        return float(times.end)
-    return float(as_times("times", times).max(initial=0.0))

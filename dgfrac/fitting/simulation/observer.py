@@ -13,7 +13,7 @@ from dolfinx import fem
 from dgfrac.arrays import Array
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
-from dgfrac.errors import InputError
+from dgfrac.errors import InputError, about
 from dgfrac.fitting.simulation.stations import Station, at_each_time, by_step
 from dgfrac.mesh.probes import Probes
 from dgfrac.space.assembly.compiling import compiled_expression
@@ -117,11 +117,8 @@ class Observer:
 
     def _chosen_field(self, origin: Origin) -> Origin:
         if self.observable.field is not None:
-            try:
+            with about("field"):
                 origin = origin.part(self.observable.field)
-            except InputError as error:
-                error.subject = "field"
-                raise
         if origin.field.parts or origin.field.u.ufl_shape:
             names = list(origin.field.parts or origin.field.components())
             raise InputError(

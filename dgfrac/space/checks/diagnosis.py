@@ -11,7 +11,7 @@ from dgfrac.errors import InputError
 from dgfrac.model.problem import COEFFICIENTS
 from dgfrac.space.checks.ranges import Range, facets_of, refusal
 from dgfrac.space.weak_form import WeakForm
-from dgfrac.symbolic.literals import Expr
+from dgfrac.symbolic.literals import Expr, is_fractional_power
 
 SMOOTH_POWER = "for u**n write u * (u**2 + eps**2)**((n - 1) / 2), with eps far below the size of u"
 """A power that is smooth, vanishes at 0, and draws an undershoot back to 0."""
@@ -67,11 +67,7 @@ def root_of_u(weak: WeakForm) -> str | None:
 
 def _rooted(expression: Expr) -> Iterator[Expr]:
     for node in unique_pre_traversal(expression):
-        # Whole exponents are the only ones that stay literal.
-        fractional = isinstance(node, classes.Power) and not isinstance(
-            node.ufl_operands[1], classes.RealValue
-        )
-        if fractional or isinstance(node, classes.Sqrt | classes.Ln):
+        if is_fractional_power(node) or isinstance(node, classes.Sqrt | classes.Ln):
             yield node.ufl_operands[0]
 
 

@@ -9,6 +9,7 @@ from ufl import classes
 
 from dgfrac.arrays import Array, Indices
 from dgfrac.errors import InputError
+from dgfrac.mesh.places import place_in_words
 from dgfrac.space.sampling import Samples
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.symbolic.literals import Expr
@@ -56,8 +57,7 @@ class Range:
         _, place = min(each for rank in mesh.comm.allgather(candidates) for each in rank)
         extent = mesh.comm.allreduce(abs(mesh.geometry.x).max(initial=0.0), MPI.MAX)
         digits = _PLACE_DIGITS - int(np.ceil(np.log10(extent)))
-        words = ", ".join(f"{round(x, digits) + 0.0:.4g}" for x in place)
-        return f"near x = {words}" if len(place) == 1 else f"near x = ({words})"
+        return f"near {place_in_words([round(x, digits) for x in place], digits=4)}"
 
 
 def _extremes(values: Array) -> tuple[float, float]:

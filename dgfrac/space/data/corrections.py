@@ -14,7 +14,7 @@ from mpi4py import MPI
 from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from dgfrac.mesh.resources import attach, new_function
+from dgfrac.mesh.resources import attach, keep_recent, new_function
 from dgfrac.space.data.defects import Defect, Quadrature
 from dgfrac.space.data.unresolved import (
     REPORTED_GROSS,
@@ -30,7 +30,6 @@ from dgfrac.symbolic.space_functions import SpaceFunction
 _CORRECTED_NET, _CORRECTED_GROSS = 1e-3, 0.03
 _ROUNDING = 1e-10  # of those shares
 _SOME_U = 0.618
-_REMEMBERED = 16
 
 _remembered: WeakKeyDictionary[Mesh, dict[Any, Defect | None]] = WeakKeyDictionary()
 _always = ContextVar("always", default=False)
@@ -138,12 +137,10 @@ class Datum:
         key = function.key, self._quadrature.key, closely
         known = _remembered.setdefault(self._mesh, {})
         if self._mesh.comm.allreduce(None not in key and key in known, MPI.LAND):
-            defect = known.pop(key)
+            defect = known[key]
         else:
             defect = self._quadrature.defect(function, closely=closely)
-        known[key] = defect
-        if len(known) > _REMEMBERED:
-            del known[next(iter(known))]
+        keep_recent(known, key, defect)
         return None if defect is None else defect.times(factor)
 
     def _located(self, defects: list[Defect], amount: float, *, total_kept: bool) -> Unresolved:

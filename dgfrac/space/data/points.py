@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 
 from dgfrac.errors import InputError
+from dgfrac.mesh.places import point_in_words
 from dgfrac.mesh.probes import locate
 from dgfrac.mesh.resources import new_function
 from dgfrac.space.assembly.projection import cell_masses
@@ -27,14 +28,14 @@ def dirac(
     for place in places:
         if len(place) != dim and (len(place) != 3 or any(place[dim:])):
             raise InputError(
-                f"{name} has a Point at {_in_words(place)}, but points of this domain have {dim} "
+                f"{name} has a Point at {point_in_words(place)}, but points of this domain have {dim} "
                 f"coordinate{'s' if dim > 1 else ''}. For several places, give a list of Points."
             )
     rows, cells, reference = locate(mesh, np.array([place[:dim] for place in places]))
     sides = mesh.comm.allreduce(np.bincount(rows, minlength=len(places)))
     if not sides.all():
         raise InputError(
-            f"{name} has a Point at {_in_words(places[sides.argmin()])}, which lies outside the "
+            f"{name} has a Point at {point_in_words(places[sides.argmin()])}, which lies outside the "
             "domain. Give a point inside the mesh or on its boundary."
         )
     masses = cell_masses(w, dx)
@@ -46,7 +47,3 @@ def dirac(
     function: fem.Function = new_function(space, "delta")
     set_owned(function, values.ravel())
     return function
-
-
-def _in_words(place: Place) -> str:
-    return str(place[0] if len(place) == 1 else tuple(place))

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dgfrac.arrays import Array, Indices
+from dgfrac.arrays import GOLDEN, Array, Indices
 from dgfrac.errors import warn
+from dgfrac.mesh.places import place_in_words
 from dgfrac.space.data.numerics import SampledNumeric
 from dgfrac.space.data.patches import gauss_rule
 
@@ -17,7 +18,7 @@ from dgfrac.space.data.patches import gauss_rule
 # gross error of a few percent, and data that is narrower than a cell one of a third or more.
 REPORTED_NET, REPORTED_GROSS = 0.02, 0.2
 _MARKED = 0.01  # of the worst cell's error
-_TIMES, _GOLDEN = 4, (5**0.5 - 1) / 2
+_TIMES = 4  # at which data that moves is looked at
 
 _silent = ContextVar("silent", default=False)
 
@@ -39,8 +40,7 @@ class Unresolved(NamedTuple):
     total_kept: bool
 
     def __str__(self) -> str:
-        near = ", ".join(f"{x:.4g}" for x in self.place)
-        near = f"x = {near}" if len(self.place) == 1 else f"({near})"
+        near = place_in_words(self.place, digits=4)
         effect = "Its total may be far off"
         if self.total_kept:
             effect = "Its total is kept, but is spread over whole cells"
@@ -97,7 +97,7 @@ def warn_of_unresolved(find: Callable[[float], list[Unresolved]], end: float) ->
 
 def times_to_look(mesh: Mesh, end: float) -> list[float]:
     """Times spread over the run. They shift with the mesh, so a refined one is seen at others."""
-    shift = mesh.topology.index_map(mesh.topology.dim).size_global * _GOLDEN % 1
+    shift = mesh.topology.index_map(mesh.topology.dim).size_global * GOLDEN % 1
     return list((end * (np.arange(_TIMES) + 0.05 + 0.9 * shift) / _TIMES).tolist())
 
 

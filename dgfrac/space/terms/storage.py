@@ -14,7 +14,7 @@ from dgfrac.model.derivatives import Derivative
 from dgfrac.model.problem import Problem, capacity_with_u, storage_without_u
 from dgfrac.space.substitution import holds
 from dgfrac.space.terms.regions import cover, indicator
-from dgfrac.symbolic.literals import Expr, Number
+from dgfrac.symbolic.literals import Expr, Number, is_fractional_power
 
 
 class Storage:
@@ -97,8 +97,7 @@ class _OddPowers(MultiFunction):
     expr = MultiFunction.reuse_if_untouched
 
     def power(self, node: Expr, base: Expr, exponent: Expr) -> Expr:
-        # Whole exponents are the only ones that stay literal.
-        if isinstance(exponent, classes.RealValue) or not holds(base, self._u):
+        if not is_fractional_power(node) or not holds(base, self._u):
             return self.reuse_if_untouched(node, base, exponent)
         sign = self._sign(base)
         return sign * (sign * base) ** exponent

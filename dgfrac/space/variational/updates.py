@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dgfrac.arrays import Array
+from dgfrac.arrays import GOLDEN, Array
 from dgfrac.errors import InputError
 from dgfrac.parallel import collectively
 from dgfrac.space.formulations.base import values_of
@@ -17,7 +17,6 @@ from dgfrac.time.control.stops import Events
 _TRIALS = 128  # about a third of the calls that a short adaptive run makes anyway
 _EARLY = np.geomspace(1e-9, 0.5 / _TRIALS, 6)  # as fractions of the run
 _STANDS_OUT = 4  # A change this many times those beside it may be a jump.
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Updates:
@@ -45,7 +44,7 @@ class Updates:
         if self._update is None and self._time is None:
             return
         counts = np.arange(_TRIALS)
-        uneven = (counts + 0.25 + counts**2 * _GOLDEN % 1 / 2) / _TRIALS  # so that no period hides
+        uneven = (counts + 0.25 + counts**2 * GOLDEN % 1 / 2) / _TRIALS  # so that no period hides
         spread = known[-1] * np.concatenate([[0], _EARLY, uneven, [1 - 1e-9]])
         self._times = np.union1d(spread, (known[1:] + known[:-1]) / 2)
         self.move_to(0.0)
@@ -121,7 +120,7 @@ class Updates:
                 owned = each.x.array[: each.x.index_map.size_local * _block_size(each.x)]
             else:
                 owned = values_of(each) if self._comm.rank == 0 else np.empty(0)
-            total += number**_GOLDEN * float(np.sum(owned + abs(owned) / 2))
+            total += number**GOLDEN * float(np.sum(owned + abs(owned) / 2))
         return total
 
 
