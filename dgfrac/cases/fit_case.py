@@ -146,9 +146,8 @@ class FitCase:
                 raise entry.error(f"It must be in [parameters] too. {closest(name, parameters)}")
         settings["parameters"] = parameters | _table(experiment["parameters"])
         if root["fit"]:
-            fit = _table(root["fit"], but=("experiments",)) | _table(
-                experiment, but=("parameters",)
-            )
+            fit = _table(root["fit"], but=("experiments",))
+            fit |= _table(experiment, but=("parameters",))
             for key in ("columns", "where"):
                 fit[key] = _table(root["fit"][key]) | _table(experiment[key])
             settings["fit"] = fit

@@ -12,9 +12,9 @@ CONDITIONS = ("dirichlet", "neumann", "robin", "inflow")
 POINT = ("at", "strength")
 STEP_CONTROLS = ("tolerance", "steps", "levels")
 OF_EXPERIMENT = (
-    *("file", "columns", "position", "where", "decimal", "sheet"),
-    *("quantity", "region", "boundary", "field", "formula"),
-)
+    "file", "columns", "position", "where", "decimal", "sheet",
+    "quantity", "region", "boundary", "field", "formula",
+)  # fmt: skip
 """The keys of [fit] that an experiment may set for itself."""
 
 TABLES: dict[str, tuple[str, ...]] = {
@@ -40,7 +40,12 @@ TABLES: dict[str, tuple[str, ...]] = {
     "output": ("times", "every", "probes", "fields", "plots", "scales", "labels"),
     "fit": (
         *OF_EXPERIMENT,
-        *("experiments", "own", "residuals", "compare_classical", "starts", "profile"),
+        "experiments",
+        "own",
+        "residuals",
+        "compare_classical",
+        "starts",
+        "profile",
     ),
 }
 """The fixed keys of each table. Users name what is in the others."""

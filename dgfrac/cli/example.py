@@ -9,7 +9,7 @@ from dgfrac.errors import InputError
 
 def starters() -> dict[str, str]:
     """The text of each starter case, by name. Its first line says what it is."""
-    found = (each for each in (files("dgfrac.cases") / "starters").iterdir())
+    found = (files("dgfrac.cases") / "starters").iterdir()
     return {
         each.name.removesuffix(".toml"): each.read_text(encoding="utf-8")
         for each in sorted(found, key=lambda each: each.name)

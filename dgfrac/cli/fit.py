@@ -154,7 +154,7 @@ def _numbers(result: Fit) -> dict[str, Any]:
         "converged": result.converged,
         "warnings": result.warnings,
         "solves": result.solves,
-        "classical": result.classical and _numbers(result.classical),
+        "classical": None if result.classical is None else _numbers(result.classical),
     }
 
 

@@ -67,7 +67,8 @@ def _flush() -> None:
 
 
 def _parsed(argv: Sequence[str] | None) -> Namespace:
-    parser, mute = _parser(), io.StringIO() if launcher_rank() else None
+    parser = _parser()
+    mute = io.StringIO() if launcher_rank() else None  # Only rank 0 speaks.
     with redirect_stdout(mute or sys.stdout), redirect_stderr(mute or sys.stderr):
         arguments, rest = parser.parse_known_args(argv)
         # argparse gives up on a list of positional arguments at the first option.
@@ -83,7 +84,8 @@ def _parsed(argv: Sequence[str] | None) -> Namespace:
 
 
 def _solving(arguments: Namespace) -> int:
-    with closing(Painter()) as arguments.painter:
+    arguments.painter = Painter()
+    with closing(arguments.painter):
         if "mpi4py.MPI" in sys.modules:  # This process belongs to a program that called main.
             return _loaded_dispatch()(arguments)
         gc.disable()  # Imports make many objects and no garbage.

@@ -34,7 +34,8 @@ class SpaceCheck:
 
     def __init__(self, task: Task, run: Run, wanted: bool | None, known: dict[str, float]) -> None:
         self._task, self._run, self.errors = task, run, known
-        self._wanted, self._refined = False if known else wanted, bool(known)
+        self._refined = bool(known)
+        self._wanted = False if self._refined else wanted
         self._levels: list[Level] = []
         self._last: Level | None = None
         self._count, self._due = 0, 0.0

@@ -19,9 +19,8 @@ def progress_bar(
         return
     from tqdm import tqdm
 
-    layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}" + (
-        "]" if levels is None else "<{remaining}]"
-    )
+    clock = "[{elapsed}]" if levels is None else "[{elapsed}<{remaining}]"
+    layout = "{percentage:3.0f}%|{bar}| {desc} " + clock
     total = end if levels is None else len(levels) - 1
     with tqdm(total=total, delay=_QUIET_SECONDS, bar_format=layout, leave=False, miniters=0) as bar:
 

@@ -121,7 +121,8 @@ class ReducedSteps:
         factors, system = [load.factors for load in loads], basis.system
         if not self._needs_rate:
             return Span(basis.ghosted, None, np.empty(0), factors)
-        rows, rates = np.flatnonzero(system.constrained).astype(np.int32), list[Array]()
+        rows = np.flatnonzero(system.constrained).astype(np.int32)
+        rates: list[Array] = []
         for storage, load in zip(system.storages, loads[1:], strict=True):
             for vector in basis.vectors:
                 rates.append(system.work.apply(storage.matrix.mult, vector[None])[0, rows])

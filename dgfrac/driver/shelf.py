@@ -114,10 +114,8 @@ class _Packed:
         domain, layout = origin.domain, Layout(origin.formulation.space, by_height=True)
         self._domain, self._grid, self._symmetry = ref(domain), domain.mesh.grid, domain.symmetry
         self._comm = MPI.COMM_SELF if domain.comm.size == 1 else MPI.COMM_WORLD
-        self._fields, self._method = (
-            list(origin.field.parts),
-            origin.leaves()[0].quantities.weak.method,
-        )
+        self._fields = list(origin.field.parts)
+        self._method = origin.leaves()[0].quantities.weak.method
         regions, order = domain.region_groups(), CellOrder(domain.mesh)
         owned = np.arange(domain.mesh.topology.index_map(domain.mesh.topology.dim).size_local)
         self._names = regions.names

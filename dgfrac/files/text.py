@@ -57,11 +57,6 @@ class Decoded:
     note: str | None = None
 
 
-def read_text(path: FilePath, *, limit: int, what: str) -> str:
-    """Return the text of a file of at most `limit` bytes, called `what` ("case file") in errors."""
-    return decode(read_bytes(path, limit=limit, what=what), source=f"The {what} {path}").text
-
-
 def read_bytes(path: FilePath, *, limit: int, what: str) -> bytes:
     """Return the content of a regular file of at most `limit` bytes."""
     source = f"The {what} {path}"

@@ -151,8 +151,7 @@ def _experiment(
     if observable.quantity in AT_POINTS:
         _check_positions(data, domain)
     times = _checked_times(options.get("times"), data, logarithmic=misfit.logarithmic)
-    choices = (options.get(key) for key in ("space", "scheme", "petsc_options"))
-    space, scheme, petsc_options = choices
+    space, scheme, petsc_options = map(options.get, ("space", "scheme", "petsc_options"))
     observer = observer_for(data, observable, formula)
     forward = Forward(model, domain, observer, times, space, scheme, petsc_options, progress)
     return Experiment(name, data, forward, taken, formula)

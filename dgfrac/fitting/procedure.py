@@ -103,7 +103,9 @@ class Procedure:
                 "The fit was stopped, so these are only the best values so far."
             )
             self._result = replace(result_of(estimate, self._progress.solves), converged=False)
-        return self._result and replace(self._result, reason=verdict.UNFINISHED.reason)
+        if self._result is None:
+            return None
+        return replace(self._result, reason=verdict.UNFINISHED.reason)
 
     def _best_search(self) -> Search:
         parameters, wanted = self._parameters, [each.forward.space for each in self._experiments]

@@ -20,6 +20,7 @@ _STRAIGHT = 1e-6
 _EVEN = 0.8
 _SAMPLES_PER_DEGREE = 4
 _CELLS_AT_ONCE = 2_000
+_AGREEING = 1.5  # The sum of a facet's unit normals has the length 0, 1 on the boundary, or 2.
 
 
 def require_unfolded(mesh: Mesh) -> None:
@@ -105,7 +106,7 @@ def _over_neighbours(
         regular = np.linalg.det(jacobians) != 0
         normals = np.linalg.solve(jacobians[regular], outward[side])
         np.add.at(sums, facets[regular, side], normals / np.linalg.norm(normals, axis=1)[:, None])
-    return np.flatnonzero((np.linalg.norm(sums, axis=1) > 1.5)[facets].any(axis=1))
+    return np.flatnonzero((np.linalg.norm(sums, axis=1) > _AGREEING)[facets].any(axis=1))
 
 
 def _place(nodes: Array) -> str:

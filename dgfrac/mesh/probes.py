@@ -16,6 +16,8 @@ from dgfrac.parallel import collectively
 _REACH = 1e-9  # How far outside a cell, in reference coordinates, a point still touches it.
 _ROUNDING = 8 * np.finfo(np.float64).eps
 _NEWTON_STEPS = 30
+_BULGE = 0.25  # of its width: how far a curved cell may reach out of the box around its nodes
+_OVERSHOOT = 0.25  # How far outside the reference cell Newton's iterates may go.
 
 
 class Probes:
@@ -121,8 +123,7 @@ def _candidates(mesh: Mesh, points: Array) -> tuple[NDArray[np.int64], Indices]:
     mesh.topology.create_connectivity(dim, dim)
     if len(owned) == 0 or len(points) == 0:
         return np.zeros(0, np.int64), owned[:0]
-    # A curved cell can bulge out of the box around its nodes.
-    margin = 4 * _REACH if mesh.geometry.cmaps[0].degree == 1 else 0.25
+    margin = 4 * _REACH if mesh.geometry.cmaps[0].degree == 1 else _BULGE
     padding = margin * mesh.h(dim, owned).max() + 4 * _ROUNDING * np.abs(mesh.geometry.x).max()
     tree = geometry.bb_tree(mesh, dim, padding=padding, entities=owned)
     in_3d = np.zeros((len(points), 3))
@@ -156,7 +157,7 @@ def _pull_back(mesh: Mesh, points: Array, cells: Indices) -> tuple[Array, NDArra
         inverse = np.linalg.inv(jacobian)
         step = np.einsum("pdx,px->pd", inverse, targets[moving] - mapped[:, :, 0])
         slack[moving] = _REACH + np.einsum("pdx,px->pd", np.abs(inverse), noise[moving])
-        reference[moving] = np.clip(reference[moving] + step, -0.25, 1.25)
+        reference[moving] = np.clip(reference[moving] + step, -_OVERSHOOT, 1 + _OVERSHOOT)
         moving = moving[folded | (np.abs(step) > slack[moving]).any(axis=1)]
     touches = (reference >= -slack).all(axis=1)
     if mesh.ufl_cell().is_simplex:

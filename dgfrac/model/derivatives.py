@@ -11,6 +11,9 @@ from dgfrac.errors import InputError, finite_number, positive_number
 from dgfrac.model.memory_form import MemoryForm, require_form
 from dgfrac.model.varying_order import order_at
 
+_CONVERGED, _AT_ROUNDING = 0, 2  # the statuses of SciPy's quad_vec that give a good integral
+_POINTS_IN_A_PANEL = 16
+
 
 class Term(NamedTuple):
     """u′ convolved with weight · exp(−tempering·t) t^(−order) / Γ(1 − order).
@@ -251,12 +254,12 @@ class Distributed(Derivative):
             self._weight_at, self.lower, self.upper, epsrel=1e-12, points=seeds, full_output=True,
             limit=300,
         )  # fmt: skip
-        if report.status not in (0, 2):
+        if report.status not in (_CONVERGED, _AT_ROUNDING):
             raise InputError(
                 "The weight of Distributed is too rough or too singular to integrate. Smooth it, "
                 "or write the derivative as a sum of Caputo terms."
             )
-        nodes, weights = np.polynomial.legendre.leggauss(16)
+        nodes, weights = np.polynomial.legendre.leggauss(_POINTS_IN_A_PANEL)
         terms = (
             Term(float(w * (b - a) / 2 * self._weight_at(order)), order, 0.0)
             for a, b in report.intervals

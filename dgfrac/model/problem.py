@@ -162,8 +162,8 @@ class Problem:
         return (value is None or isinstance(value, Real)) and value == getattr(Problem, name)
 
     def _check_derivatives(self) -> None:
-        given: list[Any] = list(self.derivatives.values())
-        for derivative in given or [{}]:
+        # An empty mapping is refused as itself.
+        for derivative in self.derivatives.values() or [{}]:
             if not isinstance(derivative, Derivative):
                 raise InputError(
                     "The first argument of Problem is a derivative such as Caputo(0.5), or a "

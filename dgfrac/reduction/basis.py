@@ -125,7 +125,9 @@ class Basis:
         samples, peaks = [], np.array(self._peaks, dtype=int)
         for field in range(len(self.fields)):
             dofs = np.flatnonzero(self.field_of == field)
-            stride = len(dofs) * self._work.comm.size // _EVEN_SAMPLES | 1
+            stride = len(dofs) * self._work.comm.size // _EVEN_SAMPLES
+            if stride % 2 == 0:  # An even one would meet the same node of every cell.
+                stride += 1
             chosen = np.union1d(dofs[::stride], peaks[self.field_of[peaks] == field])
             samples.append(np.hstack(self._work.comm.allgather(self.vectors[:, chosen])))
         return samples

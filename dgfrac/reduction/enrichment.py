@@ -134,8 +134,8 @@ class Enrichment:
     def _room(self, watch: Watch, needed: int) -> int:
         """Add a pole for a step if it is worth it. Return how many generations are affordable."""
         new_pole = needed > _WORTH_A_POLE and self._poles.lacks(watch.height)
-        width = max(self._subspace.last_generation // len(self._poles), 1)
-        width *= len(self._poles) + new_pole
+        chains = max(self._subspace.last_generation // len(self._poles), 1)
+        width = chains * (len(self._poles) + 1 if new_pole else len(self._poles))
         # A pole that suits the step makes it converge as the first did.
         hoped = min(needed, _WORTH_A_POLE) if new_pole else needed
         room = self._costs.affordable(len(self._basis), hoped * width, poles=new_pole) // width

@@ -32,7 +32,8 @@ def misses(leg: Leg, subspace: Subspace, data: Data) -> Iterator[Miss]:
     The error e obeys Σⱼ Dⱼ Mⱼ e + A e = r, where r is the residual. So e is about K⁻¹r, for a pole
     that suits the level's time scale. Collective.
     """
-    basis, served = subspace.basis, dict[Pole, list[Watch]]()
+    basis = subspace.basis
+    served: dict[Pole, list[Watch]] = {}
     for watch in leg.watches:
         served.setdefault(subspace.poles.serving(watch.height), []).append(watch)
     for pole, watches in served.items():

@@ -40,7 +40,7 @@ def richer_method(method: InteriorPenalty, dim: int, *, steep: bool = False) -> 
     """
     degree = method.degree + (2 if dim == 1 else 1)
     if steep and isinstance(method, NIPG):
-        return NIPG(degree + (degree % 2 == 0), dirichlet="weak")
+        return NIPG(degree if degree % 2 else degree + 1, dirichlet="weak")
     return SIPG(degree, dirichlet="weak")
 
 

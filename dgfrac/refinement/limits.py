@@ -45,7 +45,8 @@ class Limits:
     """Watches the rounds of one refinement."""
 
     def __init__(self, space: Refined) -> None:
-        self._space, self._rounds = space, list[_Seen]()
+        self._space = space
+        self._rounds: list[_Seen] = []
         self._last_halved = 0
 
     def obstacle(

@@ -64,7 +64,7 @@ def mark(estimates: Sequence[Estimate], domain: Domain, space: Refined) -> Marki
     """Plan a round that takes the errors of all fields towards the tolerance. Collective."""
     dim, method, tolerance = domain.mesh.topology.dim, space.method, space.tolerance
     loses_an_order = not isinstance(method, SIPG) and method.degree % 2 == 0
-    rate = (method.degree + (not loses_an_order)) / dim
+    rate = (method.degree if loses_an_order else method.degree + 1) / dim
     error = max(map(_spread_error, estimates))
     gain = max(error / (_AIM * tolerance), _LEAST_GAIN) if error > tolerance else 1.0
     growth = max(_GROWTH[dim], _FEW_CELLS / cell_count(domain))

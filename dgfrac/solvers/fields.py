@@ -69,6 +69,6 @@ def _sliced(dofs: Indices | slice) -> Indices | slice:
         return dofs
     ordered = np.sort(dofs)
     stride = int(ordered[1] - ordered[0])
-    return (
-        slice(ordered[0], ordered[-1] + 1, stride) if (np.diff(ordered) == stride).all() else dofs
-    )
+    if (np.diff(ordered) != stride).any():
+        return dofs
+    return slice(ordered[0], ordered[-1] + 1, stride)

@@ -17,9 +17,8 @@ from dgfrac.time.step import Equations
 
 _MOST_UNKNOWNS = {1: 10**9, 2: 200_000, 3: 20_000}  # by dimension, for a factorisation to be cheap
 _UNSETTLED = 1e-3  # A refinement that changes a field by this share shows a condition beyond 1e13.
-_BALANCE = (
-    0.7390851  # of the storage against the rest; no round number, which could be an eigenvalue
-)
+# The storage's size against the rest. A round number could be an eigenvalue.
+_BALANCE = 0.7390851
 _JITTER = 0.01  # of a field's size, to step off states at which only the linearisation is singular
 
 _CUT_OFF = (

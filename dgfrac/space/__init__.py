@@ -1,1 +1,1 @@
-"""Domains, the UFL forms and their assembly, and point values. Knows no time scheme."""
+"""The forms in UFL, their assembly, and checks of their data. Knows no time scheme."""

@@ -25,7 +25,8 @@ class Carrier(MultiFunction):
 
     def __init__(self, mesh: Mesh) -> None:
         super().__init__()
-        self._mesh, self._carried = mesh, dict[Expr, Expr]()
+        self._mesh = mesh
+        self._carried: dict[Expr, Expr] = {}
         self._sources = [each.ufl_domain() for each in attach(mesh).coarser]
 
     def carry(self, expression: Expr) -> Expr:

@@ -39,9 +39,8 @@ def with_branches_apart(expression: Expr, u: fem.Function) -> Expr:
     def apart(node: Expr, *operands: Expr) -> Expr:
         if isinstance(node, classes.Conditional) and all(holds(each, u) for each in operands[1:]):
             condition, true, false = operands
-            return ufl.conditional(condition, true, 0 * true) + ufl.conditional(
-                condition, 0 * false, false
-            )
+            if_true = ufl.conditional(condition, true, 0 * true)
+            return if_true + ufl.conditional(condition, 0 * false, false)
         return MultiFunction.reuse_if_untouched(None, node, *operands)
 
     return map_expr_dag(apart, expression, compress=False)

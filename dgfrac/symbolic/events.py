@@ -16,7 +16,7 @@ from dgfrac.time.control.stops import Events
 
 _SAMPLES, _SAMPLES_PER_PEAK = (2_000, 16_000, 128_000, 1_024_000), 8
 _EARLY = np.geomspace(1e-9, 0.5, 30)  # as fractions of the grid's spacing
-_ZOOMS = 8  # each by a factor of 8
+_ZOOMS, _ZOOM_GAPS = 8, 16  # Each zoom keeps the two gaps beside the best time.
 
 # Each of these switches where its first operand crosses its second, or zero; a table at its knots.
 _SWITCHES = (
@@ -47,7 +47,8 @@ def events(expressions: Iterable[Expr], end: float, *, for_switches: bool = Fals
             switches, kinks = [*switches, *rows.switches], [*kinks, *rows.kinks]
             peaks = np.union1d(peaks, rows.peaks)
         elif (moment := _moment(node)) is not None:
-            switches += [moment] if 0 < moment <= end else []
+            if 0 < moment <= end:
+                switches.append(moment)
         else:
             switches += _crossings(TimeFunctions(node.ufl_operands), finer)
     return Events(switches, peaks.tolist(), kinks)
@@ -116,10 +117,10 @@ def _brackets(values: Array, grid: Array) -> Array:
 def _zoomed(function: TimeFunctions, before: Array, after: Array, signs: Array) -> Array:
     """The peak in each bracket. A narrow pulse needs it far more closely than the grid gives."""
     for _ in range(_ZOOMS):
-        times, each = np.linspace(before, after, 17), np.arange(len(signs))
+        times, each = np.linspace(before, after, _ZOOM_GAPS + 1), np.arange(len(signs))
         heights = signs * function(times)[0]
-        first, last = heights.argmax(axis=0), 16 - heights[::-1].argmax(axis=0)
-        best = ((first + last) // 2).clip(1, 15)  # the middle of a flat top
+        first, last = heights.argmax(axis=0), _ZOOM_GAPS - heights[::-1].argmax(axis=0)
+        best = ((first + last) // 2).clip(1, _ZOOM_GAPS - 1)  # the middle of a flat top
         before, after = times[best - 1, each], times[best + 1, each]
     return (before + after) / 2
 
@@ -137,7 +138,7 @@ def _crossings(operands: TimeFunctions, grid: Array) -> list[float]:
 
     def side(times: Array) -> Array:
         first, second, *_ = *operands(times), 0.0
-        return 1.0 * (first > second) - (first < second)
+        return np.select([first > second, first < second], [1.0, -1.0], 0.0)
 
     sides = side(grid)
     changes = np.flatnonzero(np.diff(sides))

@@ -16,6 +16,9 @@ from dgfrac.symbolic.symbols import Position, symbolic
 type Expr = Any  # UFL carries no type information
 
 
+_ANY = -3  # In a hash it stands for any literal or free index, and is no type's code.
+
+
 class Number(fem.Constant):
     """A scalar that dgfrac made, as opposed to a constant that the user may change."""
 
@@ -120,10 +123,10 @@ class _Lifter:
         """A hash of the node's shape, blind to literals. It hashes integers, so ranks agree."""
         if id(node) not in self._outlines:
             if isinstance(node, classes.MultiIndex):
-                details = [int(i) if isinstance(i, classes.FixedIndex) else -3 for i in node]
+                details = [int(i) if isinstance(i, classes.FixedIndex) else _ANY for i in node]
             else:
                 details = [self._outline(node.ufl_operands[i]) for i in self._visiting_order(node)]
-            kind = -3 if isinstance(node, classes.RealValue) else node._ufl_typecode_
+            kind = _ANY if isinstance(node, classes.RealValue) else node._ufl_typecode_
             self._outlines[id(node)] = hash((kind, *details))
         return self._outlines[id(node)]
 

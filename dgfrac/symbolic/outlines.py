@@ -30,7 +30,8 @@ class Outline:
 
     def __init__(self, form: ufl.Form, domain: ufl.Mesh | None = None) -> None:
         self.domain: Any = domain
-        self.form, self.terminals = form, list[Expr]()
+        self.form = form
+        self.terminals: list[Expr] = []
         self._tokens: list[Hashable] = []
         self._seen: dict[int, int] = {}
         self._places: dict[Expr, int] = {}

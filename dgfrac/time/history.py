@@ -5,6 +5,7 @@ from scipy.linalg.blas import dgemm
 
 from dgfrac.arrays import Array
 from dgfrac.time.kernel import Kernel
+from dgfrac.time.states import State
 
 _BLOCK_ROWS = 16
 
@@ -84,7 +85,7 @@ class History:
         self._slopes[rows : rows + len(slopes)] = slopes
         self._levels.append(end)
 
-    def state(self) -> dict[str, Array]:
+    def state(self) -> State:
         return {
             "levels": np.array(self._levels),
             "modes_time": np.array(self._modes_time),
@@ -92,7 +93,7 @@ class History:
             "field_modes": self._modes,
         }
 
-    def restore(self, state: dict[str, Array]) -> None:
+    def restore(self, state: State) -> None:
         self._levels, self._modes_time = state["levels"].tolist(), float(state["modes_time"])
         self._modes = np.array(state["field_modes"], order="C")
         self._slopes = np.concatenate([state["field_slopes"], self._slopes[self._rows :]])

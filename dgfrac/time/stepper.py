@@ -12,6 +12,7 @@ from dgfrac.model.derivatives import Derivative
 from dgfrac.time import legendre
 from dgfrac.time.history import History
 from dgfrac.time.kernel import Kernel
+from dgfrac.time.states import State
 from dgfrac.time.step import inside_steps
 
 type HistoryChoice = Literal["auto", "fast", "direct"]
@@ -106,11 +107,11 @@ class Stepper:
         self.amount = self.amount + slopes[0]
         self._index += 1
 
-    def state(self) -> dict[str, Array]:
+    def state(self) -> State:
         """All that the term remembers. A `field_` entry has one column for each unknown."""
         return {"field_amount": self.amount[None], **self.history.state()}
 
-    def restore(self, state: dict[str, Array]) -> None:
+    def restore(self, state: State) -> None:
         self.amount = np.array(state["field_amount"][0])
         self.history.restore(state)
 

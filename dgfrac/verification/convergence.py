@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_MARKERS = "os^vD<>"
+
+
 class Convergence:
     """A table of errors and observed orders. `print` shows it as text.
 
@@ -78,7 +81,7 @@ class Convergence:
         for number, (name, column) in enumerate(self.errors.items()):
             order = self.orders[name][-1]
             label = plot_text(name) + ("" if math.isnan(order) else f", order {order:.2f}")
-            marker = "os^vD<>"[number % 7]
+            marker = _MARKERS[number % len(_MARKERS)]
             axes.plot(self.sizes, _positive(column), marker=marker, fillstyle="none", label=label)
         axes.set(xlabel=plot_text(self.label), ylabel="error")
         axes.set_xticks(self.sizes, [_size_text(size) for size in self.sizes.tolist()])

@@ -24,7 +24,7 @@ class ExactTerms:
     def __init__(
         self, problem: Problem, exact: Coefficient, fields: Mapping[str, Coefficient]
     ) -> None:
-        self._problem, self._exact = problem, checked("exact", exact, ("x", "t"))
+        self.problem, self._exact = problem, checked("exact", exact, ("x", "t"))
         self._fields = fields
 
     def u(self, x: Expr, t: Expr) -> Expr:
@@ -33,28 +33,28 @@ class ExactTerms:
             raise InputError(f"exact must be a scalar, but has the shape {u.ufl_shape}.")
         return u
 
-    def _influx(self, x: Expr, t: Expr) -> Expr:
+    def influx(self, x: Expr, t: Expr) -> Expr:
         """κ∇u·n."""
-        return outward(self._diffusive(x, t), x)
+        return outward(self.diffusive(x, t), x)
 
-    def _diffusive(self, x: Expr, t: Expr) -> Expr:
+    def diffusive(self, x: Expr, t: Expr) -> Expr:
         """κ∇u."""
         u = self.u(x, t)
         if not ufl.domain.extract_domains(u):
             return ufl.zero(len(x))  # UFL cannot tell the dimension from a plain number
-        return self._at_exact("diffusion", self._problem.diffusion, x, t) * ufl.grad(u)
+        return self.at_exact("diffusion", self.problem.diffusion, x, t) * ufl.grad(u)
 
-    def _advective(self, x: Expr, t: Expr) -> Expr:
-        return self._vector("velocity", x, t) * self.u(x, t) + self._vector("advection", x, t)
+    def advective(self, x: Expr, t: Expr) -> Expr:
+        return self.vector("velocity", x, t) * self.u(x, t) + self.vector("advection", x, t)
 
-    def _vector(self, name: str, x: Expr, t: Expr) -> Expr:
-        value = getattr(self._problem, name)
+    def vector(self, name: str, x: Expr, t: Expr) -> Expr:
+        value = getattr(self.problem, name)
         if is_zero(value):
             return ufl.zero(len(x))
-        vector = self._at_exact(name, value, x, t)
+        vector = self.at_exact(name, value, x, t)
         return vector if vector.ufl_shape else ufl.as_vector([vector] * len(x))
 
-    def _at_exact(self, name: str, value: Coefficient, x: Expr, t: Expr) -> Expr:
+    def at_exact(self, name: str, value: Coefficient, x: Expr, t: Expr) -> Expr:
         place = {"x": x, "t": t}
         fields = {field: _evaluated("exact", each, place) for field, each in self._fields.items()}
         return _evaluated(name, value, {**place, "u": self.u(x, t), **fields})

@@ -45,7 +45,7 @@ def manufacture(problem: Problem | Coupled, exact: Coefficient) -> Any:
             from each field's name to its function.
     """
     if isinstance(problem, Problem):
-        return _Data(problem, exact, {}).manufactured()
+        return _Manufacturer(problem, exact, {}).manufactured()
     if not isinstance(problem, Coupled):
         raise InputError(f"manufacture takes a Problem and then exact, not {problem!r} first.")
     if not isinstance(exact, Mapping) or set(exact) != set(problem.problems):
@@ -55,7 +55,7 @@ def manufacture(problem: Problem | Coupled, exact: Coefficient) -> Any:
         )
     problems = problem.problems.items()
     return Coupled(
-        **{name: _Data(each, exact[name], exact).manufactured() for name, each in problems}
+        **{name: _Manufacturer(each, exact[name], exact).manufactured() for name, each in problems}
     )
 
 
@@ -76,7 +76,7 @@ class _InflowAndFlux(FluxCondition):
         return data[0]
 
 
-class _Data(ExactTerms):
+class _Manufacturer(ExactTerms):
     """What follows from the exact solution u. The methods of x and t serve as coefficients."""
 
     def __init__(
@@ -97,7 +97,7 @@ class _Data(ExactTerms):
             )
 
     def manufactured(self) -> Problem:
-        problem = self._problem
+        problem = self.problem
         boundary: Any
         if isinstance(problem.boundary, Mapping):
             kinds = {REST: Neumann(), **problem.boundary}
@@ -119,10 +119,10 @@ class _Data(ExactTerms):
         return as_powers(self.u(x, t), t).get(1.0, 0.0)
 
     def _sources(self) -> Coefficient:
-        derivative, capacity = self._problem.derivative, self._problem.capacity
+        derivative, capacity = self.problem.derivative, self.problem.capacity
         by_region = [each for each in (derivative, capacity) if isinstance(each, Mapping)]
         if not by_region:
-            return partial(self._source, self._problem.derivatives[None], capacity)
+            return partial(self._source, self.problem.derivatives[None], capacity)
         if set(by_region[0]) != set(by_region[-1]):
             raise InputError(
                 "manufacture needs the derivative and the capacity for the same regions.",
@@ -134,21 +134,21 @@ class _Data(ExactTerms):
         }
 
     def _source(self, derivative: Derivative, capacity: Coefficient, x: Expr, t: Expr) -> Expr:
-        flux = self._advective(x, t) - self._diffusive(x, t)
+        flux = self.advective(x, t) - self.diffusive(x, t)
         spreading = ufl.div(flux) if ufl.domain.extract_domains(flux) else 0
         domain = domain_in_binding.get()
         if domain is not None and radial_power(domain):
             spreading += radial_power(domain) * flux[0] / x[0]
-        reaction = self._at_exact("reaction", self._problem.reaction, x, t)
+        reaction = self.at_exact("reaction", self.problem.reaction, x, t)
         return self._rate(derivative, capacity, x, t) + spreading + reaction
 
     def _rate(self, derivative: Derivative, capacity: Coefficient, x: Expr, t: Expr) -> Expr:
         """D(capacity · storage)."""
 
         def stored(t: Expr) -> Expr:
-            storage = self._problem.storage
-            amount = self.u(x, t) if storage is None else self._at_exact("storage", storage, x, t)
-            return self._at_exact("capacity", capacity, x, t) * amount
+            storage = self.problem.storage
+            amount = self.u(x, t) if storage is None else self.at_exact("storage", storage, x, t)
+            return self.at_exact("capacity", capacity, x, t) * amount
 
         as_powers(self.u(x, t), t)  # A fault of exact itself is named first.
         try:
@@ -169,18 +169,18 @@ class _Data(ExactTerms):
             case Dirichlet():
                 return Dirichlet(self.u)
             case Neumann():
-                return Neumann(self._influx)
+                return Neumann(self.influx)
             case Robin(h=h):
                 _refuse_regions("Robin's h", h)
                 if is_zero(h):
                     raise InputError("No g makes Robin(0, g) carry a flux. Use Neumann() there.")
                 return Robin(h, partial(self._surroundings, h))
             case Inflow():
-                velocity = self._problem.velocity
-                if self._problem.advection is None and is_zero(velocity):
+                velocity = self.problem.velocity
+                if self.problem.advection is None and is_zero(velocity):
                     raise InputError("Inflow needs a velocity. Give one, or use Neumann() there.")
                 if is_zero(velocity) or set(parameter_names("velocity", velocity)) - {"x", "t"}:
-                    return _InflowAndFlux(self.u, self._influx)
+                    return _InflowAndFlux(self.u, self.influx)
                 return Inflow(self._feed)
         raise InputError(
             f"The data of {type(kind).__name__} cannot be derived. Use Dirichlet, Neumann, Robin "
@@ -189,11 +189,11 @@ class _Data(ExactTerms):
 
     def _surroundings(self, h: Coefficient, x: Expr, t: Expr) -> Expr:
         """Robin's g."""
-        return self.u(x, t) + self._influx(x, t) / self._at_exact("Robin's h", h, x, t)
+        return self.u(x, t) + self.influx(x, t) / self.at_exact("Robin's h", h, x, t)
 
     def _feed(self, x: Expr, t: Expr) -> Expr:
         """Inflow's c."""
-        return self.u(x, t) - self._influx(x, t) / outward(self._vector("velocity", x, t), x)
+        return self.u(x, t) - self.influx(x, t) / outward(self.vector("velocity", x, t), x)
 
 
 def _in(region: Any, value: Any) -> Any:

@@ -10,12 +10,16 @@ import pytest
 
 from dgfrac.errors import InputError
 from dgfrac.files.escape import csv_row, latex_text, markdown_text, plot_text
-from dgfrac.files.text import decode, read_text
+from dgfrac.files.text import decode, read_bytes
 
 pytestmark = pytest.mark.serial
 
 TEXT = "# Säule, 20 °C – µm\nend = 12\n"
 UNICODE = ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]
+
+
+def read_text(path, *, limit, what):
+    return decode(read_bytes(path, limit=limit, what=what), source=f"The {what} {path}").text
 
 
 def read(tmp_path, data, limit=1000):

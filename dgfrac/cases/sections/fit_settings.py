@@ -11,7 +11,7 @@ from dgfrac.arrays import Array
 from dgfrac.cases.entry import Entry
 from dgfrac.cases.formulas.on_arrays import on_arrays
 from dgfrac.cases.sections.parameters import Parameters
-from dgfrac.cases.sections.reports import Located, Point, read_point
+from dgfrac.cases.sections.reports import Coordinates, Located, read_point
 
 MAX_STARTS = 1000
 
@@ -29,7 +29,7 @@ class FitSettings:
     """
 
     columns: dict[str, str]
-    position: Point | None
+    position: Coordinates | None
     where: dict[str, Any]
     decimal: Literal[".", ","] | None
     sheet: str | None

@@ -108,7 +108,8 @@ def _read_interval(table: Entry, parameters: Parameters, options: dict[str, Any]
 def _read_grid(
     table: Entry, shape: str, parameters: Parameters, options: dict[str, Any]
 ) -> Geometry:
-    dim, kinds = 2 if shape == "rectangle" else 3, _CELLS_PER_DIVISION[shape]
+    dim = 2 if shape == "rectangle" else 3
+    kinds = _CELLS_PER_DIVISION[shape]
     corners = table[shape].listed(f"two opposite corners, as in {[[0] * dim, [1] * dim]}", 2)
     p, q = (
         [parameters.number(each) for each in corner.listed(f"a corner of {dim} numbers", dim)]

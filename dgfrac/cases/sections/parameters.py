@@ -59,7 +59,8 @@ class Parameters:
 
     def values(self, changed: Values) -> dict[str, float]:
         """All values when some are changed. Parameters that are formulas of these follow them."""
-        for name in changed.keys() - self._entries.keys():
+        if unknown := changed.keys() - self._entries.keys():
+            name = min(unknown)
             raise InputError(f"There is no parameter {name}. {closest(name, self._entries)}")
         values = {name: finite_number(name, value) for name, value in changed.items()}
         for name in self._order:
@@ -88,7 +89,8 @@ class Parameters:
     def scalar(self, entry: Entry, variables: Collection[str] = ()) -> Scalar:
         """Read a number, or a formula of the parameters and these variables."""
         scalar = self._parsed(entry, variables)
-        for name in scalar.formula.names.intersection(variables, self._entries):
+        if ambiguous := scalar.formula.names.intersection(variables, self._entries):
+            name = min(ambiguous)
             raise entry.error(
                 f"{name} is ambiguous, being both this formula's variable and a parameter. "
                 "Rename the parameter."

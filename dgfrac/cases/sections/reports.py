@@ -15,7 +15,7 @@ from dgfrac.time.step import SAME_TIME
 MAX_OUTPUT_TIMES = 1_000_000
 MAX_PROBES = 10_000
 
-type Point = tuple[float, ...]
+type Coordinates = tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -32,14 +32,14 @@ class Output:
     """
 
     times: list[float] | Literal["all"]
-    probes: dict[str, Point]
+    probes: dict[str, Coordinates]
     fields: bool
     plots: bool
     scales: dict[str, Any]
     labels: dict[str, str]
 
 
-type Located = list[tuple[Entry, Point]]
+type Located = list[tuple[Entry, Coordinates]]
 """Points that have yet to be found in the mesh."""
 
 
@@ -51,7 +51,7 @@ def read_output(table: Entry, parameters: Parameters, end: float) -> tuple[Outpu
         raise given.error(f"The limit is {MAX_PROBES:,} probes. Read the fields for more.")
     located = [(entry, read_point(entry, parameters)) for entry in entries]
     labels = list(given.value) if named else [point_label(point) for _, point in located]
-    probes: dict[str, Point] = {}
+    probes: dict[str, Coordinates] = {}
     for label, (entry, point) in zip(labels, located, strict=True):
         if label.strip() in ("t", ""):
             raise entry.error("A probe needs a name, and not t, which is the time's. Rename it.")
@@ -111,5 +111,5 @@ def _logarithmic(table: Entry, parameters: Parameters, end: float) -> list[float
     return [*(float(f"{time:.12g}") for time in earlier), end]
 
 
-def read_point(entry: Entry, parameters: Parameters) -> Point:
+def read_point(entry: Entry, parameters: Parameters) -> Coordinates:
     return tuple(parameters.number(each) for each in entry.several())

@@ -10,7 +10,7 @@ import os
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from itertools import groupby
+from itertools import filterfalse, groupby
 from pathlib import Path
 from typing import IO, Any
 from zipfile import ZIP_DEFLATED, ZIP_STORED, BadZipFile, ZipFile
@@ -92,7 +92,8 @@ class Reader:
         self._archive, self._layout, content = archive, layout, None
         with collectively(layout.comm):
             if archive is not None:
-                names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+                members = [name for name in archive.namelist() if name.endswith(".npy")]
+                names = [name.removesuffix(".npy") for name in members]
                 small = {name: self._small(name) for name in names if not _is_field(name)}
                 content = read_header(path), small, names
         self.header, self.arrays, self.names = layout.comm.bcast(content)
@@ -149,7 +150,7 @@ def _write_file(
             archive.comment = bytes(_SEAL)
             text = json.dumps({"format": FORMAT, "version": VERSION, **header}, indent=1)
             archive.writestr("header.json", text)
-            for name in (name for name in arrays if not _is_field(name)):
+            for name in filterfalse(_is_field, arrays):
                 with archive.open(f"{name}.npy", "w") as member:
                     npy.write_array(member, np.asarray(arrays[name]), allow_pickle=False)
             archive.compression = ZIP_STORED  # Fields hardly shrink.

@@ -88,7 +88,12 @@ class Sampler:
             return weighted_sums(values, np.outer(weights, entries), root=root, checksum=checksum)
 
         timed, uses_u = Uses.TIME in uses, Uses.UNKNOWN in uses
-        return lambda t, u, sloped: sums(t * timed, u * uses_u, sloped and uses_u)
+
+        def digest(t: float, u: float, sloped: bool) -> Array:
+            # What the expression does not use is held at 0, so that the cache serves.
+            return sums(t if timed else 0.0, u if uses_u else 0.0, sloped and uses_u)
+
+        return digest
 
     def _evaluator(self, expression: Expr) -> Callable[[], Array]:
         mesh = self._weak.mesh

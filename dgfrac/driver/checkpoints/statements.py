@@ -118,10 +118,8 @@ class _Rows:
     def _sums(self, t: float, u: float, checksum: float) -> list[Array]:
         """The sums of the constrained rows, and then of each of `_names`."""
         times, values, fixed = np.array([t]), u * self._shape[None], self._system.constrained
-        (residual,), stored = (
-            self._system.residual(times, values),
-            self._system.stored(times, values),
-        )
+        (residual,) = self._system.residual(times, values)
+        stored = self._system.stored(times, values)
         sums = [weighted_sums(residual[fixed == 1], self._weights[fixed == 1])]
         for rows in (np.where(fixed, 0.0, residual), *(amounts[0] for amounts in stored)):
             for _, dofs in self._fields():

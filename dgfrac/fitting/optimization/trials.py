@@ -38,7 +38,8 @@ class Trials:
         self.experiments, self.anchor, self.looseness = experiments, anchor, looseness
         uneven = _STEP * np.sqrt(np.arange(len(anchor)) + 2)
         nearby = dict(zip(anchor, ((1 - uneven) * list(anchor.values())).tolist(), strict=True))
-        self.replays, self._reads = list[Replay](), list[Array]()
+        self.replays: list[Replay] = []
+        self._reads: list[Array] = []
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
             for each in experiments:
                 with about(each.name):

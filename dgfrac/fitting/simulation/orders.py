@@ -42,9 +42,11 @@ def classical_limits(models: list[Model]) -> list[Limit]:
     """
     sums = [derivative.all_terms for model in models for derivative in derivatives(model)]
     sums = [terms for terms in sums if any(map(_is_fractional, terms))]
+    if not sums:
+        return []
     above_one = any(_is_wavelike(term) for terms in sums for term in terms)
     limits = []
-    for order in (1, 2) if above_one else (1,) if sums else ():
+    for order in (1, 2) if above_one else (1,):
         changes = [partial(_rounded, waves=order)]
         if any(term.order in (1, 2) for terms in sums for term in terms):
             changes.insert(0, partial(_without_fractional_terms, waves=order))

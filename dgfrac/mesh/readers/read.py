@@ -45,11 +45,12 @@ def read_mesh(
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_mesh needs the path of a file, not {path!r}.", subject="path")
     with collectively(comm), about("path"):
-        arrays = _read(Path(path)) if comm.rank == 0 else None
-    outline = comm.bcast(
-        arrays and replace(arrays, points=arrays.points[:0], cells=arrays.cells[:0])
-    )
-    arrays = arrays or outline
+        whole = _read(Path(path)) if comm.rank == 0 else None
+    if whole is None:
+        arrays = comm.bcast(None)
+    else:  # The other ranks get their nodes and cells from DOLFINx.
+        arrays = whole
+        comm.bcast(replace(whole, points=whole.points[:0], cells=whole.cells[:0]))
     for doubt in arrays.doubts:
         warn(f"In the mesh file {path}, {doubt}", InputWarning)
     require_communicators(comm)

@@ -103,10 +103,8 @@ class Apart(Inverse):
         links = []
         for field in range(count) if forward else reversed(range(count)):
             in_field = used & (self._rows % count == field)
-            own, fed = (
-                np.flatnonzero(in_field & (lags == 0)),
-                np.flatnonzero(in_field & (lags != 0)),
-            )
+            own = np.flatnonzero(in_field & (lags == 0))
+            fed = np.flatnonzero(in_field & (lags != 0))
             places = self._rows[own] // count, self._columns[own] // count
             modes = Modes(*places, self._work.global_size // count)
             links.append(_Link(slice(field, None, count), modes, own, fed))

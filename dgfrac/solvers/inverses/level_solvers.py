@@ -95,7 +95,8 @@ class ByField(ExitStack):
         fields = rows.reshape(len(rows), -1, self._count).transpose(2, 0, 1).copy()
         fed = np.empty(fields.shape[2])
         for field, solver in enumerate(self._solvers):
-            for pair in (pair for pair in self._coupled if pair[0] == field):
+            feeding = [pair for pair in self._coupled if pair[0] == field]
+            for pair in feeding:
                 for source, residual in zip(fields[pair[1]], fields[field], strict=True):
                     call_on_arrays(self._blocks[pair].mult, self._in, source, self._out, fed)
                     residual -= fed

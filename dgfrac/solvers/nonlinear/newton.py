@@ -77,7 +77,8 @@ class Newton:
 
     def solve(self, equations: Equations) -> Array:
         """Return the increments, from the first of the attempts that converges."""
-        self._equations, failures = equations, list[str]()
+        self._equations = equations
+        failures: list[str] = []
         for method, search, from_guess in self._attempts():
             if failures:
                 self._linear.choice.start_over()

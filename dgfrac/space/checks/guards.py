@@ -100,7 +100,8 @@ class StorageGuard:
                 continue
             between = at_value(self._fall, weak.u, weak.u + share * (value - weak.u))
             on_the_way = Range(weak, between, part.facets)
-            for share.value in _TOWARDS_BOUNDARY:
+            for fraction in _TOWARDS_BOUNDARY:
+                share.value = fraction
                 self._refuse(on_the_way)
 
     def _refuse(self, falls: Range) -> None:

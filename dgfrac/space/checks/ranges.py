@@ -33,9 +33,9 @@ class Range:
         if self._samples is None:
             return _extremes(np.array(TimeFunctions([self._expression])(t)))
         extremes = [(np.inf, -np.inf), *(_extremes(values) for _, values in self._samples)]
-        bounds = np.nan_to_num(
-            np.array(extremes) * [-1, 1], nan=np.inf, neginf=-np.inf, posinf=np.inf
-        ).max(axis=0)
+        # One maximum over the ranks serves all: the least is negated, and NaN counts as infinite.
+        signed = np.array(extremes) * [-1, 1]
+        bounds = np.where(np.isnan(signed), np.inf, signed).max(axis=0)
         self._weak.mesh.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
         return (np.nan, np.nan) if bounds[0] == np.inf else (-bounds[0], bounds[1])
 

@@ -29,7 +29,7 @@ from dgfrac.symbolic.space_functions import SpaceFunction
 # Below these shares of the data's integral, the quadrature's errors are left as they are.
 _CORRECTED_NET, _CORRECTED_GROSS = 1e-3, 0.03
 _ROUNDING = 1e-10  # of those shares
-_SOME_U = 0.618
+_SOME_U = 0.618  # stands for u in data that holds it; no round number, at which a term may vanish
 
 _remembered: WeakKeyDictionary[Mesh, dict[Any, Defect | None]] = WeakKeyDictionary()
 _always = ContextVar("always", default=False)
@@ -144,7 +144,9 @@ class Datum:
         return None if defect is None else defect.times(factor)
 
     def _located(self, defects: list[Defect], amount: float, *, total_kept: bool) -> Unresolved:
-        cells, errors, places = (np.concatenate([d[i] for d in defects]) for i in range(3))
+        cells = np.concatenate([defect.cells for defect in defects])
+        errors = np.concatenate([defect.errors for defect in defects])
+        places = np.concatenate([defect.places for defect in defects])
         missed = max(max(d.net, d.gross / 10) if d.settled else np.inf for d in defects)
         share = missed / amount if missed < amount else 1.0
         return located(self.name, self._mesh, cells, errors, places, share, total_kept=total_kept)

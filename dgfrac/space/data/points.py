@@ -28,15 +28,15 @@ def dirac(
     for place in places:
         if len(place) != dim and (len(place) != 3 or any(place[dim:])):
             raise InputError(
-                f"{name} has a Point at {point_in_words(place)}, but points of this domain have {dim} "
-                f"coordinate{'s' if dim > 1 else ''}. For several places, give a list of Points."
+                f"{name} has a Point at {point_in_words(place)}, but points of this domain have "
+                f"{dim} coordinate{'s' if dim > 1 else ''}. For several places, give a list of Points."
             )
     rows, cells, reference = locate(mesh, np.array([place[:dim] for place in places]))
     sides = mesh.comm.allreduce(np.bincount(rows, minlength=len(places)))
     if not sides.all():
         raise InputError(
-            f"{name} has a Point at {point_in_words(places[sides.argmin()])}, which lies outside the "
-            "domain. Give a point inside the mesh or on its boundary."
+            f"{name} has a Point at {point_in_words(places[sides.argmin()])}, which lies outside "
+            "the domain. Give a point inside the mesh or on its boundary."
         )
     masses = cell_masses(w, dx)
     blocks = space.dofmap.list[cells, 0] // masses.shape[1]

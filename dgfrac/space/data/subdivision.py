@@ -101,7 +101,8 @@ class Subdivision:
 
     @np.errstate(all="ignore")
     def _refined(self) -> tuple[Boxes, bool]:
-        dim, done = self.patches.dim, list[Boxes]()
+        dim = self.patches.dim
+        done: list[Boxes] = []
         active = self.whole.where(self.whole.rough)
         found, passes = self._least_amount(self.whole.where(~self.whole.rough)), 0
         while True:

@@ -117,15 +117,11 @@ class Updates:
         total = 0.0
         for number, each in enumerate(inputs, start=1):
             if hasattr(each, "x"):
-                owned = each.x.array[: each.x.index_map.size_local * _block_size(each.x)]
+                owned = each.x.array[: each.x.index_map.size_local * each.x.block_size]
             else:
                 owned = values_of(each) if self._comm.rank == 0 else np.empty(0)
             total += number**GOLDEN * float(np.sum(owned + abs(owned) / 2))
         return total
-
-
-def _block_size(vector: Any) -> int:
-    return int(vector.block_size if hasattr(vector, "block_size") else vector.bs)
 
 
 def _missed_change(t: float) -> InputError:

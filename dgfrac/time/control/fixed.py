@@ -7,6 +7,7 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.errors import SolveError, StepFailure
 from dgfrac.time.integrator import Integrator
+from dgfrac.time.states import State
 from dgfrac.time.step import Step
 
 
@@ -50,8 +51,8 @@ class FixedControl:
             self._integrator.note_jump()
             self._planned = 0
 
-    def state(self) -> dict[str, Array]:
+    def state(self) -> State:
         return {}
 
-    def restore(self, state: dict[str, Array]) -> None:
+    def restore(self, state: State) -> None:
         self._planned = 0

@@ -10,6 +10,7 @@ _MOST_SURPRISE = 1e3  # tuned: a trend that would raise the error by more than t
 # Tuned: an error far below the last one may be luck. So much of the fall, in logarithms, is
 # doubted, up to this factor.
 _DOUBT, _MOST_DOUBT = 0.7, 1e3
+_LARGEST_LOG = 300  # keeps exp, and products with it, from overflowing
 
 
 class Forecast:
@@ -33,7 +34,8 @@ class Forecast:
 
     def start_at(self, origin: float, *, kink: bool = False) -> None:
         """Begin at a singularity. One where the data only kinks is milder by a power of t."""
-        self.origin, self._exponent = origin, min(self._first_exponent + kink, self._order)
+        exponent = self._first_exponent + 1 if kink else self._first_exponent
+        self.origin, self._exponent = origin, min(exponent, self._order)
         self._last_end, self._last_log = origin, math.nan
         self._doubt = 0.0
 
@@ -56,7 +58,7 @@ class Forecast:
         surprise = max(self._exponent - self._order, 0.0) * max(ageing, 0.0)
         surprise = min(surprise, math.log(_MOST_SURPRISE))
         doubt = self._doubt if known[1] == self._last_end else 0.0
-        return math.exp(min(resolution + expected + surprise + doubt, 300))
+        return math.exp(min(resolution + expected + surprise + doubt, _LARGEST_LOG))
 
     def state(self) -> State:
         numbers = [self.origin, self._exponent, self._last_end, self._last_log, self._doubt]

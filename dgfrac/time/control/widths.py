@@ -19,7 +19,12 @@ _FAILURE_SHRINKING = 0.25  # where a solver fails, or an attempt says nothing of
 _FIRST_ERROR = 0.3  # relative, of a first step that reaches the first saved time, times degree²
 _FOUND_KINK = 1e-3  # Rejections down to this part of the age have closed in on a singularity.
 _CAUTIOUS_RETRIES = 3  # so many assume that the error falls at least in proportion to the width
-_FIRST_SLOPE, _MOST_TRIES = 4.0, 8  # of the search for a width
+_LEAST_SHRINKING = 0.8  # after a rejection
+_SHRINKING_AFTER_FAILURE = 0.2  # where the last attempt was solved, and the wider one was not
+_MUCH_WIDER = 1.9  # than the accepted step: such a rejected one has met trouble further on
+
+# The search for a width: the slope in logarithms, its tries, and the relative change that ends it.
+_FIRST_SLOPE, _LEAST_SLOPE, _MOST_TRIES, _CLOSE_ENOUGH = 4.0, 0.05, 8, 0.03
 
 
 class Attempt(NamedTuple):
@@ -82,7 +87,9 @@ class Widths:
             self.proposed = last.width * _FAILURE_SHRINKING
         else:
             least = _MOST_SHRINKING if last.begin == self.origin else _FAILURE_SHRINKING / 2
-            self.proposed = self._longest(last, last.begin, least * last.width, 0.8 * last.width)
+            self.proposed = self._longest(
+                last, last.begin, least * last.width, _LEAST_SHRINKING * last.width
+            )
 
     def after_acceptance(self, step: Attempt, rejected: Sequence[Attempt]) -> None:
         assert step.errors is not None
@@ -94,7 +101,7 @@ class Widths:
             self._opening = self._longest(step, step.begin, step.width / 2, most, _AIM / 2)
         self._forecast.learn(step.begin, step.end, step.errors.final + step.errors.lasting)
         self.proposed = self._longest(step, step.end, _FAILURE_SHRINKING * step.width, most)
-        if rejected and rejected[-1].width > 1.9 * step.width and step.begin > self.origin:
+        if rejected and rejected[-1].width > _MUCH_WIDER * step.width and step.begin > self.origin:
             # The trouble lies before the end of the rejected step: close in on it.
             self.proposed = min(self.proposed, rejected[-1].end - step.end)
 
@@ -119,9 +126,8 @@ class Widths:
 
         def at_levels(width: float) -> float:
             allowed = budget.allowed(begin, begin + width)
-            return max(errors.lasting / allowed.lasting, errors.final / allowed.final) * growth(
-                width
-            )
+            excess = max(errors.lasting / allowed.lasting, errors.final / allowed.final)
+            return excess * growth(width)
 
         def between_levels(width: float) -> float:
             return errors.inside / budget.tolerance * growth(width)
@@ -141,7 +147,9 @@ class Widths:
             return 1.0
         boldest = max(min((last.width / wider.width) ** 2, _FAILURE_SHRINKING), 1e-30)
         if not last.excess < wider.excess < math.inf:
-            return boldest if last.errors is None or wider.errors is not None else 0.2
+            if last.errors is not None and wider.errors is None:
+                return _SHRINKING_AFTER_FAILURE
+            return boldest
         # Next to a singularity the error falls far more slowly than the scheme's order says.
         order = math.log(wider.excess / last.excess) / math.log(wider.width / last.width)
         return max((_AIM / last.excess) ** (1 / min(order, self._order)), boldest)
@@ -156,9 +164,9 @@ def _crossing(excess: Callable[[float], float], least: float, most: float, guess
     for _ in range(_MOST_TRIES):
         log = math.log(max(excess(width), 1e-100))
         if last is not None:
-            slope = max((log - last[1]) / math.log(width / last[0]), 0.05)
+            slope = max((log - last[1]) / math.log(width / last[0]), _LEAST_SLOPE)
         better = min(max(width * math.exp(min(-log / slope, 50)), least), most)
-        if abs(better - width) < 0.03 * width:
+        if abs(better - width) < _CLOSE_ENOUGH * width:
             return better
         last, width = (width, log), better
     return width
