@@ -35,7 +35,7 @@ def as_problem(*, nonlinear: bool) -> dgfrac.Problem:
 def rows() -> Iterator[Row]:
     square = dgfrac.rectangle((0, 0), (1, 1), (CELLS, CELLS))
     method = dgfrac.NIPG(1, penalty=lambda h: SIGMA)
-    cases = [
+    cases: list[tuple[str, dgfrac.Adaptive | dgfrac.Graded, bool]] = [
         ("linear, Adaptive", dgfrac.Adaptive(1, 1e-6), False),
         ("linear, 40 steps of L1", dgfrac.Graded(1, 40), False),
         ("nonlinear, Adaptive", dgfrac.Adaptive(1, 1e-4), True),

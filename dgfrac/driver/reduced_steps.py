@@ -124,7 +124,7 @@ class ReducedSteps:
         rows = np.flatnonzero(system.constrained).astype(np.int32)
         rates: list[Array] = []
         for storage, load in zip(system.storages, loads[1:], strict=True):
-            for vector in basis.vectors:
-                rates.append(system.work.apply(storage.matrix.mult, vector[None])[0, rows])
+            images = (system.work.apply(storage.matrix.mult, each[None]) for each in basis.vectors)
+            rates.extend(image[0, rows] for image in images)
             rates.extend(load.vectors[:, rows])
         return Span(basis.ghosted, rows, np.array(rates), factors)

@@ -120,7 +120,8 @@ class _Packed:
         owned = np.arange(domain.mesh.topology.index_map(domain.mesh.topology.dim).size_local)
         self._names = regions.names
         self._tags = {
-            tag: order.gather(1.0 * np.isin(owned, cells)) for tag, cells in regions.members.items()
+            tag: order.gather(np.isin(owned, cells).astype(float))
+            for tag, cells in regions.members.items()
         }
         self._times = [level.t for level in levels]
         self._states = layout.gather(np.array([level.state[: layout.size] for level in levels]))

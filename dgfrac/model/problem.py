@@ -163,7 +163,8 @@ class Problem:
 
     def _check_derivatives(self) -> None:
         # An empty mapping is refused as itself.
-        for derivative in self.derivatives.values() or [{}]:
+        given: list[Any] = list(self.derivatives.values()) or [{}]
+        for derivative in given:
             if not isinstance(derivative, Derivative):
                 raise InputError(
                     "The first argument of Problem is a derivative such as Caputo(0.5), or a "

@@ -68,7 +68,7 @@ class Basis:
         return self._room[: len(self), : self._work.size]
 
     @property
-    def kinds(self) -> Array:
+    def kinds(self) -> NDArray[np.intp]:
         """The kind of each vector."""
         return self._block_kinds[self._blocks]
 

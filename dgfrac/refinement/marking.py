@@ -70,7 +70,7 @@ def mark(estimates: Sequence[Estimate], domain: Domain, space: Refined) -> Marki
     growth = max(_GROWTH[dim], _FEW_CELLS / cell_count(domain))
     rounds = max(math.ceil(math.log(gain) / (rate * math.log(growth))), 1)
 
-    squares: Array = np.max([each.shares * _spread_error(each) ** 2 for each in estimates], axis=0)
+    squares = np.maximum.reduce([each.shares * _spread_error(each) ** 2 for each in estimates])
     in_cells = [np.maximum(each.local, each.wiggles / _OVERSHOOT) for each in estimates]
     excess: Array = np.max(in_cells, axis=0) / tolerance
     order, counts, pieces = CellOrder(domain.mesh), None, None

@@ -162,8 +162,8 @@ class Descent:
             and self._slopes_hold(step)
             and radius > _SAME_SLOPES
         ):
-            modelled = point.modelled + point.slopes @ (values - point.values)
-            self.point = replace(point, values=values, modelled=modelled)
+            predicted = point.modelled + point.slopes @ (values - point.values)
+            self.point = replace(point, values=values, modelled=predicted)
             return radius  # So short a step is linear, and needs no solve.
         if (modelled := self.trials(self.parameters, values)) is None:
             if limited := self.trials.refused_limit(self.parameters, point.values, values):

@@ -75,7 +75,8 @@ class Search(Descent):
         stuck = self.trials.failure is not None and not self.is_within(_ROUGHLY)
         trials = self.trials
         error = np.inf if stuck else self._error_of(trials.uncorrected(values), exact.fresh)
-        for looseness in _LOOSENESS if _adapt(self.experiments) and not stuck else ():
+        to_try = _LOOSENESS if _adapt(self.experiments) and not stuck else ()
+        for looseness in to_try:
             # Levels that only just fail would do no better if chosen again at the same tolerance.
             hopeless = looseness >= trials.looseness and error < _UNSUITED * _GOOD_LEVELS
             if error > _GOOD_LEVELS and not hopeless:

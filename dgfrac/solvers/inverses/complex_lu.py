@@ -72,7 +72,7 @@ class SparseLU:
 def factoriser(rows: Indices, columns: Indices, size: int) -> BandLU | SparseLU:
     """The faster of the two for matrices with entries at these places."""
     if (width := int(abs(rows - columns).max())) <= _NARROW_BAND:
-        return BandLU(rows, columns, np.arange(size), width)
+        return BandLU(rows, columns, np.arange(size, dtype=np.int32), width)
     order = _narrowest_order(rows, columns, size)
     places = np.argsort(order)
     width = int(abs(places[rows] - places[columns]).max())

@@ -29,7 +29,8 @@ def dirac(
         if len(place) != dim and (len(place) != 3 or any(place[dim:])):
             raise InputError(
                 f"{name} has a Point at {point_in_words(place)}, but points of this domain have "
-                f"{dim} coordinate{'s' if dim > 1 else ''}. For several places, give a list of Points."
+                f"{dim} coordinate{'s' if dim > 1 else ''}. For several places, "
+                "give a list of Points."
             )
     rows, cells, reference = locate(mesh, np.array([place[:dim] for place in places]))
     sides = mesh.comm.allreduce(np.bincount(rows, minlength=len(places)))
