@@ -1,5 +1,6 @@
 """What users report: the total of u, the stored amount, and the flux through a boundary."""
 
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
@@ -48,7 +49,7 @@ class Quantities:
 
         It is taken at the forms' present t and u. `rate` is this field's rows of Σⱼ Dⱼ Sⱼ.
         """
-        if boundary not in self._fluxes:
+        if not isinstance(boundary, Hashable) or boundary not in self._fluxes:
             self._fluxes[boundary] = self._prepare_flux(boundary)
         form, shares = self._fluxes[boundary]
         flux = 0.0 if form is None else float(fem.assemble_scalar(form).real)
@@ -69,7 +70,7 @@ class Quantities:
 
     def _inside(self, region: Any) -> Array:
         """1 for each owned unknown in a region, and 0 for the others."""
-        if region not in self._regions:
+        if not isinstance(region, Hashable) or region not in self._regions:
             inside = np.zeros(self.weak.u.x.array.size)
             inside[self.weak.space.dofmap.list[self.weak.domain.cells(region)]] = 1.0
             self._regions[region] = inside[: self._size]

@@ -177,3 +177,10 @@ def test_progress_shows_on_one_rank_of_a_terminal(monkeypatch, terminal):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     sampled()
     assert ("%" in screen.getvalue()) == (terminal and MPI.COMM_WORLD.rank == 0)
+
+
+@pytest.mark.parametrize("quantity", ["total", "stored", "flux"])
+def test_a_list_in_place_of_one_part_is_refused_by_name(quantity):
+    solution = dgfrac.solve(MODE, dgfrac.interval(0, 1, 8), Graded(1, 2))
+    with pytest.raises(InputError, match="a name, an integer tag or a locator"):
+        getattr(solution, quantity)(["left", "right"])
