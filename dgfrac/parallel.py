@@ -1,10 +1,20 @@
-"""Keeping MPI ranks in step when only some of them meet an error."""
+"""Keeping MPI ranks in step when only some of them meet a condition or an error."""
 
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
+
+
+def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
+    """Whether the condition holds on some rank. Collective."""
+    return bool(comm.allreduce(bool(condition), MPI.LOR))
+
+
+def on_all_ranks(comm: MPI.Comm, condition: object) -> bool:
+    """Whether the condition holds on every rank. Collective."""
+    return bool(comm.allreduce(bool(condition), MPI.LAND))
 
 
 @contextmanager

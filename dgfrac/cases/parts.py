@@ -16,6 +16,7 @@ from dgfrac.cases.phrases import closest
 from dgfrac.cases.sections.parameters import Parameters, Scalar
 from dgfrac.cases.selection import selected
 from dgfrac.mesh.domain import Domain
+from dgfrac.parallel import on_any_rank
 
 _TAG = re.compile(r"\s*[0-9]{1,9}\s*")
 _COMPARISON = re.compile(r"[<>=≤≥≠]")
@@ -75,7 +76,7 @@ class Parts:
             taken = np.empty(0, dtype=np.int32)
             for key, entry in use.items():
                 entities = self._entities(domain, key)
-                if domain.comm.allreduce(int(np.isin(entities, taken).any())):
+                if on_any_rank(domain.comm, np.isin(entities, taken).any()):
                     with entry.blamed():
                         (domain.disjoint_facets if self._facets else domain.disjoint_cells)(use)
                 taken = np.concatenate([taken, entities])

@@ -30,6 +30,7 @@ from dgfrac.mesh.selections import describe
 from dgfrac.model.coupled import Coupled
 from dgfrac.model.derivatives import Caputo
 from dgfrac.model.problem import Problem
+from dgfrac.parallel import on_all_ranks
 from dgfrac.space.assembly.workspace import set_owned
 from dgfrac.space.formulations.field import Field
 from dgfrac.space.formulations.formulate import formulate
@@ -142,7 +143,7 @@ class _Packed:
     def _own_domain(self) -> Domain:
         """The old domain, if the user still has it, or else one like it."""
         domain = self._domain()
-        is_alive = self._comm.allreduce(domain is not None, MPI.LAND)
+        is_alive = on_all_ranks(self._comm, domain is not None)
         if domain is not None and is_alive and is_grid(domain.mesh):
             return domain
         resources.require_communicators(self._comm)

@@ -18,6 +18,7 @@ from dgfrac.fitting.simulation.forward import Forward
 from dgfrac.fitting.simulation.observer import AT_POINTS, Observable
 from dgfrac.mesh.domain import Domain, as_domain
 from dgfrac.mesh.probes import Probes
+from dgfrac.parallel import on_all_ranks
 from dgfrac.time.levels import Adaptive, Times, end_of
 from dgfrac.time.step import SAME_TIME
 
@@ -222,9 +223,7 @@ def _require_same_everywhere(comm: MPI.Comm, data: Measurements, free: Parameter
         free.lower,
         free.upper,
     ]
-    if comm.size > 1 and not comm.allreduce(
-        all(map(np.array_equal, given, comm.bcast(given))), MPI.LAND
-    ):
+    if comm.size > 1 and not on_all_ranks(comm, all(map(np.array_equal, given, comm.bcast(given)))):
         raise InputError(
             "The measurements or the free parameters differ between ranks. Give every rank the "
             "same; random numbers need a seed."

@@ -4,12 +4,12 @@ import numpy as np
 from dolfinx import la
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError
 from dgfrac.mesh.resources import attach, require_communicators, require_real_scalars
+from dgfrac.parallel import on_any_rank
 
 CELL_SHAPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -63,7 +63,7 @@ def exterior_facet_mask(mesh: Mesh) -> NDArray[np.bool_]:
     end_of_owned = facets_of_cells.offsets[topology.index_map(dim).size_local]
     owned = np.bincount(facets_of_cells.array[:end_of_owned], minlength=len(seen))
     total = sum_over_ranks(mesh, facet_map, owned)
-    if mesh.comm.allreduce(bool(np.any((owned > 0) & (seen < total))), op=MPI.LOR):
+    if on_any_rank(mesh.comm, np.any((owned > 0) & (seen < total))):
         raise InputError(
             f"The mesh has no ghost cells, so its {mesh.comm.size} ranks would be solved as "
             "separate pieces. Create it with ghost_mode=GhostMode.shared_facet or with "

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from dgfrac.arrays import Array
+from dgfrac.parallel import on_all_ranks
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,7 @@ def is_grid(mesh: Mesh) -> bool:
         return False
     x = mesh.geometry.x
     in_place = all(np.isin(x[:, axis], ticks).all() for axis, ticks in enumerate(mesh.grid.ticks))
-    return bool(mesh.comm.allreduce(in_place, op=MPI.LAND))
+    return on_all_ranks(mesh.comm, in_place)
 
 
 def ghosted_mesh(

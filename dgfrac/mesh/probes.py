@@ -11,7 +11,7 @@ from dgfrac.arrays import Array, Indices
 from dgfrac.errors import InputError
 from dgfrac.mesh.grids import GridMesh
 from dgfrac.mesh.places import point_in_words
-from dgfrac.parallel import collectively
+from dgfrac.parallel import collectively, on_any_rank
 
 _REACH = 1e-9  # How far outside a cell, in reference coordinates, a point still touches it.
 _ROUNDING = 8 * np.finfo(np.float64).eps
@@ -104,7 +104,7 @@ def _as_points(given: ArrayLike, dim: int) -> Array:
 
 
 def _require_same_everywhere(comm: MPI.Comm, points: Array) -> None:
-    if comm.size > 1 and comm.allreduce(not np.array_equal(comm.bcast(points), points), MPI.LOR):
+    if comm.size > 1 and on_any_rank(comm, not np.array_equal(comm.bcast(points), points)):
         raise InputError("The points differ between ranks. Give every rank the same points.")
 
 

@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from mpi4py import MPI
 
 from dgfrac.arrays import Array
+from dgfrac.parallel import on_any_rank
 from dgfrac.reduction.basis import ALGEBRAIC, CONSTRAINED, Basis
 from dgfrac.reduction.chains import Chains
 from dgfrac.reduction.data import Data
@@ -64,7 +64,7 @@ class Subspace:
         """Keep the basis only if it was built for the same initial data and load vectors."""
         system, known = self.basis.system, self._drives
         self._drives = array_digest(vector for drive in data.drives(system) for vector in drive)
-        if system.work.comm.allreduce(self._drives != known, MPI.LOR):
+        if on_any_rank(system.work.comm, self._drives != known):
             self.clear()
 
     def seed(self, data: Data, form: FirstOrderForm, reduction: float) -> None:

@@ -15,6 +15,7 @@ from dgfrac.mesh.resources import new_function
 from dgfrac.model.coefficients import ARRAY_SPELLING, VARIABLES, Coefficient, pieces
 from dgfrac.model.numeric import Numeric
 from dgfrac.model.problem import reaction_without_u
+from dgfrac.parallel import on_any_rank
 from dgfrac.space.data.translator import Translator, Use, function_of
 from dgfrac.symbolic.literals import Expr, Time
 
@@ -143,7 +144,7 @@ class Binder:
         dofs = marker.function_space.dofmap.list[:, 0]
         for number, cells in enumerate(self.domain.disjoint_cells(keys), start=1):
             marker.x.array[dofs[cells]] = number
-        if everywhere and self.domain.comm.allreduce(int((marker.x.array == 0).any())):
+        if everywhere and on_any_rank(self.domain.comm, (marker.x.array == 0).any()):
             raise InputError(
                 f"{name} is given for {keys}, which leave some cells out. Give it for every "
                 f"region; this domain has {list(self.domain.region_names)}."

@@ -17,6 +17,7 @@ from dgfrac.arrays import Array, Indices
 from dgfrac.errors import InputError
 from dgfrac.mesh.probes import locate
 from dgfrac.mesh.resources import attach, new_function, shared_space
+from dgfrac.parallel import on_any_rank
 from dgfrac.symbolic.literals import Expr
 
 
@@ -71,7 +72,7 @@ class CarriedFunction(fem.Function):
         """Take the values of `source`, if they have changed. Collective."""
         mesh, self.source = self.function_space.mesh, source
         changed = self._seen is None or not np.array_equal(self._seen, source.x.array)
-        if mesh.comm.allreduce(changed, MPI.LOR):
+        if on_any_rank(mesh.comm, changed):
             self._seen = source.x.array.copy()
             self.interpolate(self._values_at)
             self.x.scatter_forward()

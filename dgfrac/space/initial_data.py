@@ -2,12 +2,11 @@
 
 import numpy as np
 from dolfinx import fem
-from mpi4py import MPI
 from ufl import classes
 
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError
-from dgfrac.parallel import collectively
+from dgfrac.parallel import collectively, on_all_ranks
 from dgfrac.space.assembly.compiling import compiled
 from dgfrac.space.assembly.projection import cell_masses, projected
 from dgfrac.space.checks.diagnosis import not_finite
@@ -29,7 +28,7 @@ def projection(weak: WeakForm, name: str, data: Expr) -> Array:
     if type(data) is Number:
         return np.full(size, float(data.value))
     values = projected(data, weak.w, weak.dx)
-    if not weak.mesh.comm.allreduce(bool(np.isfinite(values).all()), MPI.LAND):
+    if not on_all_ranks(weak.mesh.comm, np.isfinite(values).all()):
         raise not_finite(weak, 0.0, [name])
     return values
 

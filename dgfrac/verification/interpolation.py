@@ -7,6 +7,7 @@ from dolfinx.mesh import Mesh
 from dgfrac.errors import InputError, positive_integer
 from dgfrac.mesh.domain import Domain, as_domain
 from dgfrac.model.coefficients import Coefficient
+from dgfrac.parallel import on_any_rank
 from dgfrac.space.assembly.compiling import compiled_expression
 from dgfrac.verification.exact import Exact
 
@@ -33,6 +34,6 @@ def lobatto_interpolant(
     nodes = space.element.interpolation_points  # Basix's default nodes are Lobatto's
     interpolant.interpolate(compiled_expression(bound.value, nodes, comm=domain.comm))
     interpolant.x.scatter_forward()
-    if domain.comm.allreduce(int(not np.isfinite(interpolant.x.array).all())):
+    if on_any_rank(domain.comm, not np.isfinite(interpolant.x.array).all()):
         raise InputError(f"exact is not finite (NaN or infinite) at some node at t = {time:.6g}.")
     return interpolant

@@ -13,6 +13,7 @@ from dgfrac.driver.checkpoints.sweeps import Sweep
 from dgfrac.driver.run import Run
 from dgfrac.mesh.ordering import Heights, cell_nodes
 from dgfrac.model.derivatives import Derivative
+from dgfrac.parallel import on_any_rank
 from dgfrac.time.levels import Adaptive
 
 _TOLERANCE = 1e-11
@@ -56,7 +57,7 @@ class Fingerprint:
             return found
         geometry, allowed = self._geometry()
         moved = (abs(saved.field("problem/field_mesh") - geometry) > allowed).any()
-        if self._mesh.comm.allreduce(int(moved)):
+        if on_any_rank(self._mesh.comm, moved):
             return ["the mesh"]
         for name, numbers in _numbers(self._run).items():
             stored = saved.arrays[f"problem/{name}"]

@@ -14,7 +14,7 @@ from dolfinx.fem.forms import get_integration_domains
 from mpi4py import MPI
 
 from dgfrac.arrays import Array
-from dgfrac.parallel import collectively
+from dgfrac.parallel import collectively, on_all_ranks
 from dgfrac.space.assembly.form_cache import Compilable, ensure_cached
 from dgfrac.symbolic.outlines import Outline
 
@@ -32,7 +32,7 @@ def remembered[T](outline: Outline, purpose: Hashable, make: Callable[[], T]) ->
     """What `make` gave for this purpose and outline. It must hold no mesh. Collective."""
     key = purpose, outline.key
     found = _known.get(key)
-    if not outline.domain.ufl_cargo().comm.allreduce(found is not None, MPI.LAND):
+    if not on_all_ranks(outline.domain.ufl_cargo().comm, found is not None):
         found = _known[key] = make()
     return cast("T", found)
 
@@ -51,7 +51,7 @@ class Kernels:
     def __init__(self, form: ufl.Form, outline: Outline, unknown: Any = None) -> None:
         signature, comm = form.signature(), outline.domain.ufl_cargo().comm
         # Ranks may know different forms, but have to compile together.
-        if not comm.allreduce(signature in _known, MPI.LAND):
+        if not on_all_ranks(comm, signature in _known):
             _compile(form, _REAL, comm)
             _known[signature] = jit.ffcx_jit(MPI.COMM_SELF, form, _REAL)
         self._kernels, self._module, self._code = _known[signature]

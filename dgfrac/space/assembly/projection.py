@@ -6,9 +6,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from mpi4py import MPI
 
 from dgfrac.arrays import Array
+from dgfrac.parallel import on_all_ranks
 from dgfrac.space.assembly.compiling import compiled
 from dgfrac.space.assembly.identity import matrix_digest
 from dgfrac.symbolic.literals import Expr
@@ -30,7 +30,7 @@ def _inverse_masses(w: ufl.Argument, dx: ufl.Measure) -> Array:
     space = w.ufl_function_space()
     digest = matrix_digest([[compiled(ufl.TrialFunction(space) * w * dx)]], space)
     known, inverses = _kept.get(space.mesh, (b"", np.empty(0)))
-    if not space.mesh.comm.allreduce(known == digest, MPI.LAND):
+    if not on_all_ranks(space.mesh.comm, known == digest):
         inverses = np.linalg.inv(cell_masses(w, dx))
         _kept.clear()
         if inverses.size <= _MOST_KEPT:

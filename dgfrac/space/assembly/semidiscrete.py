@@ -11,6 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from dgfrac.arrays import Array
+from dgfrac.parallel import on_all_ranks, on_any_rank
 from dgfrac.space.assembly import patterns
 from dgfrac.space.assembly.identity import matrix_digest
 from dgfrac.space.assembly.split_form import CompiledParts, SplitForm
@@ -155,7 +156,7 @@ class SemiDiscrete:
             return
         values = self._input_values()
         changed = not all(map(np.array_equal, values, self._inputs))
-        if self.work.comm.allreduce(changed, MPI.LOR):
+        if on_any_rank(self.work.comm, changed):
             self._inputs = values
             self.formulation.refresh()
             for form in self.forms:
@@ -188,7 +189,7 @@ class SemiDiscrete:
 
     def _is_like(self, earlier: "SemiDiscrete") -> bool:
         same = all(parts.steady for parts in self._parts) and self.digest == earlier.digest
-        return bool(self.work.comm.allreduce(same, MPI.LAND))
+        return on_all_ranks(self.work.comm, same)
 
     def _pattern(self, forms: Sequence[fem.Form]) -> PETSc.Mat:
         """Fields that meet only in reactions need no entries between their neighbouring cells."""

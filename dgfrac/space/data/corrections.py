@@ -10,11 +10,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from mpi4py import MPI
 from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dgfrac.mesh.resources import attach, keep_recent, new_function
+from dgfrac.parallel import on_all_ranks
 from dgfrac.space.data.defects import Defect, Quadrature
 from dgfrac.space.data.unresolved import (
     REPORTED_GROSS,
@@ -136,7 +136,7 @@ class Datum:
         closely = self._exactly and Uses.TIME not in self._separator.uses(shape)
         key = function.key, self._quadrature.key, closely
         known = _remembered.setdefault(self._mesh, {})
-        if self._mesh.comm.allreduce(None not in key and key in known, MPI.LAND):
+        if on_all_ranks(self._mesh.comm, None not in key and key in known):
             defect = known[key]
         else:
             defect = self._quadrature.defect(function, closely=closely)

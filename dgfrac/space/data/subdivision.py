@@ -12,6 +12,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from dgfrac.arrays import Array, Indices
+from dgfrac.parallel import on_any_rank
 from dgfrac.space.data.patches import Patches, Rule, cube_corners, gauss_rule
 from dgfrac.symbolic.interval_arithmetic import Interval
 from dgfrac.symbolic.space_functions import SpaceFunction, Variable
@@ -77,7 +78,7 @@ class Subdivision:
         self._function, self.patches, self._comm = function, patches, patches.mesh.comm
         every, dim = np.arange(len(patches), dtype=np.int32), patches.dim
         self.whole = whole = self._enclosed(every, np.zeros((1, dim)), np.ones((1, dim)))
-        self.any_rough = bool(self._comm.allreduce(bool(whole.rough.any()), MPI.LOR))
+        self.any_rough = on_any_rank(self._comm, whole.rough.any())
         if not self.any_rough:
             return
         centre = patches.from_cube(gauss_rule(dim, 1))

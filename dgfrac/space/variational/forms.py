@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from mpi4py import MPI
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrands
 
 from dgfrac.errors import InputError
 from dgfrac.model.variational import Variational
+from dgfrac.parallel import on_any_rank
 from dgfrac.space.formulations.base import StorageTerm
 from dgfrac.symbolic.literals import Expr, Time, lift_literals
 from dgfrac.symbolic.undefined import refuse_unsupported, with_nan_kept
@@ -115,7 +115,7 @@ def _trial_functions(form: ufl.Form, u: fem.Function) -> list[classes.Argument]:
 def _is_view(function: fem.Function, u: fem.Function) -> bool:
     """Whether it shares u's values, as `u.sub(0)` does. UFL would take it for known data."""
     shares = function is not u and np.may_share_memory(function.x.array, u.x.array)
-    return bool(u.function_space.mesh.comm.allreduce(bool(shares), MPI.LOR))
+    return on_any_rank(u.function_space.mesh.comm, shares)
 
 
 def _part(u: fem.Function, path: list[int]) -> Expr:
