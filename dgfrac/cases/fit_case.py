@@ -14,8 +14,8 @@ from dgfrac.cases.phrases import closest
 from dgfrac.cases.sections.fit_settings import FitSettings
 from dgfrac.errors import InputError
 from dgfrac.fitting.measurements import Measurements
-from dgfrac.fitting.parameters import Parameters
-from dgfrac.fitting.simulation.experiment import about
+from dgfrac.fitting.parameters import FreeParameters
+from dgfrac.fitting.simulation.experiment import in_experiment
 from dgfrac.fitting.simulation.orders import highest_order
 from dgfrac.fitting.simulation.setting_up import with_highest_order
 from dgfrac.parallel import collectively
@@ -43,7 +43,7 @@ class FitCase:
         self.free: dict[str, Any] = {}
         for name, table in self._tables.items():
             settings = self._settings_of(table)
-            with about(name):
+            with in_experiment(name):
                 self.cases[name] = case = _case_for_fit(path, settings, comm)
             self._add_free(name, case, {*own, *table["parameters"].named()})
         self.first = next(iter(self.cases.values()))
@@ -102,7 +102,7 @@ class FitCase:
         def own(values: dict[str, float]) -> dict[str, float]:
             return {key: value for key, value in values.items() if key in case.free}
 
-        with about(name):
+        with in_experiment(name):
             domain = case.domain()
         return {
             "model": lambda **values: case.problem(own(values)),
@@ -175,7 +175,7 @@ def _case_for_fit(path: Path, settings: dict[str, Any], comm: MPI.Comm) -> Case:
     """If an order may pass 1, the default method is the one that is stable there."""
     case, space = Case(path, settings, comm), settings.get("space", {})
     case.check_for_fit()
-    widest = with_highest_order(case.problem, Parameters.checked(case.free))
+    widest = with_highest_order(case.problem, FreeParameters.checked(case.free))
     if "method" in space or highest_order(widest) <= 1:
         return case
     return Case(path, settings | {"space": space | {"method": "SIPG"}}, comm)

@@ -11,9 +11,9 @@ from dgfrac.errors import InputError
 from dgfrac.files.tables.frames import column_names
 from dgfrac.fitting.measurements import Measurements
 from dgfrac.fitting.misfit import Misfit, Residuals
-from dgfrac.fitting.parameters import Parameters, Range
+from dgfrac.fitting.parameters import FreeParameters, Range
 from dgfrac.fitting.progress import Progress
-from dgfrac.fitting.simulation.experiment import Experiment, about, observer_for
+from dgfrac.fitting.simulation.experiment import Experiment, in_experiment, observer_for
 from dgfrac.fitting.simulation.forward import Forward
 from dgfrac.fitting.simulation.observer import AT_POINTS, Observable
 from dgfrac.mesh.domain import Domain, as_domain
@@ -32,15 +32,15 @@ _OBSERVABLE = ("quantity", "region", "boundary", "field")
 
 def checked_arguments(
     data: Any, free: Free, residuals: Residuals, progress: Progress, **options: Any
-) -> tuple[list[Experiment], Misfit, Parameters]:
+) -> tuple[list[Experiment], Misfit, FreeParameters]:
     """`options` are the arguments of `fit` that may differ by experiment. Collective."""
     measured = _by_experiment(data)
     ranges, taken = _flattened(free, list(measured))
-    parameters, misfit = Parameters.checked(ranges), Misfit(list(measured.values()), residuals)
+    parameters, misfit = FreeParameters.checked(ranges), Misfit(list(measured.values()), residuals)
     experiments = []
     for name, each in measured.items():
         own = _options_of(name, options, list(measured))
-        with about(name):
+        with in_experiment(name):
             experiments.append(_experiment(name, each, taken[name], own, misfit, progress))
     for experiment in experiments:
         _require_same_everywhere(experiment.forward.domain.comm, experiment.data, parameters)
@@ -158,7 +158,7 @@ def _experiment(
     return Experiment(name, data, forward, taken, formula)
 
 
-def _require_taken(experiments: list[Experiment], parameters: Parameters) -> None:
+def _require_taken(experiments: list[Experiment], parameters: FreeParameters) -> None:
     """Each free parameter must reach a model or a formula, and these must need no others."""
     used = {
         each.parameters[name]
@@ -172,7 +172,7 @@ def _require_taken(experiments: list[Experiment], parameters: Parameters) -> Non
             subject="free",
         )
     for each in experiments:
-        with about(each.name):
+        with in_experiment(each.name):
             _require_callable("model", each.forward.model, [], each.model_takes)
             if each.formula is not None and not isinstance(each.formula, np.ufunc):
                 _require_callable(
@@ -213,7 +213,7 @@ def _check_positions(data: Measurements, domain: Domain) -> None:
         raise InputError(f"A measurement is out of place. {error}", subject="data") from None
 
 
-def _require_same_everywhere(comm: MPI.Comm, data: Measurements, free: Parameters) -> None:
+def _require_same_everywhere(comm: MPI.Comm, data: Measurements, free: FreeParameters) -> None:
     given: list[Any] = [
         data.t,
         data.value,

@@ -21,7 +21,7 @@ _SPREAD = 10.0  # the factor about a start within which others are drawn, if the
 
 
 @dataclass(frozen=True, eq=False)
-class Parameters:
+class FreeParameters:
     """Arrays with one entry for each name. `size` stands in for the unit, which is unknown.
 
     `fixed` holds the values of the fit's other parameters, where a search varies only some.

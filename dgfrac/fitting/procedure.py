@@ -10,7 +10,7 @@ from dgfrac.fitting.inference.intervals import profile_intervals
 from dgfrac.fitting.misfit import Misfit
 from dgfrac.fitting.optimization.classical import classical_search
 from dgfrac.fitting.optimization.search import Search
-from dgfrac.fitting.parameters import Parameters
+from dgfrac.fitting.parameters import FreeParameters
 from dgfrac.fitting.result import Fit, result_of
 from dgfrac.fitting.simulation.experiment import Experiment
 from dgfrac.fitting.simulation.forward import TRIAL_FAILURES
@@ -29,7 +29,7 @@ class Procedure:
         self,
         experiments: Sequence[Experiment],
         misfit: Misfit,
-        parameters: Parameters,
+        parameters: FreeParameters,
         *,
         starts: int = 1,
         check_accuracy: bool = True,
@@ -140,7 +140,7 @@ class Procedure:
             search.run()
         return search
 
-    def _started(self, experiments: Sequence[Experiment], parameters: Parameters) -> Search:
+    def _started(self, experiments: Sequence[Experiment], parameters: FreeParameters) -> Search:
         return Search.starting(experiments, self._misfit, parameters, parameters.first_trial())
 
     def _from_all_starts(self, first: Search, searches: list[Search]) -> Search:

@@ -44,7 +44,7 @@ def richer_method(method: InteriorPenalty, dim: int, *, steep: bool = False) -> 
     return SIPG(degree, dirichlet="weak")
 
 
-class Estimate(NamedTuple):
+class SpaceEstimate(NamedTuple):
     """Errors at the saved times, relative to the largest norm or value at those times.
 
     Attributes:
@@ -67,7 +67,7 @@ class Estimate(NamedTuple):
     contrast: float
 
 
-class Estimator:
+class SpaceEstimator:
     """Follows the richer run of the field in `weak`, and compares it with one of `degree`.
 
     Collective. Values are those of the scalar DG spaces, with the ghosts.
@@ -114,7 +114,7 @@ class Estimator:
         at_points = abs(self._probes[0](poor) - self._probes[1](rich))
         np.maximum(self._at_points, at_points, out=self._at_points)
 
-    def estimate(self, unresolved: Sequence[Unresolved]) -> Estimate:
+    def estimate(self, unresolved: Sequence[Unresolved]) -> SpaceEstimate:
         sizes = np.maximum(self._saved_sizes, _VANISHED * self._sizes)
         norm, peak = np.where(sizes > 0, sizes, 1.0).tolist()
         error, tails, at_points = self._error / norm, self._tails / peak, self._at_points / peak
@@ -128,7 +128,7 @@ class Estimator:
         volume = self._comm.allreduce(float(self._weights.sum()))
         contrast = float(self._sizes[1]) / (norm / math.sqrt(volume))
         wiggles = tails if self._has_fronts else np.zeros_like(tails)
-        return Estimate(error, share, shares, wiggles, local, far, contrast)
+        return SpaceEstimate(error, share, shares, wiggles, local, far, contrast)
 
     def _split(self, at_points: Array, tails: Array) -> tuple[Array, float]:
         """The error that each cell makes at its points, and the largest that comes from afar."""

@@ -12,7 +12,7 @@ from dgfrac.mesh.memory import available_bytes, bytes_needed
 from dgfrac.mesh.ordering import cell_nodes
 from dgfrac.mesh.places import place_in_words
 from dgfrac.mesh.selections import bounding_box
-from dgfrac.refinement.estimate import Estimate, richer_method
+from dgfrac.refinement.estimate import SpaceEstimate, richer_method
 from dgfrac.refinement.marking import Marking, worst_error
 from dgfrac.refinement.meshes import cell_count
 from dgfrac.refinement.refined import Refined
@@ -50,7 +50,7 @@ class Limits:
         self._last_halved = 0
 
     def obstacle(
-        self, domain: Domain, estimates: Sequence[Estimate], marking: Marking, saved: int
+        self, domain: Domain, estimates: Sequence[SpaceEstimate], marking: Marking, saved: int
     ) -> str | None:
         """Why not to go on after this round, as the end of a sentence and a remedy. Collective."""
         rounds, tolerance = self._rounds, self._space.tolerance
@@ -116,7 +116,7 @@ def _memory_words(cells: float, needed: float, room: float, saved: int) -> str:
 
 
 def _worst_cell(
-    domain: Domain, estimates: Sequence[Estimate], tolerance: float
+    domain: Domain, estimates: Sequence[SpaceEstimate], tolerance: float
 ) -> tuple[str, float]:
     """The middle, in words, and the width of the cell that stands most in the way."""
     errors = np.max([each.local for each in estimates], axis=0)

@@ -14,7 +14,7 @@ from mpi4py import MPI
 from dgfrac.arrays import Array
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.ordering import CellOrder, cell_nodes
-from dgfrac.refinement.estimate import Estimate
+from dgfrac.refinement.estimate import SpaceEstimate
 from dgfrac.refinement.meshes import cell_count, refines_locally
 from dgfrac.refinement.refined import Refined
 from dgfrac.space.methods import SIPG
@@ -48,19 +48,19 @@ class Marking(NamedTuple):
     final_cells: float
 
 
-def worst_error(estimates: Sequence[Estimate], comm: MPI.Comm) -> float:
+def worst_error(estimates: Sequence[SpaceEstimate], comm: MPI.Comm) -> float:
     """The largest of the errors that `Refined` has to keep within its tolerance. Collective."""
     near = max(float(each.local.max(initial=0.0)) for each in estimates)
     return max(comm.allreduce(near, MPI.MAX), *map(_spread_error, estimates))
 
 
-def overshoots(estimates: Sequence[Estimate], domain: Domain, tolerance: float) -> bool:
+def overshoots(estimates: Sequence[SpaceEstimate], domain: Domain, tolerance: float) -> bool:
     """Whether a sharp front on an interval leaves wiggles, which weigh little in L². Collective."""
     tallest = max(float(each.wiggles.max(initial=0.0)) for each in estimates)
     return bool(domain.comm.allreduce(tallest, MPI.MAX) > _OVERSHOOT * tolerance)
 
 
-def mark(estimates: Sequence[Estimate], domain: Domain, space: Refined) -> Marking:
+def mark(estimates: Sequence[SpaceEstimate], domain: Domain, space: Refined) -> Marking:
     """Plan a round that takes the errors of all fields towards the tolerance. Collective."""
     dim, method, tolerance = domain.mesh.topology.dim, space.method, space.tolerance
     loses_an_order = not isinstance(method, SIPG) and method.degree % 2 == 0
@@ -89,7 +89,7 @@ def mark(estimates: Sequence[Estimate], domain: Domain, space: Refined) -> Marki
     return Marking(pieces, error / gain ** (1 / rounds), *domain.comm.bcast(counts))
 
 
-def _spread_error(estimate: Estimate) -> float:
+def _spread_error(estimate: SpaceEstimate) -> float:
     """The error that all cells have a share in."""
     return max(estimate.error, estimate.far_from_points)
 

@@ -17,7 +17,7 @@ from dgfrac.mesh.domain import Domain
 from dgfrac.model.coupled import Coupled
 from dgfrac.model.problem import Problem
 from dgfrac.model.variational import Variational
-from dgfrac.refinement.estimate import Estimate, Estimator, richer_method
+from dgfrac.refinement.estimate import SpaceEstimate, SpaceEstimator, richer_method
 from dgfrac.refinement.kinks import kinks
 from dgfrac.refinement.marking import worst_error
 from dgfrac.refinement.meshes import with_nodes
@@ -25,7 +25,7 @@ from dgfrac.space.carrying import Carrier
 from dgfrac.space.data.corrections import exactly
 from dgfrac.space.data.unresolved import silently
 
-type Estimates = dict[str, Estimate]
+type Estimates = dict[str, SpaceEstimate]
 """By the name of the field."""
 
 _LOOSEST, _TIGHTEST = 1e-3, 1e-11  # tolerances in time
@@ -77,7 +77,7 @@ def later_levels(solution: Solution) -> list[Level]:
     return [level for level in solution if level.t > 0] or [solution.last]
 
 
-def time_noise(estimates: Iterable[Estimate]) -> float:
+def time_noise(estimates: Iterable[SpaceEstimate]) -> float:
     """By how much errors in time may exceed their tolerance, relative to u at the saved times."""
     return max(max(each.contrast for each in estimates) / _HARMLESS_CONTRAST, 1.0)
 
@@ -124,7 +124,7 @@ def _estimates(task: Task, levels: Sequence[Level], at: ArrayLike) -> Estimates:
     richer = richer_method(method, domain.mesh.topology.dim, steep=steep)
     with exactly(), task.run(domain, richer) as run:
         rich = run.origin.leaves()
-        estimators = [Estimator(each.quantities.weak, method.degree, at) for each in rich]
+        estimators = [SpaceEstimator(each.quantities.weak, method.degree, at) for each in rich]
         fields = list(zip(estimators, poor, rich, strict=True))
         waiting = list(reversed(levels))
         with closing(run.batches(progress=task.progress)) as batches:

@@ -20,7 +20,7 @@ from dgfrac.driver.task import Task
 from dgfrac.errors import InputError, SolveError, about
 from dgfrac.mesh.domain import Domain, as_domain
 from dgfrac.mesh.probes import Probes
-from dgfrac.refinement.estimate import Estimate
+from dgfrac.refinement.estimate import SpaceEstimate
 from dgfrac.refinement.kinks import kinks
 from dgfrac.refinement.limits import Limits
 from dgfrac.refinement.marking import mark, overshoots, worst_error
@@ -55,7 +55,7 @@ class _Round(NamedTuple):
 
     solution: Solution
     task: Task | None
-    estimates: list[Estimate]
+    estimates: list[SpaceEstimate]
     error: float
 
     @property

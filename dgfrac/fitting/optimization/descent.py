@@ -18,7 +18,7 @@ from dgfrac.errors import SolveError
 from dgfrac.fitting.misfit import Misfit
 from dgfrac.fitting.optimization.covariance import Linearization
 from dgfrac.fitting.optimization.trials import Trials
-from dgfrac.fitting.parameters import Parameters
+from dgfrac.fitting.parameters import FreeParameters
 from dgfrac.fitting.simulation.experiment import Experiment
 
 CLOSE = 0.01  # standard errors from the minimum: the search ends
@@ -36,7 +36,7 @@ _POOR, _GOOD = 0.25, 0.75  # the usual shares of the gain that a step had promis
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Iterate:
     """Values of the parameters, with the modelled data and their derivatives.
 
     Attributes:
@@ -84,14 +84,14 @@ class Descent:
     """
 
     def __init__(
-        self, trials: Trials, misfit: Misfit, parameters: Parameters, start: Array
+        self, trials: Trials, misfit: Misfit, parameters: FreeParameters, start: Array
     ) -> None:
         self.trials, self.misfit = trials, misfit
         self.given = self.parameters = parameters
         self.converged = False
         self.failure: str | None = None
         unknown = np.zeros((len(misfit), len(start)))
-        self.point = Point(
+        self.point = Iterate(
             misfit, start, self.replayed(start), unknown, np.full(len(start), np.nan)
         )
 
@@ -99,7 +99,7 @@ class Descent:
     def experiments(self) -> Sequence[Experiment]:
         return self.trials.experiments
 
-    def sloped(self) -> Point:
+    def sloped(self) -> Iterate:
         """The present point, with slopes even if none have been taken yet."""
         if np.isnan(self.point.sloped_at).any():
             self._renew_slopes()
@@ -110,7 +110,7 @@ class Descent:
         if not self._slopes_hold():
             self._renew_slopes()
 
-    def branch(self, parameters: Parameters) -> Self:
+    def branch(self, parameters: FreeParameters) -> Self:
         """A search on the same levels for some of these parameters, from their `start`."""
         search, point = copy.copy(self), self.sloped()
         search.given = search.parameters = parameters
@@ -118,7 +118,7 @@ class Descent:
         modelled, sloped_at = search.replayed(parameters.start), point.sloped_at[kept]
         moved = not np.array_equal(modelled, point.modelled)
         slopes = point.slopes[:, kept]
-        search.point = Point(self.misfit, parameters.start, modelled, slopes, sloped_at)
+        search.point = Iterate(self.misfit, parameters.start, modelled, slopes, sloped_at)
         if moved:
             search.point = replace(search.point, sloped_at=np.full(len(kept), np.inf))
         return search

@@ -16,7 +16,7 @@ from dgfrac.errors import SolveError
 from dgfrac.fitting.misfit import Misfit
 from dgfrac.fitting.optimization.descent import CLOSE, NEGLIGIBLE, Descent
 from dgfrac.fitting.optimization.trials import Trials
-from dgfrac.fitting.parameters import Parameters
+from dgfrac.fitting.parameters import FreeParameters
 from dgfrac.fitting.simulation.experiment import Experiment
 from dgfrac.fitting.simulation.forward import TRIAL_FAILURES
 
@@ -36,7 +36,11 @@ class Search(Descent):
 
     @classmethod
     def starting(
-        cls, experiments: Sequence[Experiment], misfit: Misfit, parameters: Parameters, start: Array
+        cls,
+        experiments: Sequence[Experiment],
+        misfit: Misfit,
+        parameters: FreeParameters,
+        start: Array,
     ) -> Self:
         values = parameters.with_fixed(start)
         try:

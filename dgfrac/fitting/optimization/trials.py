@@ -8,8 +8,8 @@ from contextlib import suppress
 import numpy as np
 
 from dgfrac.arrays import Array
-from dgfrac.fitting.parameters import Parameters, Values
-from dgfrac.fitting.simulation.experiment import Experiment, about
+from dgfrac.fitting.parameters import FreeParameters, Values
+from dgfrac.fitting.simulation.experiment import Experiment, in_experiment
 from dgfrac.fitting.simulation.forward import TRIAL_FAILURES
 from dgfrac.fitting.simulation.replay import Replay
 
@@ -42,7 +42,7 @@ class Trials:
         self._reads: list[Array] = []
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
             for each in experiments:
-                with about(each.name):
+                with in_experiment(each.name):
                     arguments = each.arguments(anchor), each.arguments(nearby)
                     read, replay = each.forward.loosened(looseness).fresh(*arguments)
                 self._reads.append(read)
@@ -67,11 +67,11 @@ class Trials:
         """The modelled data, given what has been read from each experiment's run."""
         pieces = []
         for experiment, read in zip(self.experiments, reads, strict=True):
-            with about(experiment.name):
+            with in_experiment(experiment.name):
                 pieces.append(experiment.modelled(read, values))
         return np.concatenate(pieces)
 
-    def __call__(self, parameters: Parameters, values: Array) -> Array | None:
+    def __call__(self, parameters: FreeParameters, values: Array) -> Array | None:
         """The modelled values, or None if a model or a solve fails."""
         named = parameters.with_fixed(values)
         try:
@@ -80,7 +80,7 @@ class Trials:
             self.failure = f"with {parameters.in_words(values)}: {error}"
             return None
 
-    def slopes(self, parameters: Parameters, values: Array, base: Array, last: Array) -> Array:
+    def slopes(self, parameters: FreeParameters, values: Array, base: Array, last: Array) -> Array:
         """The derivatives of the modelled values `base`, with a column for each parameter."""
         size = np.maximum(np.abs(values), parameters.size)
         if last.any():
@@ -98,7 +98,9 @@ class Trials:
                     break
         return slopes
 
-    def refused_limit(self, parameters: Parameters, good: Array, bad: Array) -> Parameters | None:
+    def refused_limit(
+        self, parameters: FreeParameters, good: Array, bad: Array
+    ) -> FreeParameters | None:
         """Add the bound that the model itself sets between two trials, such as 1 for an order."""
 
         def accepts(index: int, value: float) -> bool:
@@ -126,13 +128,13 @@ class Trials:
         for number, experiment in enumerate(self.experiments):
             arguments = experiment.arguments(values)
             if (key := (number, *arguments.values())) not in self._known:
-                with about(experiment.name):
+                with in_experiment(experiment.name):
                     self._known[key] = experiment.forward.replay(arguments, self.replays[number])
             reads.append(self._known[key])
         return reads
 
     def _difference(
-        self, parameters: Parameters, values: Array, base: Array, index: int, step: float
+        self, parameters: FreeParameters, values: Array, base: Array, index: int, step: float
     ) -> tuple[Array, float]:
         """Step to the side with more room, or if that fails to the other."""
         shift = step * (np.arange(len(values)) == index)

@@ -144,7 +144,7 @@ def _after_value(formula: Callable[..., Any] | None) -> list[inspect.Parameter]:
 
 
 @contextmanager
-def about(name: str) -> Iterator[None]:
+def in_experiment(name: str) -> Iterator[None]:
     """Add to an error which experiment it is about."""
     try:
         yield

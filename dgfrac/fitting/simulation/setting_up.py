@@ -8,8 +8,8 @@ import numpy as np
 from dgfrac.driver.accuracy.rounds import refine
 from dgfrac.driver.task import Task
 from dgfrac.errors import InputError, SolveError
-from dgfrac.fitting.parameters import Parameters, Values
-from dgfrac.fitting.simulation.experiment import Experiment, about
+from dgfrac.fitting.parameters import FreeParameters, Values
+from dgfrac.fitting.simulation.experiment import Experiment, in_experiment
 from dgfrac.fitting.simulation.forward import MOST_TIMES, TRIAL_FAILURES
 from dgfrac.fitting.simulation.orders import Model, highest_order
 from dgfrac.fitting.simulation.stations import thinned
@@ -19,7 +19,7 @@ from dgfrac.space.formulations.formulate import default_method
 
 
 @contextmanager
-def starting_from(parameters: Parameters) -> Iterator[None]:
+def starting_from(parameters: FreeParameters) -> Iterator[None]:
     """Add the start values to whatever goes wrong with them."""
     try:
         yield
@@ -31,12 +31,12 @@ def starting_from(parameters: Parameters) -> Iterator[None]:
         raise
 
 
-def with_method(experiment: Experiment, parameters: Parameters) -> Experiment:
+def with_method(experiment: Experiment, parameters: FreeParameters) -> Experiment:
     """Fix the method in space, since the default one would change as an order passes 1.
 
     Diffusion turns into waves at order 1, so a search passes it only if its start or bounds say so.
     """
-    with about(experiment.name):
+    with in_experiment(experiment.name):
         widest, forward = with_highest_order(experiment.problem, parameters), experiment.forward
     if highest_order(widest) <= 1:
         experiment = experiment.with_forward(highest_order=1.0)
@@ -49,7 +49,7 @@ def on_refined_mesh(experiment: Experiment, wanted: Refined, values: Values) -> 
     """Refine the mesh until it suits these values. If it already does, return the same object."""
     forward = experiment.forward
     saved = thinned(experiment.data.t, MOST_TIMES)
-    with about(experiment.name):
+    with in_experiment(experiment.name):
         problem = experiment.problem(values)
         task = Task(problem, forward.times, forward.scheme, saved, forward.petsc_options)
         domain = refine(task, forward.domain, wanted).domain
@@ -58,7 +58,7 @@ def on_refined_mesh(experiment: Experiment, wanted: Refined, values: Values) -> 
     return experiment.with_forward(domain=domain, space=wanted.method)
 
 
-def with_highest_order(problem_at: Callable[[Values], Model], parameters: Parameters) -> Model:
+def with_highest_order(problem_at: Callable[[Values], Model], parameters: FreeParameters) -> Model:
     """The model at the start, or with one parameter on a bound if that raises an order."""
     start = parameters.first_trial()
     problems = [problem_at(parameters.named(start))]

@@ -26,7 +26,7 @@ _NOISE_PROBE = 1e-8  # a relative change of u that is linear, and far above roun
 _NOISE_MARGIN = 30.0  # roundings, for the many that go into one defect
 
 
-class Estimate(NamedTuple):
+class StepEstimate(NamedTuple):
     """Maximum norms on one step, with one entry for each field."""
 
     inside: Array
@@ -43,8 +43,8 @@ class Estimate(NamedTuple):
     """As `size`, but without algebraic unknowns that may still hold the impulse of a jump."""
 
 
-class Estimator:
-    """Samples the defect of a step, and turns it into an `Estimate`."""
+class StepEstimator:
+    """Samples the defect of a step, and turns it into an `StepEstimate`."""
 
     def __init__(self, integrator: Integrator) -> None:
         self._integrator, self._system = integrator, integrator.system
@@ -54,7 +54,7 @@ class Estimator:
         if integrator.any_algebraic or len(integrator.steppers) > 1:
             self._holders = integrator.unknowns_in_storage()
 
-    def __call__(self, step: Step, outlook: Outlook) -> Estimate:
+    def __call__(self, step: Step, outlook: Outlook) -> StepEstimate:
         inside = outlook.saved_inside
         system, tables, stages = self._system, self._tables, self._integrator.stages
         times = step.begin + (step.end - step.begin) * tables.fractions
@@ -88,7 +88,7 @@ class Estimator:
         norms = self._norms(outlook, errors, final, lasting, reached, step.slopes[0])
         peak, final, lasting, size, rise, counted_peak, counted_size = norms
         lasting = np.maximum(lasting, _LEAST_LASTING * counted_peak)
-        return Estimate(_PEAK * peak, final, lasting, size, rise, counted_size)
+        return StepEstimate(_PEAK * peak, final, lasting, size, rise, counted_size)
 
     def noise(self, step: Step) -> Array:
         """For each field, the error that rounding in the other fields can cause."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from dgfrac.arrays import Array
 from dgfrac.errors import AccuracyWarning, warn
-from dgfrac.time.control.estimator import Estimate
+from dgfrac.time.control.estimator import StepEstimate
 from dgfrac.time.integrator import Integrator
 from dgfrac.time.states import State
 from dgfrac.time.step import Step
@@ -44,7 +44,7 @@ class Instability:
         self._longest = min(integrator.stages / 4, 1.0)
         self._suspected = self._confirmed = self._warned_at = 0.0
 
-    def along(self, step: Step, estimate: Estimate, sizes: Array) -> Growth:
+    def along(self, step: Step, estimate: StepEstimate, sizes: Array) -> Growth:
         """The growth of the step's own increment."""
         if self._system.growth is None:
             return Growth()

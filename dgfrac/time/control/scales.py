@@ -3,7 +3,7 @@
 import numpy as np
 
 from dgfrac.arrays import Array
-from dgfrac.time.control.estimator import Estimate
+from dgfrac.time.control.estimator import StepEstimate
 from dgfrac.time.integrator import Integrator
 from dgfrac.time.states import State
 from dgfrac.time.step import Step
@@ -48,7 +48,7 @@ class Scales:
         """The largest error that one step has left at a saved time, relative to what was seen."""
         return float((self._worst / np.maximum(self.seen, NO_SIZE)).max())
 
-    def foresight(self, step: Step, estimate: Estimate) -> Array | None:
+    def foresight(self, step: Step, estimate: StepEstimate) -> Array | None:
         """The sizes that a rejected trial suggests, or None if it tells nothing new."""
         resolved = estimate.inside <= self._resolved * estimate.size
         guess = estimate.sound_size * np.where(resolved, _TRUST_IN_RESOLVED, _TRUST_IN_UNRESOLVED)
@@ -61,7 +61,7 @@ class Scales:
         self._foreseen = sizes
         self._at_last_look = np.where(self._at_last_look > 0, self.known, 0.0)
 
-    def note(self, step: Step, estimate: Estimate, fading: float) -> None:
+    def note(self, step: Step, estimate: StepEstimate, fading: float) -> None:
         """Learn from an accepted step."""
         self.seen = np.maximum(self.seen, estimate.sound_size)
         self._worst = np.maximum(self._worst, fading * estimate.lasting)

@@ -9,7 +9,7 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.errors import StepFailure
 from dgfrac.time.control.budget import Budget, Errors
-from dgfrac.time.control.estimator import Estimate, Estimator
+from dgfrac.time.control.estimator import StepEstimate, StepEstimator
 from dgfrac.time.control.instability import Instability
 from dgfrac.time.control.scales import NO_SIZE, Scales
 from dgfrac.time.control.widths import Attempt
@@ -28,7 +28,7 @@ _GROWTH_MARGIN = 0.8  # of the longest step that follows an instability
 
 class TrialStep(NamedTuple):
     step: Step
-    estimate: Estimate
+    estimate: StepEstimate
     attempt: Attempt
 
 
@@ -39,7 +39,7 @@ class TrialSteps:
         self, integrator: Integrator, budget: Budget, scales: Scales, instability: Instability
     ) -> None:
         self._integrator, self._budget, self._scales = integrator, budget, scales
-        self._instability, self._estimator = instability, Estimator(integrator)
+        self._instability, self._estimator = instability, StepEstimator(integrator)
         self._amplification, self._noisy = 1.0, False
 
     def make(
@@ -90,7 +90,7 @@ class TrialSteps:
         self._amplification, self._noisy = float(state["trials"][0]), bool(state["trials"][1])
 
     def _weigh(
-        self, step: Step, estimate: Estimate, sizes: Array, allowed: Errors, saved_inside: bool
+        self, step: Step, estimate: StepEstimate, sizes: Array, allowed: Errors, saved_inside: bool
     ) -> Attempt:
         inside, final, lasting = (
             max(error / size for error, size in zip(errors.tolist(), sizes.tolist(), strict=True))
@@ -110,7 +110,7 @@ class TrialSteps:
         excess = max(excess, errors.lasting / allowed.lasting)
         return Attempt(step.begin, step.end, errors, excess, longest)
 
-    def _without_noise(self, step: Step, estimate: Estimate, sizes: Array) -> Estimate:
+    def _without_noise(self, step: Step, estimate: StepEstimate, sizes: Array) -> StepEstimate:
         """A field that is zero but for rounding, as a pressure may be, can meet no tolerance."""
         noise = self._estimator.noise(step)
         matters = noise > _SOLVER_SHARE * self._budget.tolerance * sizes
@@ -118,7 +118,7 @@ class TrialSteps:
         return _beyond(estimate, noise)
 
 
-def _beyond(estimate: Estimate, noise: Array) -> Estimate:
+def _beyond(estimate: StepEstimate, noise: Array) -> StepEstimate:
     """The errors that noise of this size does not explain."""
     inside, final, lasting = np.maximum(np.array(estimate[:3]) - noise, 0.0)
     return estimate._replace(inside=inside, final=final, lasting=lasting)
