@@ -9,7 +9,7 @@ from dgfrac.driver.level import Level
 from dgfrac.driver.run import Run
 from dgfrac.driver.task import Task
 from dgfrac.errors import warn
-from dgfrac.refinement.estimate import richer_method
+from dgfrac.refinement.space_estimate import richer_method
 
 # Work is counted in entries of the richer run's cell matrices, for each stage of each step.
 _LITTLE_WORK = 5e7  # a few seconds

@@ -13,11 +13,11 @@ from dgfrac.files.axes import AxisStyle
 from dgfrac.files.escape import plot_text
 from dgfrac.files.figures import PICTURES, blank_figure, write_once
 from dgfrac.files.text import FilePath
+from dgfrac.fitting.data_series import DataSeries, series_of
 from dgfrac.fitting.measurements import Measurements
 from dgfrac.fitting.misfit import Misfit
 from dgfrac.fitting.parameters import Values
 from dgfrac.fitting.progress import Progress
-from dgfrac.fitting.series import DataSeries, series_of
 from dgfrac.fitting.simulation.experiment import Experiment
 from dgfrac.fitting.simulation.forward import TRIAL_FAILURES
 from dgfrac.output.plots import spread

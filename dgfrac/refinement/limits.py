@@ -12,10 +12,10 @@ from dgfrac.mesh.memory import available_bytes, bytes_needed
 from dgfrac.mesh.ordering import cell_nodes
 from dgfrac.mesh.places import place_in_words
 from dgfrac.mesh.selections import bounding_box
-from dgfrac.refinement.estimate import SpaceEstimate, richer_method
 from dgfrac.refinement.marking import Marking, worst_error
 from dgfrac.refinement.meshes import cell_count
 from dgfrac.refinement.refined import Refined
+from dgfrac.refinement.space_estimate import SpaceEstimate, richer_method
 
 _PEAK_OVER_LEAST = 4  # `bytes_needed` counts neither factors nor the stages of a step.
 _TRUSTED_SHARE = 0.02  # of the memory: from so large a mesh on, the rate so far is the forecast

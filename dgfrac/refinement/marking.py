@@ -14,9 +14,9 @@ from mpi4py import MPI
 from dgfrac.arrays import Array
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.ordering import CellOrder, cell_nodes
-from dgfrac.refinement.estimate import SpaceEstimate
 from dgfrac.refinement.meshes import cell_count, refines_locally
 from dgfrac.refinement.refined import Refined
+from dgfrac.refinement.space_estimate import SpaceEstimate
 from dgfrac.space.methods import SIPG
 
 # These were chosen by trial on the cases of benchmarks/refinement.py and of the tests.

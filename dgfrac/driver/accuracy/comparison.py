@@ -17,10 +17,10 @@ from dgfrac.mesh.domain import Domain
 from dgfrac.model.coupled import Coupled
 from dgfrac.model.problem import Problem
 from dgfrac.model.variational import Variational
-from dgfrac.refinement.estimate import SpaceEstimate, SpaceEstimator, richer_method
 from dgfrac.refinement.kinks import kinks
 from dgfrac.refinement.marking import worst_error
 from dgfrac.refinement.meshes import with_nodes
+from dgfrac.refinement.space_estimate import SpaceEstimate, SpaceEstimator, richer_method
 from dgfrac.space.carrying import Carrier
 from dgfrac.space.data.corrections import exactly
 from dgfrac.space.data.unresolved import silently

@@ -20,12 +20,12 @@ from dgfrac.driver.task import Task
 from dgfrac.errors import InputError, SolveError, about
 from dgfrac.mesh.domain import Domain, as_domain
 from dgfrac.mesh.probes import Probes
-from dgfrac.refinement.estimate import SpaceEstimate
 from dgfrac.refinement.kinks import kinks
 from dgfrac.refinement.limits import Limits
 from dgfrac.refinement.marking import mark, overshoots, worst_error
 from dgfrac.refinement.meshes import cell_count, with_nodes
 from dgfrac.refinement.refined import Refined
+from dgfrac.refinement.space_estimate import SpaceEstimate
 from dgfrac.space.data.unresolved import silently
 from dgfrac.space.formulations.formulate import formulate
 

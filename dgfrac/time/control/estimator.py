@@ -10,7 +10,7 @@ import numpy as np
 
 from dgfrac.arrays import Array
 from dgfrac.time.control.budget import Outlook
-from dgfrac.time.control.sampling import sampling
+from dgfrac.time.control.defect_points import sampling
 from dgfrac.time.integrator import Integrator
 from dgfrac.time.second_order import SecondOrderStepper
 from dgfrac.time.step import NUDGE, Step
