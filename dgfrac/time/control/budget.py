@@ -21,7 +21,7 @@ _INSTANT = 1e-6  # tuned: of the time until an error is due; too short for data 
 
 
 class Errors(NamedTuple):
-    """The errors of an `Estimate`, or bounds on them, relative to the size of the solution."""
+    """The errors of a `StepEstimate`, or bounds on them, relative to the size of the solution."""
 
     inside: float
     final: float

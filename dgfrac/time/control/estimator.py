@@ -44,7 +44,7 @@ class StepEstimate(NamedTuple):
 
 
 class StepEstimator:
-    """Samples the defect of a step, and turns it into an `StepEstimate`."""
+    """Samples the defect of a step, and turns it into a `StepEstimate`."""
 
     def __init__(self, integrator: Integrator) -> None:
         self._integrator, self._system = integrator, integrator.system
