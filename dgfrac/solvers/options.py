@@ -15,7 +15,9 @@ type Settings = dict[str, Any]
 _numbers = itertools.count()
 
 _OWN_JACOBIAN = "Newton's method takes its Jacobian from UFL"
-_REFUSED = {
+_UNUSABLE = {
+    "snes_type": "the stages have no assembled matrix, and only 'newtonls' can solve them. To damp "
+    "its steps, set snes_linesearch_type",
     "snes_fd": _OWN_JACOBIAN,
     "snes_fd_color": _OWN_JACOBIAN,
     "snes_mf": _OWN_JACOBIAN,
@@ -23,6 +25,7 @@ _REFUSED = {
     "snes_ksp_ew": "the linear tolerance follows Newton's progress by itself",
     "snes_convergence_test": "a step that has not converged would pass as solved",
 }
+_HARMLESS = (False, "false", "default", "newtonls")
 _GROUP = re.compile(r"pc_fieldsplit_\d+_fields")
 
 
@@ -39,8 +42,7 @@ class Options:
         given = {} if given is None else given
         if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
             raise _refused(f"must map names to values, as in {{'pc_type': 'lu'}}, not {given!r}.")
-        options = {key.lstrip("-"): value for key, value in given.items()}
-        _check(options)
+        options = _without_unusable({key.lstrip("-"): value for key, value in given.items()})
         # A failure always ends in an error, but only once shorter steps have been tried.
         options = {k: v for k, v in options.items() if not k.endswith("error_if_not_converged")}
         self._groups = {key: options.pop(key) for key in sorted(filter(_GROUP.fullmatch, options))}
@@ -110,16 +112,13 @@ def reason_name(reasons: type, code: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
 
 
-def _check(options: Settings) -> None:
-    for key, reason in _REFUSED.items():
-        if key in options and options[key] not in (False, "false", "default"):
-            raise _refused(f"cannot hold {key}, because {reason}. Leave it out.")
-    if (kind := options.get("snes_type", "newtonls")) != "newtonls":
-        raise _refused(
-            f"cannot hold snes_type = {kind!r}. The stages have no assembled matrix, and the size "
-            "of a Newton update decides convergence, so only 'newtonls' can solve them. To damp "
-            "its steps, set snes_linesearch_type."
-        )
+def _without_unusable(options: Settings) -> Settings:
+    """Warn of the options that would replace a part of Newton's method, and leave them out."""
+    usable = dict(options)
+    for key, reason in _UNUSABLE.items():
+        if key in usable and (value := usable.pop(key)) not in _HARMLESS:
+            warn(f"petsc_options' {key} = {value!r} is not used, because {reason}.", InputWarning)
+    return usable
 
 
 def _reduction(given: Any) -> float | None:

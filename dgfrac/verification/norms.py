@@ -140,12 +140,24 @@ def _measured(
             )
         if level.origin is not origin:
             origin = level.origin
+            _require_penalty(level, norms)
             meter = _Meter(weak_form_of(level), level.u, exact, norms, beta)
         yield level.t, meter(level.t, level.u)
     if meter is None:
         raise InputError(
             "There is no level to measure: save_at was empty, or the generator from steps had "
             "been used up. Call steps again."
+        )
+
+
+def _require_penalty(level: Level, norms: str | Sequence[str]) -> None:
+    origin = level.origin
+    packed = origin.formulation.discontinuous and not isinstance(origin.quantities, Quantities)
+    if packed and any(name.endswith("energy") for name in _checked_norms(norms)):
+        raise InputError(
+            "This solution gave up its forms when MPI ran short of communicators, so it has no σ "
+            "for an energy norm. Ask for norms='l2', or measure it before hundreds of other "
+            "domains are made."
         )
 
 

@@ -70,7 +70,7 @@ def test_two_runs_can_be_interleaved():
 
 
 @pytest.mark.parametrize("problem", [MODE, CUBIC], ids=["linear", "nonlinear"])
-@pytest.mark.parametrize("times", [Graded(1, 20), Adaptive(1, 1e-6)], ids=repr)
+@pytest.mark.parametrize("times", [Graded(1, 20), Adaptive(1, 1e-7)], ids=repr)
 @pytest.mark.parametrize("cells", [1, 9])
 def test_the_result_does_not_depend_on_the_ranks(problem, times, cells):
     space = dgfrac.NIPG(2)
@@ -80,9 +80,7 @@ def test_the_result_does_not_depend_on_the_ranks(problem, times, cells):
         sampled(problem, times, cells, space=space, petsc_options={"ksp_rtol": 1e-12}),
     )
     np.testing.assert_allclose(shared, alone, atol=1e-11)
-    # An adaptive step is solved only to a share of the tolerance.
-    error = times.tolerance / 10 if isinstance(times, Adaptive) else 1e-8
-    np.testing.assert_allclose(shared, iterated, atol=error)
+    np.testing.assert_allclose(shared, iterated, atol=1e-8)
 
 
 def test_petsc_options_belong_to_one_solve():

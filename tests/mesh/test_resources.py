@@ -101,8 +101,11 @@ def test_solutions_on_new_domains_outlast_the_communicators(coupled):
             kept.append(dgfrac.solve(problem, rod, [0, 1, 2], save_at="all"))
             expected.append(figures(kept[-1]))
         np.testing.assert_allclose([figures(each) for each in kept], expected, atol=1e-12)
+        oldest = kept[0].field("first") if coupled else kept[0]
         with pytest.raises(dgfrac.InputError, match="only for the named parts"):
-            (kept[0].field("first") if coupled else kept[0]).flux(lambda x: x[0] < 0.1)
+            oldest.flux(lambda x: x[0] < 0.1)
+        with pytest.raises(dgfrac.InputError, match="no σ for an energy norm"):
+            dgfrac.verification.errors(oldest, 0)
 
 
 def test_running_out_of_communicators_is_an_error_that_can_be_caught():

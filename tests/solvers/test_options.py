@@ -66,6 +66,17 @@ def test_an_error_for_no_convergence_still_lets_a_step_be_tried_again():
         ({"snes_type": "ksponly"}, "only 'newtonls'"),
         ({"snes_mf": None}, "Jacobian from UFL"),
         ({"snes_convergence_test": "skip"}, "would pass as solved"),
+    ],
+    ids=str,
+)
+def test_options_that_would_replace_newton_are_left_out_with_a_reason(options, reason):
+    with pytest.warns(dgfrac.InputWarning, match=reason):
+        np.testing.assert_allclose(sampled(options), sampled(), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
         ({"ksp_type": "bicg"}, r"ksp_type.*: \w"),
         ({"ksp_rtol": "tight"}, "ksp_rtol.*number"),
         ({"pc_type": "fieldsplit"}, "single field"),
