@@ -15,6 +15,7 @@ from dgfrac.arrays import Array
 from dgfrac.mesh.selections import bounding_box
 from dgfrac.model.point import points_and_rest
 from dgfrac.space.weak_form import WeakForm
+from dgfrac.symbolic.interval_arithmetic import Enclosure
 from dgfrac.symbolic.lookup import Lookup
 from dgfrac.symbolic.separation import Uses
 from dgfrac.symbolic.space_functions import SpaceFunction
@@ -56,7 +57,7 @@ def _jumps(function: SpaceFunction, lower: float, upper: float) -> Array:
         width /= _SLABS
         starts = (starts[:, None] + width * np.arange(_SLABS)).ravel()
         ends = starts + width + 2 * np.spacing(abs(starts) + width)
-        low, high, rough = function.enclosure(lambda _, slabs=(starts, ends): slabs)
+        low, high, rough = _enclosure(function, starts, ends)
         if least is None:
             least = _LEAST_JUMP * (np.max(high) - np.min(low))
         starts = starts[np.broadcast_to(rough & (high - low > least), starts.shape)]
@@ -65,3 +66,7 @@ def _jumps(function: SpaceFunction, lower: float, upper: float) -> Array:
         if width < 16 * np.spacing(max(abs(lower), abs(upper))):
             break
     return starts + width / 2
+
+
+def _enclosure(function: SpaceFunction, starts: Array, ends: Array) -> Enclosure:
+    return function.enclosure(lambda _: (starts, ends))
