@@ -117,7 +117,9 @@ class Updates:
         total = 0.0
         for number, each in enumerate(inputs, start=1):
             if hasattr(each, "x"):
-                owned = each.x.array[: each.x.index_map.size_local * each.x.block_size]
+                # A condition's g is a C++ function, whose vector calls its block size `bs`.
+                block = each.x.bs if hasattr(each.x, "bs") else each.x.block_size
+                owned = each.x.array[: each.x.index_map.size_local * block]
             else:
                 owned = values_of(each) if self._comm.rank == 0 else np.empty(0)
             total += number**GOLDEN * float(np.sum(owned + abs(owned) / 2))
