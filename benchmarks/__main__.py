@@ -16,6 +16,7 @@ GROUPS = (
     "adaptive",
     "peer",
     "fields",
+    "own_forms",
     "fitting",
     "verdicts",
     "tables",
