@@ -7,6 +7,10 @@ from typing import Any, ClassVar
 from dgfrac.model.coefficients import VARIABLES, Coefficient, checked
 
 
+class DerivedData:
+    """Its methods serve as boundary data for whatever domain the problem is solved on."""
+
+
 @dataclass(frozen=True)
 class Condition:
     """A boundary condition. Each of its fields is a scalar coefficient."""
@@ -22,6 +26,12 @@ class Condition:
     @property
     def data(self) -> dict[str, Coefficient]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def is_derived(self) -> bool:
+        """Whether its data comes from an exact solution, and was not written by the user."""
+        owners = [getattr(value, "__self__", None) for value in self.data.values()]
+        return any(isinstance(owner, DerivedData) for owner in owners)
 
 
 @dataclass(frozen=True)

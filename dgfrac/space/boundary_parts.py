@@ -1,6 +1,7 @@
 """The facets that each boundary condition covers."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import basix
@@ -10,9 +11,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, meshtags
 
 from dgfrac.arrays import Array, Indices
-from dgfrac.errors import about
+from dgfrac.errors import InputWarning, about, warn
 from dgfrac.mesh.domain import Domain
-from dgfrac.model.boundary import Condition, Neumann
+from dgfrac.model.boundary import Condition, Dirichlet, Neumann
 from dgfrac.model.problem import REST, Problem
 from dgfrac.space.data.loads import Loads
 from dgfrac.space.data.patches import facet_sides
@@ -42,6 +43,7 @@ def boundary_parts(problem: Problem, domain: Domain, loads: Loads) -> list[Bound
     with about("boundary"):
         selections = domain.disjoint_facets(list(conditions)[:-1])
     selections.append(np.setdiff1d(domain.facets(None), _joined(selections)))
+    _warn_if_no_boundary(problem, domain)
     parts = []
     for number, (selector, condition) in enumerate(conditions.items()):
         label = _label(selector, number + 1)
@@ -54,6 +56,22 @@ def boundary_parts(problem: Problem, domain: Domain, loads: Loads) -> list[Bound
                 data[name] = loads.on_boundary(name, value, selections[number], load=is_load)
         parts.append(BoundaryPart(condition, selections[number], data, label, selector))
     return parts
+
+
+def _warn_if_no_boundary(problem: Problem, domain: Domain) -> None:
+    """The default condition draws no warning, and nor does one that lets nothing through."""
+    given = [each for each in problem.conditions.values() if not _is_plain(each)]
+    if given and not domain.comm.allreduce(len(domain.facets(None))):
+        warn(
+            f"The {type(given[0]).__name__} condition has no effect, since a wholly periodic "
+            "domain has no boundary. Leave out `boundary`, or make fewer axes periodic.",
+            InputWarning,
+        )
+
+
+def _is_plain(condition: Condition) -> bool:
+    is_zero = all(isinstance(value, Real) and value == 0 for value in condition.data.values())
+    return condition.is_derived or (is_zero and isinstance(condition, Dirichlet | Neumann))
 
 
 def _label(selector: Any, number: int) -> str:

@@ -10,7 +10,15 @@ import ufl
 from ufl.algorithms import expand_derivatives, strip_variables
 
 from dgfrac.errors import InputError
-from dgfrac.model.boundary import Condition, Dirichlet, FluxCondition, Inflow, Neumann, Robin
+from dgfrac.model.boundary import (
+    Condition,
+    DerivedData,
+    Dirichlet,
+    FluxCondition,
+    Inflow,
+    Neumann,
+    Robin,
+)
 from dgfrac.model.coefficients import (
     Coefficient,
     is_zero,
@@ -76,7 +84,7 @@ class _InflowAndFlux(FluxCondition):
         return data[0]
 
 
-class _Manufacturer(ExactTerms):
+class _Manufacturer(ExactTerms, DerivedData):
     """What follows from the exact solution u. The methods of x and t serve as coefficients."""
 
     def __init__(

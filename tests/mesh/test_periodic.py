@@ -10,6 +10,7 @@ import ufl
 import dgfrac
 from dgfrac import Caputo, InputError, Problem, box, interval, rectangle
 from dgfrac.mesh.probes import Probes
+from dgfrac.verification import manufacture
 from tests.support.measures import boundary_size, region_size
 from tests.support.result_files import read_fields
 
@@ -49,6 +50,20 @@ def test_a_wave_runs_round_a_ring():
     ring = interval(0, TAU, 12, periodic=True)
     solution = dgfrac.solve(problem, ring, dgfrac.Adaptive(2, 1e-8), space=dgfrac.SIPG(6))
     assert solution.sample([1.0])[-1] == pytest.approx([0.05631863], abs=2e-8)
+
+
+@pytest.mark.parametrize("condition", [dgfrac.Dirichlet(1), dgfrac.Neumann(2), dgfrac.Robin(1, 0)])
+def test_a_condition_on_a_ring_draws_a_warning(condition):
+    problem, ring = Problem(Caputo(1), boundary=condition), interval(0, 1, 4, periodic=True)
+    with pytest.warns(dgfrac.InputWarning, match="no effect.*wholly periodic"):
+        dgfrac.solve(problem, ring, [0, 1])
+
+
+@pytest.mark.filterwarnings("error")
+def test_manufactured_boundary_data_on_a_ring_draws_none():
+    problem = manufacture(Problem(Caputo(1)), lambda x, t: 1 + t)
+    solution = dgfrac.solve(problem, interval(0, 1, 4, periodic=True), [0, 1])
+    assert solution.total()[-1] == pytest.approx(2)
 
 
 @pytest.mark.serial
