@@ -15,10 +15,12 @@ from dgfrac.driver.schedule import SaveAt, saved_times
 from dgfrac.driver.stepping import Stepping
 from dgfrac.reduction.reuse import Reuse
 from dgfrac.solvers.options import Options
+from dgfrac.solvers.singularity import hides_algebraic_equations
 from dgfrac.solvers.stats import Stats
 from dgfrac.space.data.unresolved import warn_of_unresolved
 from dgfrac.space.formulations.formulate import formulate
 from dgfrac.space.methods import InteriorPenalty
+from dgfrac.time.alikhanov import Alikhanov
 from dgfrac.time.choice import chosen_scheme
 from dgfrac.time.control.stops import Events, warn_of_missed
 from dgfrac.time.integrator import Integrator
@@ -157,15 +159,18 @@ class Run:
     def _timetable(self) -> Timetable:
         formulation, times = self.formulation, self.times
         derivatives = [term.derivative for term in formulation.storages]
+        # The other schemes meet every equation at the levels, so they need not know.
+        may_ring = isinstance(self.scheme, Alikhanov)
+        singular = may_ring and hides_algebraic_equations(self._system, self._options)
         if not isinstance(times, Adaptive):
             assert self.fixed is not None
             events = Events(formulation.switches(self.end), peaks=())
             warn_of_missed(events.switches, self.fixed)
-            return Timetable(self.scheme, derivatives, self.fixed, self.saved, events)
+            return Timetable(self.scheme, derivatives, self.fixed, self.saved, events, (), singular)
         self._options.warn_if_looser(times.tolerance)
         pauses = self.saved.tolist() if self._pausing and self.saved is not None else []
         events = formulation.events(self.end)
-        return Timetable(self.scheme, derivatives, times, self.saved, events, pauses)
+        return Timetable(self.scheme, derivatives, times, self.saved, events, pauses, singular)
 
     def _advance(self) -> Step:
         stride = self._stepping.advance()

@@ -1,4 +1,4 @@
-"""Refusing equations that do not determine all their unknowns."""
+"""Finding singular matrices: that of a step, and that of the storage."""
 
 from contextlib import ExitStack
 
@@ -34,21 +34,17 @@ _ONLY_GRADIENT = (
 def require_regular(system: SemiDiscrete, equations: Equations, options: Options) -> None:
     """Raise `InputError` if the matrix of a step is singular whatever the step's width. Collective.
 
-    Rounding hides a zero pivot, so the test is whether iterative refinement settles.
+    Large systems are not tested.
     """
-    work, fields = system.work, Fields(system)
-    affordable = work.global_size <= _MOST_UNKNOWNS[work.space.mesh.topology.dim]
-    if not affordable or not _storage_may_be_singular(system):
+    if not _is_affordable(system) or not _storage_may_be_singular(system):
         return
-    generator = np.random.default_rng(work.comm.rank)
-    sizes = fields.sizes(equations.start)[0]
-    jitter = _JITTER * fields.spread(np.where(sizes, sizes, 1.0)) * generator.random((1, work.size))
+    fields, generator = Fields(system), np.random.default_rng(system.work.comm.rank)
     with ExitStack() as owner:
-        matrix = _balanced_matrix(system, equations, jitter)
+        matrix = _balanced_matrix(system, equations, _jitter(system, equations.start, generator))
         owner.callback(matrix.destroy)
         if not np.isfinite(matrix.norm()):
             return
-        rhs = abs(work.apply(matrix.mult, generator.uniform(-1, 1, (2, work.size))))
+        rhs = _right_sides(system, matrix, generator)
         if (empty := fields.sizes(np.where(rhs.any(axis=0), 0.0, 1.0))[0]).any():
             if system.formulation.discontinuous and len(fields) == 1:
                 return  # The step fails, and the formulation tells where and why.
@@ -56,15 +52,60 @@ def require_regular(system: SemiDiscrete, equations: Equations, options: Options
             raise _singular(
                 system, f"some rows of {name} are empty. Each unknown needs an equation"
             )
-        settings = pivoting_lu(parallel=work.comm.size > 1)
-        lu = preconditioner(system, matrix, settings, options, owner)
-        with np.errstate(all="ignore"):
-            solution = work.apply(lu.apply, rhs)
-            change = work.apply(lu.apply, rhs - work.apply(matrix.mult, solution))
-            settles = np.divide(*fields.sizes(change, solution)).max() <= _UNSETTLED
+        settles = _settles(system, matrix, rhs, options)
     if not settles:
         cause = _CUT_OFF if system.formulation.discontinuous else _ONLY_GRADIENT
         raise _singular(system, f"its equations do not determine every unknown. {cause}")
+
+
+def hides_algebraic_equations(system: SemiDiscrete, options: Options) -> bool:
+    """Whether a user's form has a singular storage, though none of its rows is empty. Collective.
+
+    Examples are D((a + b)(p + q)), and D of a Laplacian with no boundary value.
+    """
+    if system.formulation.discontinuous:
+        return False
+    if not _is_affordable(system):
+        return _storage_may_be_singular(system)
+    generator = np.random.default_rng(system.work.comm.rank)
+    state = system.initial + _jitter(system, system.initial, generator)[0]
+    with ExitStack() as owner:
+        matrix = system.new_matrix()
+        owner.callback(matrix.destroy)
+        for term, mass in enumerate(system.storage_matrices(0.0, state)):
+            matrix.axpy(_BALANCE**term / (mass.norm() or 1.0), mass, PETSc.Mat.Structure.SUBSET)
+        first, _ = matrix.getOwnershipRange()
+        matrix.zeroRowsColumns((first + np.flatnonzero(system.constrained)).astype(PETSc.IntType))
+        rhs = _right_sides(system, matrix, generator)
+        if not np.isfinite(matrix.norm()) or system.work.norm(1.0 - rhs.any(axis=0)):
+            return False
+        return not _settles(system, matrix, rhs, options)
+
+
+def _is_affordable(system: SemiDiscrete) -> bool:
+    return system.work.global_size <= _MOST_UNKNOWNS[system.work.space.mesh.topology.dim]
+
+
+def _jitter(system: SemiDiscrete, values: Array, generator: np.random.Generator) -> Array:
+    fields = Fields(system)
+    sizes = fields.sizes(values)[0]
+    return _JITTER * fields.spread(np.where(sizes, sizes, 1.0)) * generator.random((1, len(values)))
+
+
+def _right_sides(system: SemiDiscrete, matrix: PETSc.Mat, generator: np.random.Generator) -> Array:
+    """Random, and as large as their rows, but outside the range of a singular matrix."""
+    return abs(system.work.apply(matrix.mult, generator.uniform(-1, 1, (2, system.work.size))))
+
+
+def _settles(system: SemiDiscrete, matrix: PETSc.Mat, rhs: Array, options: Options) -> bool:
+    """Whether iterative refinement settles. This shows a zero pivot that rounding hides."""
+    work = system.work
+    with ExitStack() as owner, np.errstate(all="ignore"):
+        settings = pivoting_lu(parallel=work.comm.size > 1)
+        lu = preconditioner(system, matrix, settings, options, owner)
+        solution = work.apply(lu.apply, rhs)
+        change = work.apply(lu.apply, rhs - work.apply(matrix.mult, solution))
+        return bool(np.divide(*Fields(system).sizes(change, solution)).max() <= _UNSETTLED)
 
 
 def _storage_may_be_singular(system: SemiDiscrete) -> bool:

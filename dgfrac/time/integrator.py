@@ -27,6 +27,7 @@ class Integrator:
         lead: The stepper of the highest order, which is that of the term `lead_term`.
         rates: Those of the terms above order 1, if the run is of `second_order`.
         any_algebraic: Whether some free row or unknown is in no storage term.
+        damps_jumps: Whether a single stage moves to the end of the steps that follow a jump.
         jumps: The times, in increasing order, at which algebraic unknowns may jump.
         free_rows: 0 in the constrained rows and 1 elsewhere, or None if there are none.
         algebraic_rows: 1 in the rows without storage, the constrained ones too, or None.
@@ -61,6 +62,7 @@ class Integrator:
         unstored = (1 - np.maximum.reduce(self._rows_with_storage)) * (1 - system.constrained)
         marked = system.sizes(system.constrained, algebraic + unstored).any(axis=1)
         any_constrained, self.any_algebraic = marked.tolist()
+        self.damps_jumps = self.any_algebraic
         self.free_rows = 1 - system.constrained if any_constrained else None
         self.algebraic_rows = system.constrained if any_constrained else None
         self._algebraic = AlgebraicStart(algebraic, lead.nodes) if self.any_algebraic else None
@@ -88,7 +90,7 @@ class Integrator:
         for stepper in self.steppers[1:]:
             # Where the terms differ, the latest stages damp the stiff modes best.
             offsets = np.maximum(offsets, stepper.stage_offsets(widths))
-        if self.any_algebraic and self.stages == 1:
+        if self.damps_jumps and self.stages == 1:
             self._after_jump = self._follow_a_jump(levels)
             # Rows that are met only inside the step would ring on after the jump.
             offsets = np.where(self._after_jump[:, None], widths[:, None], offsets)

@@ -28,6 +28,7 @@ class Timetable:
         saved: The times to report, or None for every level.
         events: What is known beforehand of the data's course.
         pauses: Further times that adaptive steps have to land on.
+        singular_storage: Whether algebraic equations hide in storage terms with no empty row.
     """
 
     scheme: Scheme
@@ -36,6 +37,7 @@ class Timetable:
     saved: Array | None
     events: Events
     pauses: Sequence[float] = ()
+    singular_storage: bool = False
 
     @property
     def end(self) -> float:
@@ -79,6 +81,7 @@ class March:
         self._saved, self.steps = timetable.saved, 0
         derivatives, end, events = timetable.derivatives, timetable.end, timetable.events
         self.integrator = Integrator(system, scheme, derivatives, end, initial, initial_rate)
+        self.integrator.damps_jumps |= timetable.singular_storage
         self.control: FixedControl | AdaptiveControl
         if isinstance(times, Adaptive):
             events = events._replace(switches=[*events.switches, *order_jumps(derivatives, end)])

@@ -135,7 +135,7 @@ class SemiDiscrete:
             reach = self.work.reduce(np.array([abs(self.initial).max(initial=0.0)]), MPI.MAX) + 1.0
             states += [self.initial + reach, self.initial - reach]
         for state in states:
-            for matrix in self._storage_matrices(0.0, state):
+            for matrix in self.storage_matrices(0.0, state):
                 held |= abs(self.work.apply(matrix.multTranspose, weights)[0]) > 0
         return np.where(held, 0.0, 1.0)
 
@@ -168,7 +168,7 @@ class SemiDiscrete:
         """The inverse of the mass with the constraints in their rows, which joins no two cells."""
         from scipy.sparse import csr_array, diags_array, linalg  # slow to import, seldom needed
 
-        matrices = chain([self._constraint], self._storage_matrices(0.0, self.initial))
+        matrices = chain([self._constraint], self.storage_matrices(0.0, self.initial))
         constraint, *masses = (
             csr_array(matrix.getDiagonalBlock().getValuesCSR()[::-1], shape=matrix.local_size)
             for matrix in matrices
@@ -177,7 +177,7 @@ class SemiDiscrete:
         mass = diags_array(free) @ sum(masses) + diags_array(free * self.algebraic)
         return linalg.factorized((mass + constraint).tocsc()) if self.work.size else np.copy
 
-    def _storage_matrices(self, t: float, value: Array) -> Iterator[PETSc.Mat]:
+    def storage_matrices(self, t: float, value: Array) -> Iterator[PETSc.Mat]:
         """The derivative of each Sⱼ. Each lasts until the next is asked for."""
         for storage in self.storages:
             if storage.steady:

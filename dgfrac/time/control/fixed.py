@@ -47,7 +47,7 @@ class FixedControl:
 
     def restart(self) -> None:
         """The data has been changed at the present time."""
-        if self._integrator.any_algebraic:
+        if self._integrator.damps_jumps:
             self._integrator.note_jump()
             self._planned = 0
 

@@ -32,6 +32,17 @@ def test_a_sudden_load_consolidates_as_terzaghi_says(times, scheme, error):
     assert solution.field(1).sample([0.0])[0, 0] == pytest.approx(exact, abs=error)
 
 
+def test_alikhanov_does_not_ring_on_an_equation_hidden_in_the_storage():
+    """The two rows differ by a = b, which the start does not meet."""
+    s = rod(parts=2)
+    (a, b), (p, q) = ufl.split(s.u), ufl.split(s.v)
+    s.u.sub(0).interpolate(lambda x: 1 + 0 * x[0])
+    problem = Variational(Caputo(1)((a + b) * (p + q) * dx) + (a * p + b * q) * dx, s.u)
+    solution = dgfrac.solve(problem, s.mesh, Graded(1, 40), scheme=dgfrac.Alikhanov())
+    for field in (0, 1):
+        assert solution.field(field).total()[0] == pytest.approx(np.exp(-0.5) / 2, abs=1e-4)
+
+
 def square(element):
     return setup(dgfrac.rectangle((0, 0), (1, 1), (4, 4)), element)
 
