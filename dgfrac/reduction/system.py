@@ -1,6 +1,7 @@
 """The projected equations, as the small dense `System` that the usual control steps."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -114,11 +115,8 @@ class ReducedSystem:
 
     def sizes(self, *arrays: Array) -> Array:
         rows = [array.reshape(-1, self._length)[:, self._fine] for array in arrays]
-        sizes, first = np.zeros((len(arrays), len(self._samples))), 0
-        each_row = self.field_sizes(np.concatenate(rows))
-        for size, part in zip(sizes, rows, strict=True):
-            each_row[first : first + len(part)].max(axis=0, initial=0.0, out=size)
-            first += len(part)
+        firsts = list(accumulate(map(len, rows[:-1]), initial=0))
+        sizes = np.maximum.reduceat(self.field_sizes(np.concatenate(rows)), firsts)
         sizes[np.isnan(sizes)] = np.inf
         return sizes
 

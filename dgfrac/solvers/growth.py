@@ -29,6 +29,8 @@ class GrowthProbe:
         gain, inertia = self._work.reduce(products, MPI.SUM)
         if not np.isfinite(products).all():
             return 0.0
+        if len(gain) == 1:
+            return gain.item() / inertia.item() if inertia.item() > 0 else 0.0
         moved = (gain.diagonal() != 0) | (inertia.diagonal() != 0)
         gain, inertia = gain[moved][:, moved], inertia[moved][:, moved]
         if len(gain) > 1 and (inertia.diagonal() > 0).all():
@@ -54,9 +56,7 @@ class GrowthProbe:
         self, t: float, value: Array, changes: Array, shifts: Sequence[float]
     ) -> tuple[Array, Array]:
         """What each small change of `value` adds to −R, and to Σⱼ shifts[j] · Sⱼ."""
-        times, values = np.full(len(changes) + 1, t), np.vstack([value, value + changes])
-        residuals = self._system.residual(times, values)
         inertia = np.zeros(changes.shape)
-        for shift, amounts in zip(shifts, self._system.stored(times, values), strict=True):
-            inertia += shift * (amounts[1:] - amounts[0])
-        return residuals[0] - residuals[1:], inertia
+        for shift, storage in zip(shifts, self._system.storages, strict=True):
+            inertia += shift * storage.differences(t, value, changes)
+        return -self._system.residual.differences(t, value, changes), inertia

@@ -1,9 +1,11 @@
 """The equations of a step's stages, and their derivative K."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.linalg import lapack
 
 from dgfrac.arrays import Array
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
@@ -69,16 +71,12 @@ class StageOperator:
         """As `defect`, for increments of zero."""
         if not self.system.proportional:
             return self.defect(equations, np.zeros(equations.memory.shape))
-        values = equations.start[None].repeat(self.stages, axis=0)
-        return self._defect(equations.memory, self.system.residual(equations.times, values))
+        residuals = self.system.residual.at_one_value(equations.times, equations.start)
+        return self._defect(equations.memory, residuals)
 
     def couple(self, couplings: Sequence[Array]) -> None:
         """Take new Wⱼ, and follow any change of the user's constants and functions."""
-        self.couplings = couplings
-        if self.stages == 1:
-            self.shifts = [coupling.item() for coupling in couplings]
-        else:
-            self.shifts = np.exp(np.linalg.slogdet(couplings)[1] / self.stages).tolist()
+        self.couplings, self.shifts = couplings, [_shift(coupling) for coupling in couplings]
         if self._system_revision != self.system.revision:
             self._system_revision, self.revision = self.system.revision, self.revision + 1
             self._refresh_steady_masses()
@@ -155,6 +153,14 @@ class StageOperator:
         self._padded[term].zeroEntries()
         subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
         self._padded[term].axpy(1.0, self.masses[term][0], subset)
+
+
+def _shift(coupling: Array) -> float:
+    """The geometric mean of the eigenvalues, which is that of the pivots of an LU."""
+    if len(coupling) == 1:
+        return float(coupling.item())
+    pivots = lapack.dgetrf(coupling)[0].diagonal().tolist()
+    return float(math.prod([abs(pivot) ** (1 / len(pivots)) for pivot in pivots]))
 
 
 class _AtStages:

@@ -20,9 +20,8 @@ def switches(weak: WeakForm, end: float) -> list[float]:
     return list(events(weak.binder.bound.values(), end, for_switches=True).switches)
 
 
-def all_events(weak: WeakForm, end: float) -> Events:
-    """Those of the formulas, and the peaks of each `Numeric` of x and t. Collective."""
-    known = _events_and_passages(weak, end)
+def with_numeric_peaks(known: Events, weak: WeakForm, end: float) -> Events:
+    """Add the peaks of each `Numeric` of x and t. Collective."""
     moving = [each for each in weak.binder.sampled if each.moves]
     if not moving:
         return known
@@ -33,7 +32,7 @@ def all_events(weak: WeakForm, end: float) -> Events:
     return known._replace(peaks=[*known.peaks, *np.concatenate(comm.allgather(own)).tolist()])
 
 
-def _events_and_passages(weak: WeakForm, end: float) -> Events:
+def events_of_formulas(weak: WeakForm, end: float) -> Events:
     """The events in t alone, and as peaks the times when moving data passes the mesh's middle."""
     coefficients = weak.binder.bound.values()
     known = events(coefficients, end)
@@ -47,9 +46,8 @@ def _events_and_passages(weak: WeakForm, end: float) -> Events:
     return known._replace(peaks=[*known.peaks, *passages.peaks, *passages.switches, *corners])
 
 
-def pulses(weak: WeakForm, end: float) -> list[float]:
+def pulses(known: Events, end: float) -> list[float]:
     """The first times at which brief data is on: its peaks, and the middles between switches."""
-    known = _events_and_passages(weak, end)
     edges = np.unique([0.0, *known.switches, end])
     middles = (edges[:-1] + edges[1:]) / 2 if known.switches else []
     return list(np.union1d(middles, known.peaks)[:_MOST_PULSES].tolist())

@@ -107,7 +107,9 @@ def _resolved(functions: TimeFunctions, end: float) -> tuple[Array, list[Array]]
 @np.errstate(all="ignore")
 def _brackets(values: Array, grid: Array) -> Array:
     """For each inner maximum or minimum: a time before it, one after it, and 1 or −1."""
-    rises = np.diff(values)
+    rises = values[1:] - values[:-1]
+    if rises.min() >= 0 or rises.max() <= 0:
+        return np.empty((3, 0))
     moving = np.flatnonzero(abs(rises) > 1e-12 * (abs(values[1:]) + abs(values[:-1])))
     signs = np.sign(rises[moving])
     turns = np.flatnonzero(signs[:-1] != signs[1:])

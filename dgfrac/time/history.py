@@ -23,6 +23,7 @@ class History:
         self.block = max(1, _BLOCK_ROWS // kernel.degree) if compress else _BLOCK_ROWS
         self._levels = [0.0]  # the ends of the recent steps
         self._slopes = np.empty(((self.block + 1) * kernel.degree, size))
+        self._rows = 0  # of those, the ones in use
         self._modes = np.empty((0, size))  # one row for each exponential
         self._modes_time = 0.0
 
@@ -45,10 +46,6 @@ class History:
         """The change over the last step, or 0 before the first."""
         rows = self._rows
         return self._slopes[rows - self._kernel.degree] if rows else np.zeros(self._slopes.shape[1])
-
-    @property
-    def _rows(self) -> int:
-        return (len(self._levels) - 1) * self._kernel.degree
 
     def plan(self, levels: Array, offsets: Array, times: Array) -> None:
         """Prepare the steps between `levels`, for `times[k]`, at `offsets[k]` into step k."""
@@ -81,8 +78,8 @@ class History:
 
     def push(self, end: float, slopes: Array) -> None:
         """Add a finished step."""
-        rows = self._rows
-        self._slopes[rows : rows + len(slopes)] = slopes
+        self._slopes[self._rows : self._rows + len(slopes)] = slopes
+        self._rows += self._kernel.degree
         self._levels.append(end)
 
     def state(self) -> State:
@@ -96,6 +93,7 @@ class History:
     def restore(self, state: State) -> None:
         self._levels, self._modes_time = state["levels"].tolist(), float(state["modes_time"])
         self._modes = np.array(state["field_modes"], order="C")
+        self._rows = (len(self._levels) - 1) * self._kernel.degree
         self._slopes = np.concatenate([state["field_slopes"], self._slopes[self._rows :]])
 
     def _make_room(self, steps: int) -> None:
@@ -121,5 +119,5 @@ class History:
             modes *= exponentials.decay(np.array(self.time - self._modes_time), count)[:, None]
             old = self._slopes[: self._rows - degree]
             dgemm(1.0, old.T, gains.T, beta=1.0, c=modes.T, overwrite_c=True)
-        self._slopes[:degree] = self.last_slopes
+        self._slopes[:degree], self._rows = self.last_slopes, degree
         self._modes, self._modes_time, self._levels = modes, self.time, self._levels[-2:]

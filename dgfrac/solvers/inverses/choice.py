@@ -110,5 +110,7 @@ class InverseChoice:
         """The largest factor by which a shift has moved since the set-up."""
         if self._shifts is None:
             return math.inf
-        pairs = zip(self._operator.shifts, self._shifts, strict=True)
-        return max(max(new / old, old / new) for new, old in pairs)
+        drift = 1.0
+        for new, old in zip(self._operator.shifts, self._shifts, strict=True):
+            drift = max(new / old, old / new, drift)
+        return drift

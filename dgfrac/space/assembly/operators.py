@@ -121,7 +121,7 @@ class Load:
         return not self.mixed and not len(self.vectors)
 
     def assemble(self) -> None:
-        self._times: Array | None = None
+        self._times, self._values = np.empty(0), np.empty((0, self._work.size))
         vectors = [
             self._work.assemble_vector(part) * (1.0 if rows is None else rows)
             for form, rows in self._forms
@@ -131,9 +131,12 @@ class Load:
         self.vectors = np.array(vectors).reshape(len(vectors), self._work.size)
         factors = [factor for form, _ in self._forms for factor in form.factors]
         self.factors = TimeFunctions(map(ufl.as_ufl, factors + [1] * len(self._steady)))
+        self._varies = bool(self.mixed) or not all(self.factors.steady)
 
     def at(self, times: Array) -> Array:
         """One row for each time. Newton's iterations ask again with the same array, for free."""
+        if not self._varies and len(times) <= len(self._values):
+            return self._values[: len(times)]
         if times is not self._times:
             self._times, self._values = times, self._evaluate(times)
         return self._values

@@ -28,10 +28,11 @@ def projected(expression: Expr, w: ufl.Argument, dx: ufl.Measure) -> Array:
 def _inverse_masses(w: ufl.Argument, dx: ufl.Measure) -> Array:
     """Those of the last mesh are kept, since a sweep or a fit projects on it again and again."""
     space = w.ufl_function_space()
-    digest = matrix_digest([[compiled(ufl.TrialFunction(space) * w * dx)]], space)
+    mass = _mass_form(w, dx)
+    digest = matrix_digest([[mass]], space)
     known, inverses = _kept.get(space.mesh, (b"", np.empty(0)))
     if not on_all_ranks(space.mesh.comm, known == digest):
-        inverses = np.linalg.inv(cell_masses(w, dx))
+        inverses = np.linalg.inv(_cell_blocks(mass, space))
         _kept.clear()
         if inverses.size <= _MOST_KEPT:
             _kept[space.mesh] = digest, inverses
@@ -40,7 +41,14 @@ def _inverse_masses(w: ufl.Argument, dx: ufl.Measure) -> Array:
 
 def cell_masses(w: ufl.Argument, dx: ufl.Measure) -> Array:
     """The mass matrix of the scalar DG space of w, as a block for each owned cell. Collective."""
-    space = w.ufl_function_space()
+    return _cell_blocks(_mass_form(w, dx), w.ufl_function_space())
+
+
+def _mass_form(w: ufl.Argument, dx: ufl.Measure) -> fem.Form:
+    return compiled(ufl.TrialFunction(w.ufl_function_space()) * w * dx)
+
+
+def _cell_blocks(form: fem.Form, space: fem.FunctionSpace) -> Array:
     size, nodes = space.dofmap.index_map.size_local, space.dofmap.dof_layout.num_dofs
-    mass = fem.assemble_matrix(compiled(ufl.TrialFunction(space) * w * dx))
+    mass = fem.assemble_matrix(form)
     return np.reshape(mass.data[: size * nodes], (-1, nodes, nodes)).copy()

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
@@ -124,10 +125,23 @@ class SplitForm:
         results = self.operator.apply(times, values)
         results += self.load.at(times)
         if self.nonlinear is not None:
-            for t, value, result in zip(times.tolist(), values, results, strict=True):
-                self._variables.move_to(t, value)
-                vector = self._work.assemble_vector(self.nonlinear)
-                result += vector if self._rows is None else self._rows * vector
+            for i, t in enumerate(times.tolist()):
+                results[i] += self._nonlinear_part(t, values[i])
+        return results
+
+    def at_one_value(self, times: Array, value: Array) -> Array:
+        """F for each time, with the same u."""
+        if self.steady:
+            return self.operator.apply(times, value[None]) + self.load.at(times)
+        return self(times, value[None].repeat(len(times), axis=0))
+
+    def differences(self, t: float, value: Array, changes: Array) -> Array:
+        """F(t, value + change) − F(t, value) for each row of `changes`. The load cancels."""
+        results = self.operator.apply(np.full(len(changes), t), changes)
+        if self.nonlinear is not None:
+            before = self._nonlinear_part(t, value).copy()
+            for result, change in zip(results, changes, strict=True):
+                result += self._nonlinear_part(t, value + change) - before
         return results
 
     def fill_jacobian(self, matrix: PETSc.Mat, t: float, value: Array) -> None:
@@ -145,3 +159,9 @@ class SplitForm:
         """Assemble the fixed parts again, because constants or functions have changed."""
         self.load.assemble()
         self.operator.assemble()
+
+    def _nonlinear_part(self, t: float, value: Array) -> Array:
+        """N, in an array that the next assembly may overwrite."""
+        self._variables.move_to(t, value)
+        vector = self._work.assemble_vector(self.nonlinear)
+        return vector if self._rows is None else self._rows * vector

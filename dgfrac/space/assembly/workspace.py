@@ -6,8 +6,7 @@ from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, la
-from dolfinx.fem import petsc as fem_petsc
+from dolfinx import cpp, fem, la
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -50,7 +49,7 @@ class Workspace(ExitStack):
         """The owned entries, in an array that the next call overwrites."""
         values = self._ghosted.array
         values.fill(0.0)
-        fem.assemble_vector(values, form)
+        cpp.fem.assemble_vector(values, *_packed(form))
         if self._parallel:
             self._ghosted.scatter_reverse(la.InsertMode.add)
         return values[: self.size]
@@ -58,7 +57,7 @@ class Workspace(ExitStack):
     def assemble_matrix(self, matrix: PETSc.Mat, form: fem.Form, rows: Array | None = None) -> None:
         """Overwrite `matrix`, and multiply its rows by the entries of `rows`."""
         matrix.zeroEntries()
-        fem_petsc.assemble_matrix(matrix, form)
+        cpp.fem.petsc.assemble_matrix(matrix, *_packed(form), [])
         matrix.assemble()
         if rows is not None:
             self.scale_rows(matrix, rows)
@@ -97,6 +96,12 @@ def call_on_arrays(
     finally:
         x.resetArray()
         y.resetArray()
+
+
+def _packed(form: fem.Form) -> tuple[Any, Any, Any]:
+    """What DOLFINx's assemblers take. On a small mesh their Python wrappers cost more than they."""
+    compiled = form._cpp_object
+    return compiled, cpp.fem.pack_constants(compiled), cpp.fem.pack_coefficients(compiled)
 
 
 def owned_part(dofs: Indices | slice, space: fem.FunctionSpace) -> Indices | slice:

@@ -1,5 +1,6 @@
 """How far a coefficient's values range, and where they go wrong."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -32,10 +33,11 @@ class Range:
         """Both are NaN if any value is not finite. Collective; the forms must be at time t."""
         if self._samples is None:
             return _extremes(np.array(TimeFunctions([self._expression])(t)))
-        extremes = [(np.inf, -np.inf), *(_extremes(values) for _, values in self._samples)]
         # One maximum over the ranks serves all: the least is negated, and NaN counts as infinite.
-        signed = np.array(extremes) * [-1, 1]
-        bounds = np.where(np.isnan(signed), np.inf, signed).max(axis=0)
+        bounds = np.array([-np.inf, -np.inf])
+        for _, values in self._samples:
+            least, greatest = _extremes(values)
+            np.maximum(bounds, np.inf if math.isnan(least) else (-least, greatest), out=bounds)
         self._weak.mesh.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
         return (np.nan, np.nan) if bounds[0] == np.inf else (-bounds[0], bounds[1])
 
@@ -61,7 +63,8 @@ class Range:
 
 
 def _extremes(values: Array) -> tuple[float, float]:
-    return (values.min(), values.max()) if np.isfinite(values).all() else (np.nan, np.nan)
+    least, greatest = values.min(), values.max()
+    return (least, greatest) if -np.inf < least and greatest < np.inf else (np.nan, np.nan)
 
 
 def facets_of(weak: WeakForm, name: str) -> Indices | None:

@@ -116,13 +116,23 @@ class Subdivision:
             if tiny or (fair and count > self._many) or spent:
                 return Boxes.joined([*done, active]), tiny or fair
             urgent = doubts >= _URGENT * doubt / count
-            slabs = _SLABS[dim] if dim > 1 else max(_SLABS[1], int(_MANY_BOXES // count))
-            pieces = self._cut(active.where(urgent), passes % dim, slabs)
+            pieces = self._pieces(active.where(urgent), passes, count)
             finished = ~pieces.rough | (pieces.size.min(axis=1) < _THINNEST)
             done.append(pieces.where(finished))
             found += self._least_amount(done[-1])
             active = Boxes.joined([active.where(~urgent), pieces.where(~finished)])
             passes += 1
+
+    def _pieces(self, boxes: Boxes, passes: int, count: float) -> Boxes:
+        """Few intervals are cut into many slabs at once, unless the usual ones are all smooth."""
+        dim, many = self.patches.dim, int(_MANY_BOXES // count)
+        if dim > 1 or many <= _SLABS[1]:
+            return self._cut(boxes, passes % dim, _SLABS[dim])
+        if not passes:
+            pieces = self._cut(boxes, 0, _SLABS[1])
+            if not on_any_rank(self._comm, pieces.rough.any()):
+                return pieces
+        return self._cut(boxes, 0, many)
 
     def _cut(self, boxes: Boxes, axis: int, slabs: int) -> Boxes:
         """Slabs across the axis, for the boxes where that helps or where no axis does."""

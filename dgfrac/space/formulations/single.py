@@ -1,6 +1,7 @@
 """A `Problem`, discretised by an interior penalty method."""
 
 from collections.abc import Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,7 @@ class SingleField(Formulation):
         data = [each for part in weak.parts for each in part.data.values()]
         self.reacts = any(map(weak.uses_u, [weak.reaction, weak.source, *data]))
         self._storage_guard = StorageGuard(weak) if "storage" in weak.coefficients else None
+        self._events = cache(partial(timing.events_of_formulas, weak))
 
     @property
     def coercive(self) -> bool:
@@ -94,13 +96,13 @@ class SingleField(Formulation):
         return projection(self.weak, "initial_rate", self.weak.coefficients["initial_rate"])
 
     def events(self, end: float) -> Events:
-        return timing.all_events(self.weak, end)
+        return timing.with_numeric_peaks(self._events(end), self.weak, end)
 
     def switches(self, end: float) -> list[float]:
         return timing.switches(self.weak, end)
 
     def unresolved(self, end: float) -> list[Unresolved]:
-        return self.weak.loads.unresolved(end, lambda: timing.pulses(self.weak, end))
+        return self.weak.loads.unresolved(end, lambda: timing.pulses(self._events(end), end))
 
     def settings(self) -> dict[str, Any]:
         method = self.weak.method

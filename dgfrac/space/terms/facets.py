@@ -1,6 +1,8 @@
 """Geometry on facets, and coefficients as each side of a facet sees them."""
 
 import math
+from collections.abc import Callable
+from functools import cached_property
 
 import ufl
 from dolfinx.mesh import Mesh
@@ -45,24 +47,36 @@ def seen_from_inside(coefficient: Expr, mesh: Mesh) -> Expr:
     """
     if not holds_x(coefficient):
         return coefficient
-    shift = -_INSET * normal_width(mesh) * ufl.FacetNormal(mesh)
+
+    def shift() -> Expr:
+        return -_INSET * normal_width(mesh) * ufl.FacetNormal(mesh)
+
     return map_expr_dag(_InsetConditions(mesh, shift), coefficient, compress=False)
 
 
 def seen_towards_middle(integrand: Expr, mesh: ufl.Mesh) -> Expr:
     """The same for an integral over cells, by a rule that has points on their facets."""
-    vertices = ufl.classes.CellVertices(mesh)
-    count = vertices.ufl_shape[0]
-    middle = sum(vertices[i, :] for i in range(count)) / count
-    shift = _INSET * (middle - ufl.SpatialCoordinate(mesh))
+
+    def shift() -> Expr:
+        vertices = ufl.classes.CellVertices(mesh)
+        count = vertices.ufl_shape[0]
+        middle = sum(vertices[i, :] for i in range(count)) / count
+        return _INSET * (middle - ufl.SpatialCoordinate(mesh))
+
     return map_expr_dag(_InsetConditions(mesh, shift), integrand, compress=False)
 
 
 class _InsetConditions(MultiFunction):
-    def __init__(self, mesh: Mesh, shift: Expr) -> None:
+    """UFL's geometry is slow to build, so `shift` is called only if there is a condition."""
+
+    def __init__(self, mesh: Mesh, shift: Callable[[], Expr]) -> None:
         super().__init__()
-        x = ufl.SpatialCoordinate(mesh)
-        self._moved = {x: x + shift}
+        self._mesh, self._shift = mesh, shift
+
+    @cached_property
+    def _moved(self) -> dict[Expr, Expr]:
+        x = ufl.SpatialCoordinate(self._mesh)
+        return {x: x + self._shift()}
 
     expr = MultiFunction.reuse_if_untouched
 

@@ -1,5 +1,7 @@
 """A first guess at the stages of a step, for Newton's method."""
 
+from functools import cache
+
 import numpy as np
 
 from dgfrac.arrays import Array
@@ -13,6 +15,11 @@ _NODES = np.array([1.0, 0.8, 0.55, 0.3, 0.1])  # tuned: the fractions of the las
 def guess_within(equations: Equations, longer: Step) -> Array:
     """The increments that a longer attempt from the same level gives."""
     return longer.values(equations.times) - equations.start
+
+
+@cache
+def _slopes_to_nodes(degree: int) -> Array:
+    return legendre.integrals(_NODES, degree)
 
 
 class Predictor:
@@ -46,12 +53,12 @@ class Predictor:
         age = self._end - origin
         known = (1 - (1 - _NODES) * (self._end - self._begin) / age) ** self._power
         wanted = ((equations.times - origin) / age) ** self._power
-        if not (np.diff(known) < 0).all():
+        if not (known[1:] < known[:-1]).all():
             return equations.guess()
-        weights = legendre.integrals(_NODES, len(self._slopes))
+        weights = _slopes_to_nodes(len(self._slopes)).copy()
         for level in range(1, len(known)):  # divided differences
             gaps = known[level:] - known[:-level]
-            weights[level:] = np.diff(weights[level - 1 :], axis=0) / gaps[:, None]
+            weights[level:] = (weights[level:] - weights[level - 1 : -1]) / gaps[:, None]
         differences = weights[1:] @ self._slopes
         factors = np.cumprod(wanted[:, None] - known[:-1], axis=1)
         terms = factors[-1] * self._system.sizes(*differences).max(axis=1)
