@@ -11,6 +11,7 @@ from dgfrac.errors import SolveError, StepFailure
 from dgfrac.time.control.budget import Budget
 from dgfrac.time.control.instability import Instability
 from dgfrac.time.control.predictor import Predictor, guess_within
+from dgfrac.time.control.rounding import RoundingFloor
 from dgfrac.time.control.scales import Scales
 from dgfrac.time.control.stalls import Stalls
 from dgfrac.time.control.stops import Stops
@@ -53,6 +54,7 @@ class AdaptiveControl:
         self._instability, self._stalls = Instability(integrator, symbols, end), Stalls(end)
         self._scales, self._predictor = Scales(integrator), Predictor(system, self._widths.power)
         self._trials = TrialSteps(integrator, self._budget, self._scales, self._instability)
+        self._rounding = RoundingFloor(len(self._scales.seen), times.tolerance, _PROMISE)
         self._shortest_first = 1e3 * shortest_step(max(symbol.highest for symbol in symbols))
         self._first_look = end * (
             _FIRST_LOOK if integrator.stages > 2 else _FIRST_LOOK_AT_LOW_ORDER
@@ -103,7 +105,8 @@ class AdaptiveControl:
     @property
     def _parts(self) -> list[Stateful]:
         widths, scales, predictor = self._widths, self._scales, self._predictor
-        return [widths, scales, predictor, self._trials, self._stalls, self._instability]
+        watchers: list[Stateful] = [self._stalls, self._instability, self._rounding]
+        return [widths, scales, predictor, self._trials, *watchers]
 
     def _find_step(self) -> tuple[TrialStep, list[Attempt]]:
         """Shorten the step until it is good enough, or as short as can be."""
@@ -171,7 +174,7 @@ class AdaptiveControl:
 
     def _account_for(self, trial: TrialStep, rejected: list[Attempt]) -> None:
         """Record a step that is kept, or give up if it cannot be."""
-        step, estimate, attempt = trial
+        step, estimate, attempt, rounding = trial
         budget, scales, tolerance = self._budget, self._scales, self._times.tolerance
         forced, errors = attempt.excess > 1, attempt.errors
         assert errors is not None
@@ -192,6 +195,9 @@ class AdaptiveControl:
         if cause := self._stalls.cause(attempt, rejected, self._widths.origin):
             raise self._gave_up(cause)
         self._instability.watch(step, float(scales.seen.max()))
+        if rounding is not None:
+            self._rounding.add(fading * rounding)
+            self._rounding.check(step.end, scales.known)
         budget.taken += 1
 
     def _prepare_next(self, step: Attempt, rejected: list[Attempt]) -> None:

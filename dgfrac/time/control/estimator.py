@@ -23,6 +23,7 @@ _LEAST_LASTING = 0.01
 _EITHER_PHASE = 2.5
 _DETUNING = 0.1  # tuned: the change of a frequency with the amplitude, both relative
 _NOISE_PROBE = 1e-8  # a relative change of u that is linear, and far above rounding
+_DRIFT_DRAWS = 4  # In a single draw, the few rows that matter may cancel.
 _NOISE_MARGIN = 30.0  # roundings, for the many that go into one defect
 
 
@@ -93,12 +94,28 @@ class StepEstimator:
     def noise(self, step: Step) -> Array:
         """For each field, the error that rounding in the other fields can cause."""
         system, stages = self._system, self._integrator.stages
-        weights = np.random.default_rng(0).uniform(-1, 1, (2, len(step.final)))
-        values = np.array([step.final, step.final * (1 + _NOISE_PROBE * weights[0])])
-        plain, moved = system.residual(step.equations.times[[-1, -1]], values)
-        rounding = np.finfo(float).eps / _NOISE_PROBE * (moved - plain) * weights[1]
+        (rounding,) = self._roundings(step, 1)
         alternating = (-1.0) ** np.arange(stages)
         return _NOISE_MARGIN * system.sizes(system.response(np.outer(alternating, rounding)))[0]
+
+    def drift(self, step: Step) -> Array:
+        """For each field, what rounding in the matrices adds to the error over the step.
+
+        It is the same at all times, so no defect shows it, and slow modes add it up.
+        """
+        system, steady = self._system, np.ones(self._integrator.stages)
+        roundings = self._roundings(step, _DRIFT_DRAWS)
+        drifts = [system.response(np.outer(steady, each))[-1] for each in roundings]
+        # Later steps never read algebraic unknowns.
+        stored = 1.0 if self._holders is None else self._holders.max(axis=0)
+        return system.sizes(np.array(drifts) * stored)[0]
+
+    def _roundings(self, step: Step, draws: int) -> Array:
+        """Random changes of R, each as large as the rounding of its terms."""
+        weights = np.random.default_rng(0).uniform(-1, 1, (1 + draws, len(step.final)))
+        values = np.array([step.final, step.final * (1 + _NOISE_PROBE * weights[0])])
+        plain, moved = self._system.residual(step.equations.times[[-1, -1]], values)
+        return np.finfo(float).eps / _NOISE_PROBE * (moved - plain) * weights[1:]
 
     def _norms(self, outlook: Outlook, *arrays: Array) -> Array:
         """Their norms, with each unknown weighed by how its storage remembers an error.

@@ -23,6 +23,8 @@ _ROUNDING = 1e-14  # from double precision: no step is asked for a relative erro
 _SOLVER_SHARE = 0.03
 _LOOSEST_SOLVE = 1e-4  # beyond this, the solver's error would hide that of the step
 _CREEPING, _NOISE_LOOKS = 0.05, 8  # Steps below this part of t look for rounding, once in so many.
+_ALL_NOISE = 0.1  # of a field's size: with so much rounding from the others, it counts as zero
+_SLIGHT_NOISE = 1e-3  # of the tolerance: less than this in a step is not added up
 _GROWTH_MARGIN = 0.8  # of the longest step that follows an instability
 
 
@@ -30,6 +32,8 @@ class TrialStep(NamedTuple):
     step: Step
     estimate: StepEstimate
     attempt: Attempt
+    rounding: Array | None
+    """For each field, the lasting error from rounding, if that was looked for and matters."""
 
 
 class TrialSteps:
@@ -73,10 +77,11 @@ class TrialSteps:
         estimate = _beyond(estimate, math.ulp(begin) / (end - begin) * estimate.rise)
         # Rounding on small cells shortens steps without having them rejected.
         creeping = end - begin < _CREEPING * begin and self._budget.taken % _NOISE_LOOKS == 0
+        rounding = None
         if self._noisy or creeping or (struggling and len(sizes) > 1):
-            estimate = self._without_noise(step, estimate, sizes)
+            estimate, rounding = self._without_noise(step, estimate, sizes)
         attempt = self._weigh(step, estimate, sizes, allowed, outlook.saved_inside)
-        return TrialStep(step, estimate, attempt)
+        return TrialStep(step, estimate, attempt, rounding)
 
     @property
     def unstable(self) -> bool:
@@ -110,12 +115,22 @@ class TrialSteps:
         excess = max(excess, errors.lasting / allowed.lasting)
         return Attempt(step.begin, step.end, errors, excess, longest)
 
-    def _without_noise(self, step: Step, estimate: StepEstimate, sizes: Array) -> StepEstimate:
-        """A field that is zero but for rounding, as a pressure may be, can meet no tolerance."""
+    def _without_noise(
+        self, step: Step, estimate: StepEstimate, sizes: Array
+    ) -> tuple[StepEstimate, Array | None]:
+        """The errors beyond rounding, and what rounding leaves to later steps, if that matters.
+
+        A field that is zero but for rounding, as a pressure may be, can meet no tolerance.
+        """
         noise = self._estimator.noise(step)
         matters = noise > _SOLVER_SHARE * self._budget.tolerance * sizes
         self._noisy = bool((matters | (noise > estimate.lasting)).any())
-        return _beyond(estimate, noise)
+        counts = (noise < _ALL_NOISE * sizes) | (len(sizes) == 1)
+        rounding = None
+        if (counts & (noise > _SLIGHT_NOISE * self._budget.tolerance * sizes)).any():
+            excused = np.minimum(noise, estimate.lasting)
+            rounding = counts * np.maximum(excused, self._estimator.drift(step))
+        return _beyond(estimate, noise), rounding
 
 
 def _beyond(estimate: StepEstimate, noise: Array) -> StepEstimate:

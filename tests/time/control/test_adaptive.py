@@ -11,6 +11,7 @@ from scipy.special import erfcx
 import dgfrac
 from demos.paper import EXAMPLES
 from dgfrac import L1, NIPG, Adaptive, Alikhanov, Caputo, Problem, Radau
+from tests.support.refinement_cases import SKIN
 from tests.support.time_references import (
     concealed,
     decay,
@@ -214,3 +215,16 @@ def test_a_blow_up_is_an_error_that_keeps_the_earlier_output(times):
     assert error.solution.times.tolist() == [1e-4]
     # The series 10 + 100 t^½ / Γ(3/2) + 2000 t + …
     assert error.solution.sample([0.5])[0, 0] == pytest.approx(11.38, abs=0.02)
+
+
+@pytest.mark.serial
+@pytest.mark.filterwarnings("error::dgfrac.AccuracyWarning")
+def test_rounding_above_the_tolerance_draws_a_warning():
+    """On cells of 3e-5, rounding leaves an error of about 1e-9."""
+    cuts = [np.linspace(0, 5e-4, 17), np.linspace(5e-4, 8e-3, 16), np.linspace(8e-3, 1, 25)]
+    rod = dgfrac.interval(0, 1, np.unique(np.concatenate(cuts)))
+    method = dgfrac.SIPG(5, dirichlet="weak")
+    with pytest.warns(dgfrac.AccuracyWarning, match="rounding may have left"):
+        dgfrac.solve(SKIN.problem, rod, Adaptive(0.5, 1e-10, reduced=False), space=method)
+    loose = dgfrac.solve(SKIN.problem, rod, Adaptive(0.5, 1e-8, reduced=False), space=method)
+    assert loose.total()[-1] == pytest.approx(0.5, abs=2e-8)
