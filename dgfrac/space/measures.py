@@ -44,7 +44,8 @@ class WeightedMeasure(ufl.Measure):
         """The integrand as the plain measure has to get it."""
         integrand = ufl.as_ufl(self.weight * integrand)
         mesh, degree = self.ufl_domain(), self.metadata()["quadrature_degree"]
-        if self.integral_type() == "cell" and _touches_facets(mesh.ufl_cell().cellname, degree):
+        cell = mesh.ufl_coordinate_element().cell_type
+        if self.integral_type() == "cell" and _touches_facets(cell, degree):
             return seen_towards_middle(integrand, mesh)
         return integrand
 
@@ -112,11 +113,11 @@ def weight_of(domain: Domain, degree: int) -> Expr:
 
 
 @cache
-def _touches_facets(cell: str, degree: int) -> bool:
+def _touches_facets(cell: basix.CellType, degree: int) -> bool:
     """Whether a rule has points on the cell's facets, as some for tetrahedra do."""
-    if cell != "tetrahedron":
+    if cell != basix.CellType.tetrahedron:
         return False
-    points, _ = basix.make_quadrature(basix.CellType.tetrahedron, degree)
+    points, _ = basix.make_quadrature(cell, degree)
     return bool(np.isclose(points, 0).any())
 
 

@@ -39,14 +39,15 @@ class Time(Number):
     def __init__(self, mesh: Mesh, value: float) -> None:
         super().__init__(mesh, value)
         self.followers: list[Callable[[float], None]] = []
+        self._value = self._cpp_object.value  # a view, which is slow to get
 
     @property
     def value(self) -> Any:
-        return self._cpp_object.value
+        return self._value
 
     @value.setter
     def value(self, t: float) -> None:
-        self._cpp_object.value[...] = t
+        self._value[...] = t
         for follow in self.followers:
             follow(float(t))
 

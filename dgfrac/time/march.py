@@ -1,5 +1,6 @@
 """Stepping any `System` from t = 0 to the end, and saying which times fall due on the way."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -78,7 +79,8 @@ class March:
         self, timetable: Timetable, system: System, initial: Array, initial_rate: Array | None
     ) -> None:
         scheme, times = timetable.scheme, timetable.times
-        self._saved, self.steps = timetable.saved, 0
+        self._saved = None if timetable.saved is None else timetable.saved.tolist()
+        self.steps = 0
         derivatives, end, events = timetable.derivatives, timetable.end, timetable.events
         self.integrator = Integrator(system, scheme, derivatives, end, initial, initial_rate)
         self.integrator.damps_jumps |= timetable.singular_storage
@@ -118,6 +120,6 @@ class March:
         if self._saved is None:
             return [step.end] if self.control.accurate else []
         # A time that rounding has put just after a level is that level.
-        first = self._saved.searchsorted(step.begin * (1 + SAME_TIME), side="right")
-        last = self._saved.searchsorted(step.end * (1 + SAME_TIME), side="right")
-        return self._saved[first:last].tolist()
+        first = bisect_right(self._saved, step.begin * (1 + SAME_TIME))
+        last = bisect_right(self._saved, step.end * (1 + SAME_TIME))
+        return self._saved[first:last]

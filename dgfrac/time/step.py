@@ -88,11 +88,13 @@ class Step(NamedTuple):
 
     def rate(self, t: float) -> Array:
         """Σⱼ Dⱼ Sⱼ, interpolated between the stages."""
-        times = self.equations.times
+        times, rates = self.equations.times, self.equations.rates(self.gains)
+        if len(times) == 1:
+            return rates[0]
         fractions = (np.append(times, t) - self.begin) / (self.end - self.begin)
         basis = legendre.values(fractions, len(times))
         weights = np.linalg.lstsq(basis[:-1].T, basis[-1])[0]
-        return weights @ self.equations.rates(self.gains)
+        return weights @ rates
 
 
 class GrowthRates(Protocol):

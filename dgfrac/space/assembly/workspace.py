@@ -28,6 +28,7 @@ class Workspace(ExitStack):
         self.global_size: int = index_map.size_global * self.block_size
         self._parallel = self.comm.size > 1
         self._ghosted = la.vector(index_map, self.block_size)
+        self._assembled: Array = self._ghosted.array
         self._in, self._out = self.vector(), self.vector()
 
     def own[T](self, petsc_object: T) -> T:
@@ -47,12 +48,11 @@ class Workspace(ExitStack):
 
     def assemble_vector(self, form: fem.Form) -> Array:
         """The owned entries, in an array that the next call overwrites."""
-        values = self._ghosted.array
-        values.fill(0.0)
-        cpp.fem.assemble_vector(values, *_packed(form))
+        self._assembled.fill(0.0)
+        cpp.fem.assemble_vector(self._assembled, *_packed(form))
         if self._parallel:
             self._ghosted.scatter_reverse(la.InsertMode.add)
-        return values[: self.size]
+        return self._assembled[: self.size]
 
     def assemble_matrix(self, matrix: PETSc.Mat, form: fem.Form, rows: Array | None = None) -> None:
         """Overwrite `matrix`, and multiply its rows by the entries of `rows`."""

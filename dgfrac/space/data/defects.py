@@ -7,6 +7,7 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import NDArray
 
 from dgfrac.arrays import Array, Indices
 from dgfrac.space.data.patches import Patches, Rule, gauss_rule, tabulated
@@ -86,11 +87,10 @@ class Quadrature:
         cut = Subdivision(function, self.patches, closely=closely)
         if not cut.any_rough:
             return None
-        rough = np.flatnonzero(cut.whole.rough).astype(np.int32)
-        cells, touched = self.patches.cells, np.unique(self.patches.cells[rough])
+        cells, touched = self.patches.cells, np.unique(self.patches.cells[cut.whole.rough])
         rows = np.where(np.isin(cells, touched), touched.searchsorted(cells), -1).astype(np.int32)
         moments, centres = self._closely(function, cut, rows, len(touched))
-        masses, defects = self._plainly(function, rough, rows, moments)
+        masses, defects = self._plainly(function, cut.whole.rough, rows, moments)
         errors = abs(defects).sum(axis=1)
         sums = [defects.sum(), errors.sum(), centres[:, 3].sum() + self._smooth_amount(cut)]
         net, gross, amount = self.patches.mesh.comm.allreduce(np.array(sums)).tolist()
@@ -128,7 +128,7 @@ class Quadrature:
         return moments, centres
 
     def _plainly(
-        self, function: SpaceFunction, rough: Indices, rows: Indices, moments: Array
+        self, function: SpaceFunction, rough: NDArray[np.bool_], rows: Indices, moments: Array
     ) -> tuple[Array, Array]:
         """For each cell the mass matrix, and what the form's own rule misses of `moments`."""
         # A corner cell's other facets belong to its mass too.
@@ -142,12 +142,14 @@ class Quadrature:
         weighted = basis.swapaxes(1, 2) * weights[:, None]
         masses, defects = np.zeros((*moments.shape, moments.shape[1])), moments.copy()
         np.add.at(masses, rows[chosen], weighted @ basis)
-        values = np.where(np.isin(chosen, rough)[:, None], values, 0.0)
+        values = np.where(rough[chosen, None], values, 0.0)
         np.subtract.at(defects, rows[chosen], (weighted @ values[..., None])[..., 0])
         return masses, defects
 
     def _smooth_amount(self, cut: Subdivision) -> float:
         smooth = cut.whole.where(~cut.whole.rough)
+        if not len(smooth.patch):
+            return 0.0
         rule = self.patches.from_cube(gauss_rule(self.patches.dim, 1))
         _, weights, _, _ = _sampled(self.patches, self._weight, self._weight, smooth.patch, rule)
         return float(abs((smooth.low + smooth.high) / 2 - cut.background) @ weights[:, 0])

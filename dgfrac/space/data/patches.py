@@ -100,7 +100,7 @@ class Patches:
 
     def measure(self, chosen: Indices, points: Array) -> Array:
         """The size of each patch over that of the reference patch, at points in the cell."""
-        if self.mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+        if _is_affine(self._geometry, points):
             points = points[:1, :1]
         slopes = self._geometry.tabulate(1, points.reshape(-1, points.shape[2]))[1:, :, :, 0]
         slopes = slopes.swapaxes(0, 1).reshape(*points.shape, self._geometry.dim)
@@ -135,7 +135,17 @@ class Patches:
 def tabulated(element: basix.finite_element.FiniteElement, points: Array) -> Array:
     """The basis functions, along a last axis that takes the place of the coordinates."""
     flat = np.ascontiguousarray(points).reshape(-1, points.shape[-1])
-    return element.tabulate(0, flat).reshape(*points.shape[:-1], element.dim)
+    if _is_affine(element, points):  # Basix takes many times as long.
+        at_origin = element.tabulate(1, np.zeros((1, flat.shape[1])))[:, 0, :, 0]
+        values = at_origin[0] + flat @ at_origin[1:]
+    else:
+        values = element.tabulate(0, flat)
+    return np.reshape(values, (*points.shape[:-1], element.dim))
+
+
+def _is_affine(element: basix.finite_element.FiniteElement, points: Array) -> bool:
+    """Whether it is of degree 1 on a simplex, in whose reference cell the points lie."""
+    return bool(element.dim == points.shape[-1] + 1)
 
 
 @cache

@@ -86,6 +86,8 @@ def _jump_between(term: VaryingTerm, left: float, right: float) -> list[float]:
 
 def warn_of_missed(switches: Sequence[float], levels: Array) -> None:
     """A step that holds a switch shifts it, and can lose a short pulse altogether."""
+    if not len(switches):
+        return
     times = joined(np.zeros(1), switches)
     gaps = np.diff(times, append=np.inf)
     for time, gap in zip(times[1:], np.minimum(gaps[:-1], gaps[1:]), strict=True):
