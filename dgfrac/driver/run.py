@@ -168,7 +168,9 @@ class Run:
             warn_of_missed(events.switches, self.fixed)
             return Timetable(self.scheme, derivatives, self.fixed, self.saved, events, (), singular)
         self._options.warn_if_looser(times.tolerance)
-        pauses = self.saved.tolist() if self._pausing and self.saved is not None else []
+        # Between levels u is interpolated, and a steep storage magnifies the error of that.
+        lands = self._pausing or self._system.sharp_storage
+        pauses = self.saved.tolist() if lands and self.saved is not None else []
         events = formulation.events(self.end)
         return Timetable(self.scheme, derivatives, times, self.saved, events, pauses, singular)
 

@@ -16,9 +16,11 @@ from dgfrac.solvers.singularity import require_regular
 from dgfrac.solvers.stage_operator import StageOperator
 from dgfrac.solvers.stats import Stats
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
+from dgfrac.space.formulations.base import Guard
 from dgfrac.time.step import Equations, GrowthRates
 
 _RESPONSE_REDUCTION = 0.1  # An error estimate needs one digit.
+_SWINGS = "Alikhanov overshoots on long steps, so try L1, Radau or a steeper grading first"
 
 
 class StepSolver:
@@ -56,9 +58,7 @@ class StepSolver:
             raise self._explained(failure, equations) from None
         for guard in self._guards:
             if guard.uses_u:
-                t = equations.times[-1]
-                self._system.formulation.move_to(t, equations.start + increments[-1])
-                guard.check(t)
+                self._check_solution(guard, equations, increments[-1])
         return increments
 
     def response(self, defects: Array) -> Array:
@@ -103,6 +103,18 @@ class StepSolver:
         watched_by_control = equations.accuracy is not None and self._stages > 1
         if self._may_grow and not watched_by_control:
             check_growth(self._operator, self._linear, increments)
+
+    def _check_solution(self, guard: Guard, equations: Equations, increment: Array) -> None:
+        t, reach = equations.times[-1], 1.0
+        if guard.on_storage:
+            t, reach = equations.storage_times[-1], equations.reach
+        self._system.formulation.move_to(t, equations.start + reach * increment)
+        try:
+            guard.check(t)
+        except StepFailure as failure:
+            if reach > 1:
+                raise StepFailure(f"{_SWINGS}. Here {failure}") from None
+            raise
 
     def _check_data(self, times: Array) -> None:
         changed, self._revision = self._revision != self._system.revision, self._system.revision

@@ -74,12 +74,14 @@ class ConvergenceTest:
             return math.inf
         return math.log(self._error) / -math.log(self.contraction)
 
-    def balances(self, missing: Array, stored: Array) -> bool:
+    def balances(self, missing: Array, stored: Array, *, sharp_storage: bool) -> bool:
         """Whether the amount that each field misses is small, or can be made no smaller.
 
         On a steep slope the updates are small however wrong u is. The balance still shows it.
         """
         shares = np.maximum(self._allowed / np.where(self._sizes, self._sizes, 1.0), _FULL_BALANCE)
+        if sharp_storage:  # A u far below its earlier peak may still hold much of the amount.
+            shares = np.minimum(shares, max(self._equations.tolerance, _FULL_BALANCE))
         imbalance = largest_ratio(np.where(stored, abs(missing), 0.0), shares * stored)
         closes = imbalance <= _STALLED * self._least_imbalance
         shrinks = _ROUNDING < self.relative <= _STALLED * self._halved_update

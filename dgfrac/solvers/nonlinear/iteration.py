@@ -150,4 +150,5 @@ class Iteration:
         stored = np.dot(self._operator.shifts, np.abs(self._equations.amounts))
         turnover = stored + np.abs(self._first_residual[-1:])
         totals = np.abs(self._fields.totals(np.concatenate([turnover, residual])))
-        return self._progress.balances(totals[1:].max(axis=0), totals[0])
+        sharp = self._operator.system.sharp_storage
+        return self._progress.balances(totals[1:].max(axis=0), totals[0], sharp_storage=sharp)

@@ -1,5 +1,6 @@
 """Newton's method for the stages of a nonlinear step."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -79,10 +80,10 @@ class Newton:
         """Return the increments, from the first of the attempts that converges."""
         self._equations = equations
         failures: list[str] = []
-        for method, search, from_guess in self._attempts():
+        for method, search, first in self._attempts():
             if failures:
                 self._linear.choice.start_over()
-            start = equations.guess() if from_guess else np.zeros(equations.memory.shape)
+            start = equations.guess() if first is None else np.full(equations.memory.shape, first)
             try:
                 increments = self._iterate(equations.start + start, method, search)
             except StepFailure as failure:
@@ -93,18 +94,21 @@ class Newton:
         self._needs_damping = False
         raise StepFailure(failures[0])
 
-    def _attempts(self) -> list[tuple[Method, str, bool]]:
-        """The method, PETSc's line search, and whether to begin at the guess or the last level.
+    def _attempts(self) -> Iterator[tuple[Method, str, float | None]]:
+        """The method, PETSc's line search, and the increment to begin with, or None for the guess.
 
         A step after one that needed damping begins with that. Backtracking on the norm of the
-        residual comes last, for equations that have no energy to descend on.
+        residual follows, for equations that have no energy to descend on. A storage such as
+        u·|u| has no slope at 0, so a step from there finally begins elsewhere.
         """
         first = Method.PETSC if self._steered else Method.FULL
-        full, damped = (first, self._given_search, True), (Method.DAMPED, "none", False)
-        attempts = [damped, full] if self._needs_damping else [full, damped]
+        full, damped = (first, self._given_search, None), (Method.DAMPED, "none", 0.0)
+        yield from [damped, full] if self._needs_damping else [full, damped]
         if self._equations.accuracy is None:
-            attempts.append((Method.PETSC, "bt", False))
-        return attempts
+            yield Method.PETSC, "bt", 0.0
+        stores_nonlinearly = any(each.nonlinear is not None for each in self._system.storages)
+        if stores_nonlinearly and not self._fields.sizes(self._equations.start).any():
+            yield Method.DAMPED, "none", 1.0
 
     def _iterate(self, guess: Array, method: Method, search: str) -> Array:
         equations, snes = self._equations, self._snes

@@ -36,6 +36,7 @@ class SemiDiscrete:
         free: The reverse, or None if there are no strong boundary values.
         proportional: Whether each Sⱼ is a matrix times u, and no input can change that matrix.
         sharp: Whether some slope may change suddenly, as at a kink or a root.
+        sharp_storage: Whether that holds of an Sⱼ, so that an error in u says little of the amount.
         revision: Counts the changes of the user's own constants and functions.
     """
 
@@ -76,6 +77,7 @@ class SemiDiscrete:
         self.proportional = all(each.steady and each.load.empty for each in self.storages)
         self.proportional &= not _hold_inputs(formulation)
         self.sharp = any(form.sharp for form in self.forms)
+        self.sharp_storage = any(form.sharp for form in self.storages)
         self._inputs = self._input_values()
 
     @property

@@ -24,7 +24,7 @@ class PoleGuard:
 
     def __init__(self, weak: WeakForm, name: str, divisor: Expr) -> None:
         self._name, self._range = name, Range(weak, divisor, facets_of(weak, name))
-        self._seen = self._range(0.0)
+        self._seen, self.on_storage = self._range(0.0), name == "storage"
 
     def forget(self) -> None:
         """The sign stays what it was."""

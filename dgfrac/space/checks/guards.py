@@ -27,6 +27,8 @@ _TOWARDS_BOUNDARY = np.linspace(0, 1, 17)[1:]  # shares of the way from u to its
 class SignGuard:
     """Refuses a coefficient that is negative somewhere, at as little cost as its form allows."""
 
+    on_storage = False
+
     def __init__(self, weak: WeakForm, name: str, facets: Indices | None = None) -> None:
         self._weak, self._name = weak, name
         self._factor, profile = weak.separator.factorize(weak.binder.bound[name])
@@ -60,7 +62,7 @@ class SignGuard:
 class StorageGuard:
     """Refuses a storage that falls as u rises: time would run backwards there."""
 
-    uses_u, steady = True, False
+    uses_u, steady, on_storage = True, False, True
 
     def __init__(self, weak: WeakForm) -> None:
         self._weak = weak

@@ -27,6 +27,8 @@ _TINY_FLOOR, _FELT_RATE = 1e-5, 1e-4
 class Doubts:
     """Warns of each doubt when it first arises. Collective."""
 
+    on_storage = False
+
     def __init__(self, weak: WeakForm) -> None:
         self._weak = weak
         self._field = "" if weak.coupling is None else f"In the field {weak.coupling.name!r}: "

@@ -34,6 +34,8 @@ class Guard(Protocol):
 
     uses_u: bool
     steady: bool
+    on_storage: bool
+    """Whether it looks at the storage, which counts at the end of a step and not at its stage."""
 
     def check(self, t: float) -> None:
         """Warn, or raise `InputError` or `StepFailure`."""

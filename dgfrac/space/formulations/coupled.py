@@ -209,6 +209,7 @@ class _FieldGuard:
     def __init__(self, name: str, guard: Guard) -> None:
         self._name, self._guard = name, guard
         self.uses_u, self.steady = guard.uses_u, guard.steady
+        self.on_storage = guard.on_storage
 
     def check(self, t: float) -> None:
         try:
