@@ -13,6 +13,7 @@ from dgfrac.driver.origin import Origin
 from dgfrac.driver.progress import progress_bar
 from dgfrac.driver.schedule import SaveAt, saved_times
 from dgfrac.driver.stepping import Stepping
+from dgfrac.errors import SolveError
 from dgfrac.reduction.reuse import Reuse
 from dgfrac.solvers.options import Options
 from dgfrac.solvers.singularity import hides_algebraic_equations
@@ -29,6 +30,8 @@ from dgfrac.time.march import Timetable
 from dgfrac.time.states import State
 from dgfrac.time.step import Step
 from dgfrac.time.stepper import Scheme
+
+_AT_THE_START = 1e-6  # of the run
 
 
 class Run:
@@ -174,8 +177,22 @@ class Run:
         events = formulation.events(self.end)
         return Timetable(self.scheme, derivatives, times, self.saved, events, pauses, singular)
 
+    def _blame_a_singular_storage(self, error: SolveError) -> None:
+        at_start = self.fixed is None and error.time < _AT_THE_START * self.end
+        if at_start and hides_algebraic_equations(self._system, self._options):
+            raise SolveError(
+                "Adaptive cannot leave t = 0, probably because the forms in D are singular, so "
+                "that an algebraic equation hides in them. Give that equation a test function of "
+                "its own, or use given levels, such as Graded.",
+                error.time,
+            ) from error
+
     def _advance(self) -> Step:
-        stride = self._stepping.advance()
+        try:
+            stride = self._stepping.advance()
+        except SolveError as error:
+            self._blame_a_singular_storage(error)
+            raise
         self._due = stride.due
         self.grid.append(stride.step.end)
         self.stats.steps += 1

@@ -66,7 +66,7 @@ def hides_algebraic_equations(system: SemiDiscrete, options: Options) -> bool:
     if system.formulation.discontinuous:
         return False
     if not _is_affordable(system):
-        return _storage_may_be_singular(system)
+        return not system.work.norm(system.algebraic) and _storage_may_be_singular(system)
     generator = np.random.default_rng(system.work.comm.rank)
     state = system.initial + _jitter(system, system.initial, generator)[0]
     with ExitStack() as owner:
@@ -77,7 +77,8 @@ def hides_algebraic_equations(system: SemiDiscrete, options: Options) -> bool:
         first, _ = matrix.getOwnershipRange()
         matrix.zeroRowsColumns((first + np.flatnonzero(system.constrained)).astype(PETSc.IntType))
         rhs = _right_sides(system, matrix, generator)
-        if not np.isfinite(matrix.norm()) or system.work.norm(1.0 - rhs.any(axis=0)):
+        has_empty_rows = system.work.norm(np.where(rhs.any(axis=0), 0.0, 1.0))
+        if has_empty_rows or not np.isfinite(matrix.norm()):
             return False
         return not _settles(system, matrix, rhs, options)
 

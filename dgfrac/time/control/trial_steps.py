@@ -129,7 +129,7 @@ class TrialSteps:
         rounding = None
         if (counts & (noise > _SLIGHT_NOISE * self._budget.tolerance * sizes)).any():
             excused = np.minimum(noise, estimate.lasting)
-            rounding = counts * np.maximum(excused, self._estimator.drift(step))
+            rounding = np.where(counts, np.maximum(excused, self._estimator.drift(step)), 0.0)
         return _beyond(estimate, noise), rounding
 
 

@@ -41,6 +41,8 @@ def test_alikhanov_does_not_ring_on_an_equation_hidden_in_the_storage():
     solution = dgfrac.solve(problem, s.mesh, Graded(1, 40), scheme=dgfrac.Alikhanov())
     for field in (0, 1):
         assert solution.field(field).total()[0] == pytest.approx(np.exp(-0.5) / 2, abs=1e-4)
+    with pytest.raises(dgfrac.SolveError, match="algebraic equation hides.*Graded"):
+        dgfrac.solve(problem, s.mesh, Adaptive(1, 1e-3))
 
 
 def square(element):

@@ -49,8 +49,11 @@ def test_rayleigh_stokes_has_a_derivative_on_the_laplacian():
     assert solution.sample([0.5])[0, 0] == pytest.approx(0.5489029, abs=1e-7)
 
 
-@pytest.mark.parametrize("times", [Graded(1, 20), Adaptive(1, 1e-9)])
-def test_a_problem_restated_gives_the_same_solution(times):
+@pytest.mark.parametrize(
+    ("times", "scheme"),
+    [(Graded(1, 20), None), (Graded(1, 20), dgfrac.Alikhanov()), (Adaptive(1, 1e-9), None)],
+)
+def test_a_problem_restated_gives_the_same_solution(times, scheme):
     s = setup(dgfrac.interval(0, 1, 8), ("DG", 1))
     u, v, n, sigma = s.u, s.v, ufl.FacetNormal(s.mesh), 40.0
     u.x.array[:] = 0.3
@@ -63,8 +66,8 @@ def test_a_problem_restated_gives_the_same_solution(times):
         Caputo(0.5), reaction=lambda u: u**3, source=lambda t: ufl.sin(t), initial=0.3
     )
     method = dgfrac.NIPG(1, penalty=lambda h: sigma, dirichlet="weak")
-    own = dgfrac.solve(Variational(form, u, time=s.t), s.mesh, times)
-    built_in = dgfrac.solve(stated, s.domain, times, space=method)
+    own = dgfrac.solve(Variational(form, u, time=s.t), s.mesh, times, scheme=scheme)
+    built_in = dgfrac.solve(stated, s.domain, times, space=method, scheme=scheme)
     np.testing.assert_allclose(own.final.x.array, built_in.final.x.array, atol=1e-9)
     assert own.stats.newton_iterations > 0
 
