@@ -75,9 +75,10 @@ def test_each_field_meets_the_tolerance_at_its_own_size():
         "large": cases.COOLED.exact,
         "small": lambda x, t: 1e-9 * cases.COOLED.exact(x, 1e-8 * t),
     }
-    for name, each in exact.items():
-        error = true_error(solution.field(name), each)
-        assert error / 2 < solution.field(name).space_error < 2 * error < 2e-5
+    large, small = (true_error(solution.field(name), each) for name, each in exact.items())
+    assert small / 2 < solution.field("small").space_error < 2 * small < 2e-5
+    # The mesh is far finer than this field needs, so errors in time outweigh those in space.
+    assert max(large, solution.field("large").space_error) < 1e-7
     assert solution.space_error == max(solution.space_errors.values())
 
 
