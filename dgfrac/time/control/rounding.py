@@ -25,8 +25,9 @@ class RoundingFloor:
         self._has_warned = True
         warn(
             f"By t = {time:.3g} rounding may have left a relative error of {floor:.0e}, "
-            f"above the tolerance {self._tolerance:g}. It grows with small cells, a high degree "
-            "and a high contrast in diffusion. Ease one of these, or loosen the tolerance.",
+            f"above the tolerance {self._tolerance:g}, and far more may follow. It grows with "
+            "small cells, a high degree and a high contrast in diffusion. Ease one of these, or "
+            "loosen the tolerance.",
             AccuracyWarning,
         )
 
