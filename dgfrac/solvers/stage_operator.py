@@ -101,6 +101,8 @@ class StageOperator:
         if increments is None:
             increments = np.zeros(equations.memory.shape)
         self._jacobians.fill(equations.times, equations.start + lift + increments, frozen=frozen)
+        if self.system.proportional:
+            return
         values = equations.start + equations.reach * increments
         for masses in self._masses:
             for matrix in masses.fill(equations.storage_times, values, frozen=frozen):

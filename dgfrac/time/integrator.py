@@ -236,4 +236,4 @@ class Integrator:
         width = max(self.lead.history.last_width, offsets[-1] / _TRUSTED_REACH)
         if not width:  # The step is too short to tell its stages from its start.
             return np.zeros((self.stages, len(self.value)))
-        return np.outer(offsets / width, self._last_rise)
+        return (offsets / width)[:, None] * self._last_rise

@@ -36,8 +36,8 @@ class Together(Inverse):
         if self._revision != operator.revision:
             self._read_matrices()
         np.multiply(operator.couplings[0][:, :, None], self._masses[0], out=self._entries)
-        for coupling, mass in zip(operator.couplings[1:], self._masses[1:], strict=True):
-            self._entries += coupling[:, :, None] * mass
+        for term in range(1, len(self._masses)):
+            self._entries += operator.couplings[term][:, :, None] * self._masses[term]
         self._diagonal += self._stiffness
         self._matrix.setValuesCOO(self._entries.ravel())
 
