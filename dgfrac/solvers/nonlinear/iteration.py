@@ -91,7 +91,8 @@ class Iteration:
         if self._keeps_jacobian():
             self._linear.measure_by(values)
         else:
-            increments, lift = values - self._equations.start, np.zeros(1)
+            increments = values - self._equations.start
+            lift: Array | float = 0.0
             if self._method is Method.DAMPED:
                 lift = _LIFT * self._fields.spread(self._fields.sizes(values)[0])
             self._operator.update(self._equations, increments, frozen=self._frozen, lift=lift)
