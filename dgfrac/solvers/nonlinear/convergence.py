@@ -79,10 +79,14 @@ class ConvergenceTest:
 
         On a steep slope the updates are small however wrong u is. The balance still shows it.
         """
-        shares = np.maximum(self._allowed / np.where(self._sizes, self._sizes, 1.0), _FULL_BALANCE)
-        if sharp_storage:  # A u far below its earlier peak may still hold much of the amount.
-            shares = np.minimum(shares, max(self._equations.tolerance, _FULL_BALANCE))
-        imbalance = largest_ratio(np.where(stored, abs(missing), 0.0), shares * stored)
+        # Under a sharp storage, a u far below its earlier peak may still hold much of the amount.
+        loosest = self._equations.tolerance if sharp_storage else math.inf
+        imbalance = 0.0
+        by_field = (each.tolist() for each in (missing, stored, self._allowed, self._sizes))
+        for lost, amount, allowed, size in zip(*by_field, strict=True):
+            if amount:
+                share = max(min(allowed / (size or 1.0), loosest), _FULL_BALANCE)
+                imbalance = max(imbalance, abs(lost) / amount / share)
         closes = imbalance <= _STALLED * self._least_imbalance
         shrinks = _ROUNDING < self.relative <= _STALLED * self._halved_update
         if shrinks:

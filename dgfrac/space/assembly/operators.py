@@ -141,12 +141,12 @@ class Load:
             self._times, self._values = times, self._evaluate(times)
         return self._values
 
-    @np.errstate(invalid="ignore")  # A factor that is not finite is reported by its name later.
     def _evaluate(self, times: Array) -> Array:
-        values = np.dot(self.factors(times).T, self.vectors)
+        values = self.factors.combination(times, self.vectors)
         for source, rows in self.mixed:
-            for t, value in zip(times.tolist(), values, strict=True):
-                value += source(t) if rows is None else rows * source(t)
+            with np.errstate(invalid="ignore"):  # What is not finite is reported by its name later.
+                for t, value in zip(times.tolist(), values, strict=True):
+                    value += source(t) if rows is None else rows * source(t)
         return values
 
 
