@@ -73,7 +73,7 @@ class Newton:
         matrix = self._shells.matrix(operator.multiply)
         snes.setJacobian(self._linearize, matrix, matrix)
         snes.setFromOptions()
-        self._search = snes.getLineSearch()
+        self._search = work.own(snes.getLineSearch())
         self._given_search = self._present_search = self._search.getType()
 
     def solve(self, equations: Equations) -> Array:
