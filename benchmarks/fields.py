@@ -1,14 +1,13 @@
 """Two coupled fields against one of them alone, each under `Adaptive`."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import ufl
 
 import dgfrac
 from benchmarks.measuring import Row, against, race
-from dgfrac.reduction import reuse
+from benchmarks.reduced import afresh
 
 CLOSED = dgfrac.Neumann(0)
 
@@ -37,10 +36,9 @@ def competition() -> tuple[dgfrac.Problem, dgfrac.Coupled]:
 
 def compared(what: str, problems: tuple[Any, Any], domain: dgfrac.Domain, degree: int) -> Row:
     def solve(problem: Any) -> dgfrac.Solution:
-        reuse.forget()  # A run that repeats would find its reduced basis ready.
         return dgfrac.solve(problem, domain, dgfrac.Adaptive(1, 1e-5), space=dgfrac.SIPG(degree))
 
-    works = [partial(solve, problem) for problem in problems]
+    works = [afresh(solve, problem) for problem in problems]
     for each in works:  # The first run compiles.
         each()
     (one, _), (two, _) = race(*works)

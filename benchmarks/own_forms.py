@@ -10,6 +10,7 @@ from ufl import avg, dot, dS, ds, dx, grad, jump
 
 import dgfrac
 from benchmarks.measuring import Row, against, race, require_agreement
+from benchmarks.reduced import afresh
 
 CELLS, SIGMA = 48, 2000.0
 SOLVER = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -48,7 +49,7 @@ def rows() -> Iterator[Row]:
         ]
         for work in works:  # to compile the forms
             work(times=[0, 1])
-        (own, first), (stated, second) = race(*works)
+        (own, first), (stated, second) = race(*map(afresh, works))
         require_agreement(np.array(first.final.x.array), np.array(second.final.x.array), 2e-4)
         what = f"Variational ÷ Problem under MUMPS: 13,824 unknowns, {name}"
         yield Row(what, against(own, stated), own / stated, at_most=1.5)

@@ -34,7 +34,7 @@ SPINNING = replace(
 
 
 def afresh(work: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
-    """The work, with nothing kept from an earlier solve."""
+    """The work, without the reduced basis that an earlier solve would have left ready."""
 
     def fresh_work() -> Any:
         forget()

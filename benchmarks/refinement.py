@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import dgfrac
 from benchmarks.measuring import Row, against, race
+from benchmarks.reduced import afresh
 from dgfrac import SIPG, Adaptive, Caputo, Problem, Refined
 from dgfrac.mesh.grids import ghosted_mesh
 from dgfrac.refinement.meshes import cell_count, refined
@@ -62,8 +63,8 @@ def cost(name: str, case: Case) -> tuple[Row, dgfrac.Solution]:
     solve = partial(dgfrac.solve, case.problem, times=case.times, progress=False)
     solution = solve(case.domain, space=case.space)
     (whole, _), (last, _) = race(
-        partial(solve, case.domain, space=case.space),
-        partial(solve, solution.domain, space=case.space.method),
+        afresh(partial(solve, case.domain, space=case.space)),
+        afresh(partial(solve, solution.domain, space=case.space.method)),
     )
     what = f"`Refined` to {case.space.tolerance:g} over one solve on its last mesh: {name}"
     measured = f"{against(whole, last)}, {unknowns(solution):,} unknowns"
