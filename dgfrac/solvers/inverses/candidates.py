@@ -24,7 +24,7 @@ _MOST_FOR_LU = {1: 10**9, 2: 80_000, 3: 4_000}
 _MOST_FOR_BAND = 300  # unknowns in 2D and 3D, up to which factorising beats iterating
 _LEAST_FOR_ILU = 2_000  # unknowns, below which an LU costs less than the calls of ILU's iterations
 _TRIFLING_FLOPS = 4e5  # of a factorisation: as dear as diagonalising the coupling
-_CHEAP_FLOPS = 6e6  # of a factorisation: as dear as the Krylov iterations of a step on a small mesh
+_CHEAP_FLOPS = 2e6  # of a factorisation: as dear as the Krylov iterations of a step on a small mesh
 _MOST_ENTRIES = 3e7  # in the matrix of all stages
 _AFFORDABLE_ENTRIES = 2e6  # in that matrix, for a trial step that may be hopeless
 
@@ -107,7 +107,10 @@ def _from_an_lu(operator: StageOperator, options: Options, lu: Whole) -> list[In
     patience = _BLENDED_PATIENCE if waves else math.inf
     inverses: list[Inverse] = [Blended(operator, lu, patience=patience)]
     if waves:
-        inverses.append(Apart(operator, afresh=False))
+        apart = Apart(operator, afresh=False)
+        # Without waves, Newton's solves are slow only on a step that is about to be rejected.
+        apart.last_resort = operator.system.formulation.derivative.highest_order <= 1
+        inverses.append(apart)
     pivoting = pivoting_lu(parallel=work.comm.size > 1)
     if entries <= _MOST_ENTRIES:
         last_resort = entries > _AFFORDABLE_ENTRIES
