@@ -217,7 +217,10 @@ def test_a_signal_to_one_rank_saves_and_stops_all(domain, path):
 
 
 @pytest.mark.serial
-def test_no_signal_is_swallowed():
+def test_no_signal_is_swallowed(request):
+    # A shell makes its background jobs ignore SIGINT.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     with mock.patch.object(signals, "time", mock.Mock(monotonic=iter([0, 0.1, 5, 6]).__next__)):
         with signals.Signals() as held:
             signal.raise_signal(signal.SIGINT)
