@@ -135,11 +135,11 @@ class Caputo(Derivative):
 
     Example:
         >>> import dgfrac
-        >>> telegraph = dgfrac.Caputo(2) + 0.5 * dgfrac.Caputo(1)
-        >>> telegraph.highest_order
-        2.0
-        >>> dgfrac.Caputo(lambda t: 0.5 + t / 4).terms_at(1.0)[0].order
-        0.75
+        >>> damped = dgfrac.Caputo(2) + dgfrac.Caputo(1)
+        >>> pushed = dgfrac.Problem(damped, source=1, boundary=dgfrac.Neumann(0))
+        >>> solution = dgfrac.solve(pushed, dgfrac.interval(0, 1, 2), dgfrac.Adaptive(1, 1e-6))
+        >>> print(solution.total().round(4))  # t − 1 + exp(−t)
+        [0.3679]
     """
 
     order: float | Callable[[float], Any]
@@ -184,9 +184,11 @@ class Exchange(Derivative):
 
     Example:
         >>> import dgfrac
-        >>> two_site = dgfrac.Caputo(1) + 0.5 * dgfrac.Exchange(3.0)
-        >>> len(two_site.terms)
-        2
+        >>> two_sites = dgfrac.Caputo(1) + dgfrac.Exchange(3)
+        >>> fed = dgfrac.Problem(two_sites, source=1, boundary=dgfrac.Neumann(0))
+        >>> solution = dgfrac.solve(fed, dgfrac.interval(0, 1, 2), dgfrac.Adaptive(1, 1e-6))
+        >>> print(solution.total().round(4))  # t/2 + (1 − exp(−6t))/12
+        [0.5831]
     """
 
     rate: float

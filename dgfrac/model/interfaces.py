@@ -17,7 +17,7 @@ type Interfaces = Mapping[tuple[Any, Any], "Membrane"]
 class Membrane:
     """A thin barrier between regions a and b, across which u may jump.
 
-    The whole flux from a to b, by diffusion and by flow, is
+    The whole flux from a to b, by diffusion and by flow, is::
 
         permeability · (u_a − partition · u_b).
 

@@ -21,6 +21,7 @@ MEMBERS = {
     "Table": "read",
 }
 ALL_MEMBERS = ("Convergence", "Fit", "Measurements")
+MADE_BY_DGFRAC = ("Fit", "Level", "Solution")  # so their constructors' arguments are not shown
 
 MODULES = {
     name: module
@@ -33,7 +34,8 @@ MODULES = {
 def _page(name: str) -> str:
     module = MODULES[name]
     kind = "class" if inspect.isclass(getattr(module, name)) else "function"
-    text = f"{name}\n{'=' * len(name)}\n\n.. auto{kind}:: {module.__name__}.{name}\n"
+    text = f"{name}\n{'=' * len(name)}\n\n.. auto{kind}:: {module.__name__}.{name}"
+    text += "()\n" if name in MADE_BY_DGFRAC else "\n"
     if name in MEMBERS or name in ALL_MEMBERS:
         text += f"   :members: {MEMBERS.get(name, '')}\n"
     return text
