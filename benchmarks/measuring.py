@@ -46,7 +46,7 @@ def against(first: float, second: float) -> str:
 def duration(seconds: float) -> str:
     if seconds < 1e-3:
         return f"{1e6 * seconds:.0f} µs"
-    return f"{1e3 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+    return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 
 def require_agreement(ours: np.ndarray, theirs: np.ndarray, tolerance: float) -> None:
