@@ -1,9 +1,8 @@
 """The named pieces of a problem that a checkpoint samples: coefficients, or a form's rows."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -72,6 +71,11 @@ class _Rows:
         numbers = np.arange(layout.global_size)[None] if layout.comm.rank == 0 else None
         uneven = layout.scatter(numbers)[0] * GOLDEN % 1
         self._shape, self._weights = 1 + uneven, 2 + np.sin(37 * uneven)
+        whole, space = run.formulation.whole, run.formulation.space
+        self._fields = [
+            ("" if field is whole else f" for {field.name}", owned_part(field.dofs, space))
+            for field in whole.leaves()
+        ]
 
     def pieces(self) -> dict[str, Piece]:
         formulation, problem, size = self._run.formulation, self._run.problem, len(self._shape)
@@ -93,26 +97,16 @@ class _Rows:
             found |= {name: piece(number), f"the load in {name}": piece(number, at_zero=True)}
         for name, function in {"u": problem.u, "initial_rate": problem.initial_rate}.items():
             if function is not None:
-                for field, dofs in self._fields():
+                for field, dofs in self._fields:
                     fixed = weighted_sums(function.x.array[:size][dofs], self._weights[dofs])
                     label = f"{name} at t = 0{field}"
                     found[label] = Piece(variables, [], [lambda *_, fixed=fixed: fixed])
         return found
 
-    def _fields(self) -> Sequence[tuple[str, Any]]:
-        formulation = self._run.formulation
-        return [
-            (
-                "" if field is formulation.whole else f" for {field.name}",
-                owned_part(field.dofs, formulation.space),
-            )
-            for field in formulation.whole.leaves()
-        ]
-
     def _names(self) -> list[str]:
         count = len(self._run.formulation.storages)
         terms = ["F", *(f"F's derivative {number + 1}" for number in range(count))]
-        return [term + field for term in terms for field, _ in self._fields()]
+        return [term + field for term in terms for field, _ in self._fields]
 
     @np.errstate(all="ignore")
     def _sums(self, t: float, u: float, checksum: float) -> list[Array]:
@@ -122,6 +116,6 @@ class _Rows:
         stored = self._system.stored(times, values)
         sums = [weighted_sums(residual[fixed == 1], self._weights[fixed == 1])]
         for rows in (np.where(fixed, 0.0, residual), *(amounts[0] for amounts in stored)):
-            for _, dofs in self._fields():
+            for _, dofs in self._fields:
                 sums.append(weighted_sums(rows[dofs], self._weights[dofs], checksum=checksum))
         return sums

@@ -12,7 +12,7 @@ from dgfrac.arrays import GOLDEN, Array
 from dgfrac.errors import InputError
 from dgfrac.parallel import collectively
 from dgfrac.space.formulations.base import values_of
-from dgfrac.time.control.stops import Events
+from dgfrac.time.control.stops import Events, jump_between
 
 _TRIALS = 128  # about a third of the calls that a short adaptive run makes anyway
 _EARLY = np.geomspace(1e-9, 0.5 / _TRIALS, 6)  # as fractions of the run
@@ -53,7 +53,7 @@ class Updates:
         for t in self._times.tolist():
             self.move_to(t)
             changed += self._differences(self._inputs, first)
-            course.append(self._local_sum(self._inputs))
+            course.append(self._local_sum())
         self._course = self._comm.allreduce(np.array(course))
         for each, count in zip(self._inputs, self._comm.allreduce(changed), strict=True):
             (self.moving if count else self._still).append(each)
@@ -88,34 +88,26 @@ class Updates:
         turns = changing[:-1][np.diff(np.sign(rises[changing])) != 0]
         slopes = np.pad(abs(rises) / np.diff(self._times), 1, mode="reflect")
         steep = np.flatnonzero(slopes[1:-1] > _STANDS_OUT * np.minimum(slopes[:-2], slopes[2:]))
-        jumps = [self._jump_in(stretch) for stretch in steep.tolist()]
-        return Events([t for t in jumps if t is not None], self._times[turns + 1].tolist())
+        jumps, earliest = [], _EARLY[0] * self._times[-1] / 2
+        for stretch in steep.tolist():
+            left, right = self._times[stretch : stretch + 2].tolist()
+            least = abs(rises[stretch]) / _STANDS_OUT
+            jumps += jump_between(self._course_at, left, right, least, earliest)
+        return Events(jumps, self._times[turns + 1].tolist())
 
-    def _jump_in(self, stretch: int) -> float | None:
-        """Halve the stretch towards its greater change, for as long as that does not shrink."""
-        before, after = self._times[stretch : stretch + 2].tolist()
-        left, right = self._course[stretch : stretch + 2].tolist()
-        least = abs(right - left) / _STANDS_OUT
-        while before < (middle := (before + after) / 2) < after:
-            if abs(right - left) < least or after < _EARLY[0] * self._times[-1] / 2:
-                return None
-            self.move_to(middle)
-            value = self._comm.allreduce(self._local_sum(self._inputs))
-            if abs(value - left) > abs(right - value):
-                after, right = middle, value
-            else:
-                before, left = middle, value
-        return after
+    def _course_at(self, t: float) -> float:
+        self.move_to(t)
+        return float(self._comm.allreduce(self._local_sum()))
 
     @staticmethod
     def _differences(inputs: Sequence[Any], earlier: Sequence[Array]) -> Array:
         pairs = zip(map(values_of, inputs), earlier, strict=True)
         return np.array([not np.array_equal(*pair, equal_nan=True) for pair in pairs], dtype=float)
 
-    def _local_sum(self, inputs: Sequence[Any]) -> float:
+    def _local_sum(self) -> float:
         """This rank's share of one number that follows all the data, however they are shared."""
         total = 0.0
-        for number, each in enumerate(inputs, start=1):
+        for number, each in enumerate(self._inputs, start=1):
             if hasattr(each, "x"):
                 # A condition's g is a C++ function, whose vector calls its block size `bs`.
                 block = each.x.bs if hasattr(each.x, "bs") else each.x.block_size

@@ -1,6 +1,7 @@
 """The times that steps should land on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -62,25 +63,32 @@ def order_jumps(derivatives: Sequence[Derivative], end: float) -> list[float]:
     jumps: list[float] = []
     for term in (each for each in terms if isinstance(each, VaryingTerm)):
         grid = np.linspace(0, end, _ORDER_SAMPLES + 1).tolist()
-        changes = abs(np.diff([term.at(t).order for t in grid]))
+        order = partial(_order_of, term)
+        changes = abs(np.diff([order(t) for t in grid]))
         around = np.pad(changes, 1, constant_values=np.inf)
         for n in np.flatnonzero(changes > 2 * np.minimum(around[:-2], around[2:]) + _LEAST_JUMP):
-            jumps += _jump_between(term, grid[n], grid[n + 1])
+            jumps += jump_between(order, grid[n], grid[n + 1], _LEAST_JUMP)
     return jumps
 
 
-def _jump_between(term: VaryingTerm, left: float, right: float) -> list[float]:
-    """Bisect towards the larger change, and see whether any is left."""
-    before, after = term.at(left).order, term.at(right).order
-    while abs(after - before) > _LEAST_JUMP:
+def _order_of(term: VaryingTerm, t: float) -> float:
+    return term.at(t).order
+
+
+def jump_between(
+    function: Callable[[float], float], left: float, right: float, least: float, earliest: float = 0
+) -> list[float]:
+    """Bisect towards the larger change. Return its time if more than `least` of it is left."""
+    before, after = function(left), function(right)
+    while abs(after - before) > least and right >= earliest:
         middle = (left + right) / 2
         if middle in (left, right):
             return [right] if left > 0 else []
-        order = term.at(middle).order
-        if abs(order - before) > abs(after - order):
-            right, after = middle, order
+        value = function(middle)
+        if abs(value - before) > abs(after - value):
+            right, after = middle, value
         else:
-            left, before = middle, order
+            left, before = middle, value
     return []
 
 
