@@ -7,7 +7,6 @@ import zlib
 from base64 import b64encode
 from collections.abc import Mapping
 from typing import Any
-from xml.sax.saxutils import quoteattr
 
 import basix
 import numpy as np
@@ -25,6 +24,11 @@ _CELL_TYPES = {  # linear, and Lagrange
     "hexahedron": (12, 72),
 }
 _TYPE_NAMES = {"f8": "Float64", "i8": "Int64", "u1": "UInt8"}
+# xml.sax.saxutils does the same, but imports urllib and ssl.
+_ESCAPES = str.maketrans(
+    {"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;"}
+    | {"\n": "&#10;", "\r": "&#13;", "\t": "&#9;"}
+)
 _BLOCK = 2**20  # bytes that are compressed together
 
 
@@ -78,7 +82,7 @@ compressor="vtkZLibDataCompressor">
 
 def attribute(text: str) -> str:
     """Quote a text as an XML attribute, always between double quotes."""
-    return quoteattr(text, {'"': "&quot;"})
+    return f'"{text.translate(_ESCAPES)}"'
 
 
 def _field(name: str, values: Array) -> str:

@@ -4,10 +4,10 @@ On a step of width τ, u′ = Σ_m slope_m P_m / τ. A weight is the factor of o
 `times` at which D u is taken matter only if an order varies.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
 
 from dgfrac.arrays import Array
 from dgfrac.model.derivatives import Term, VaryingTerm
@@ -56,8 +56,11 @@ def is_tempered(term: Term) -> bool:
 
 def _unit_moments(orders: Array, degree: int) -> Array:
     """[order, m]: the moments of t^(−α)/Γ(1 − α) on a step of width 1."""
-    a, m = orders[:, None], np.arange(degree)
-    return special.poch(a, m) * special.rgamma(m + 2 - a)
+    a, m = orders[:, None], np.arange(degree - 1)
+    ratios = np.empty((len(orders), degree))  # of each moment to the one before
+    ratios[:, 0] = [1 / math.gamma(2 - order) for order in orders.tolist()]
+    ratios[:, 1:] = (a + m) / (m + 2 - a)
+    return ratios.cumprod(axis=1)
 
 
 def _varying_moments(term: VaryingTerm, widths: Array, times: Array, degree: int) -> Array:
@@ -76,6 +79,8 @@ class _Tempered:
     _NEGLIGIBLE = 40.0  # tempering × lag
 
     def __init__(self, term: Term, degree: int) -> None:
+        from scipy import special  # slow to import, and seldom needed
+
         self._term, self._degree = term, degree
         points, weights = special.roots_sh_jacobi(32, 2 - term.order, 2 - term.order)
         self._points = points
@@ -88,5 +93,5 @@ class _Tempered:
         basis = legendre.values(1 - lags / widths[..., None], self._degree)
         # Taking out the value 1 at lag 0 leaves a rule that stays sound as the order nears 1.
         rest = self._weights @ (np.exp(-tempering * lags)[..., None] * basis - 1)
-        integral = reach ** (1 - order) * (special.rgamma(2 - order) + rest)
+        integral = reach ** (1 - order) * (1 / math.gamma(2 - order) + rest)
         return weight * integral / widths[..., None]

@@ -5,7 +5,6 @@ from math import comb, factorial
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import special
 
 from dgfrac.arrays import Array
 
@@ -21,7 +20,9 @@ def gauss(count: int) -> tuple[Array, Array]:
 
 def values(points: Array, count: int) -> Array:
     """P_m(point) for m < count, along a new last axis."""
-    return special.eval_legendre(np.arange(count), 2 * points[..., None] - 1)
+    factors = _factor_slopes(count) * (points.ravel() - 1)
+    factors += 1
+    return np.multiply.reduce(factors).T.reshape(*points.shape, count)
 
 
 def integrals(points: Array, count: int) -> Array:
@@ -50,6 +51,15 @@ def decaying_moments(z: Array, count: int) -> Array:
         moments[~large, 1:] = np.expm1(np.multiply.outer(-z[~large], distances)) @ rule
         moments[large, 1:] = np.vander(1 / z[large], count + 1, increasing=True)[:, 1:] @ series
     return moments
+
+
+@cache
+def _factor_slopes(count: int) -> Array:
+    """S[k, m, 0] such that P_m(x) = Π_k (1 + S[k, m, 0] (x − 1)), with a factor for each root."""
+    slopes = np.zeros((count - 1, count, 1))
+    for m in range(1, count):
+        slopes[:m, m, 0] = 1 / gauss(m)[0]  # The roots are symmetric about 1/2.
+    return slopes
 
 
 @cache

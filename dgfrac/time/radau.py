@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy import special
 
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError, positive_integer
@@ -59,5 +58,9 @@ class Radau(Scheme):
 
 @cache
 def _radau_points(count: int) -> Array:
-    inner = special.roots_jacobi(count - 1, 1, 0)[0] if count > 1 else np.empty(0)
+    """The roots of the Jacobi polynomial P^(1, 0), from the matrix of its recurrence, and 1."""
+    k = np.arange(count - 1)
+    jacobi = np.diag(-1 / ((2 * k + 1) * (2 * k + 3)))
+    jacobi[k[1:], k[:-1]] = np.sqrt(k * (k + 1))[1:] / (2 * k[1:] + 1)
+    inner = np.linalg.eigvalsh(jacobi)
     return np.append((inner + 1) / 2, 1.0)

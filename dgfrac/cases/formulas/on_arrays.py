@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from dgfrac.cases.formulas.operations import OPERATIONS
 from dgfrac.cases.formulas.syntax import Node
@@ -24,9 +24,10 @@ _ON_ARRAYS: dict[str, Callable[..., Any]] = {
     "min": np.minimum,
     "max": np.maximum,
     "step": lambda a: a >= 0,
-    "erf": special.erf,
-    "erfc": special.erfc,
-    "gamma": special.gamma,
+    # scipy.special is slow to import, so it is left to load at its first use.
+    "erf": lambda a: scipy.special.erf(a),
+    "erfc": lambda a: scipy.special.erfc(a),
+    "gamma": lambda a: scipy.special.gamma(a),
 }
 
 

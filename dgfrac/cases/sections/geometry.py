@@ -16,7 +16,6 @@ from dgfrac.cases.keys import SHAPES
 from dgfrac.cases.sections.parameters import Parameters
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.memory import require_memory
-from dgfrac.mesh.readers.read import read_mesh
 from dgfrac.mesh.shapes import box, interval, rectangle
 from dgfrac.mesh.symmetry import Symmetry
 
@@ -81,6 +80,8 @@ def _read_periodic(entry: Entry) -> Any:
 
 
 def _read_file(path: Path, comm: MPI.Comm, symmetry: Symmetry = None) -> Domain:
+    from dgfrac.mesh.readers.read import read_mesh  # slow to import
+
     size = 0
     with suppress(OSError, ValueError):  # read_mesh says what is wrong with the path
         size = path.stat().st_size
