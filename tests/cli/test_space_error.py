@@ -9,6 +9,8 @@ import pytest
 
 from dgfrac.cases.case import load_case
 from dgfrac.cli import run, space_error
+from dgfrac.driver.accuracy import comparison
+from dgfrac.driver.task import Task
 from tests.support.case_files import case_text, solved, written
 from tests.support.checkpoint_fixtures import signal_after
 from tests.support.result_files import read_table
@@ -96,3 +98,22 @@ def test_each_field_has_its_columns_picture_and_error(command, out, tmp_path):
         "solution-b.png",
         "stored.png",
     }
+
+
+@pytest.mark.parametrize(("initial", "runs"), [("cos(pi*x)", 1), ("1 + 1e-7*cos(pi*x)", 2)])
+def test_in_3d_only_a_small_error_needs_solves_to_full_precision(initial, runs, shared_tmp_path):
+    tables = {
+        "domain": "box = [[0, 0, 0], [1, 1, 1]]\ncells = [2, 2, 2]",
+        "equation": f'order = 0.5\ninitial = "{initial}"',
+        "boundary": "neumann = 0",
+        "space": "degree = 1",
+        "time": 'end = 0.1\nsteps = 4\nscheme = "L1"',
+        "output": "plots = false",
+    }
+    case = load_case(cooling(shared_tmp_path, **tables))
+    task = Task(case.problem(), case.times, case.scheme)
+    levels = comparison.later_levels(task.solve(case.domain(), case.space))
+    with mock.patch.object(comparison, "compare", wraps=comparison.compare) as compare:
+        errors = comparison.space_errors(task, levels)
+    precise = comparison.reported(comparison.compare(task, levels, 1e-5, 0.0))
+    assert (errors, compare.call_count) == (pytest.approx(precise, rel=1e-3), runs)

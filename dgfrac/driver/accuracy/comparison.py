@@ -38,6 +38,8 @@ _LEAST_MARGIN = 3
 _HARMLESS_CONTRAST = 100
 _EXPECTED_ERROR = 1e-4  # of an unknown mesh. Too high a guess costs two more runs.
 _NEGLIGIBLE = 1e-2  # of the user's tolerance in time
+_ROUGH_SOLVES = {"ksp_rtol": 1e-6}
+_ABOVE_ROUGH_SOLVES = 1e-4  # From this size on, they leave the first digits of an error alone.
 
 
 def require_own_method(problem: Any, argument: str) -> None:
@@ -61,6 +63,10 @@ def space_errors(task: Task, levels: Sequence[Level]) -> dict[str, float]:
     """
     start = max(task.time_tolerance, time_tolerance_for(_EXPECTED_ERROR))
     try:
+        if _spends_its_time_iterating(task, levels[0]):
+            rough = compare(replace(task, petsc_options=_ROUGH_SOLVES), levels, start, 0.0)
+            if min(each.error for each in rough.values()) >= _ABOVE_ROUGH_SOLVES:
+                return reported(rough)
         estimates = compare(task, levels, start, _NEGLIGIBLE * task.time_tolerance)
     except (SolveError, InputError) as error:
         warn(f"The error in space is unknown, because the run of higher degree failed. {error}")
@@ -114,6 +120,16 @@ def compare(
                 levels = list(task.solve(weak.domain, weak.method))
             richer = task.with_time_tolerance(wanted)
             estimates = _estimates(richer, levels, at)
+
+
+def _spends_its_time_iterating(task: Task, level: Level) -> bool:
+    """On given levels each step is solved to full precision, which in 3D takes many iterations.
+
+    With several stages, any option for PETSc would rule out the solvers that are made for them.
+    """
+    has_one_stage = task.scheme is not None and task.scheme.stages == 1
+    by_default = not task.time_tolerance and not task.petsc_options
+    return has_one_stage and by_default and level.origin.mesh.topology.dim == 3
 
 
 def _estimates(task: Task, levels: Sequence[Level], at: ArrayLike) -> Estimates:
