@@ -15,7 +15,7 @@ from typing import NoReturn
 from dgfrac import __version__
 from dgfrac._startup import prepare_dolfinx
 from dgfrac.cli.example import example
-from dgfrac.cli.messages import EXPECTED, complain, launcher_rank
+from dgfrac.cli.messages import EXPECTED, complain, is_launched, launcher_rank
 from dgfrac.cli.painter import Painter
 from dgfrac.driver.checkpoints.signals import exit_status
 
@@ -91,6 +91,9 @@ def _solving(arguments: Namespace) -> int:
         gc.disable()  # Imports make many objects and no garbage.
         if arguments.command == "run" and launcher_rank() == 0 and os.cpu_count() != 1:
             arguments.painter.fork()
+        if not is_launched():
+            # MPI's UCX would take 45 ms to hook into mmap, which only serves transfers by network.
+            os.environ.setdefault("UCX_MEM_EVENTS", "no")
         dispatch = _loaded_dispatch()
         gc.freeze()
         gc.enable()

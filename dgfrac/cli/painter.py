@@ -12,13 +12,20 @@ import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from itertools import batched
+from select import select
 from typing import TYPE_CHECKING, BinaryIO
+
+from dgfrac.files.easel import Easel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-type Drawing = Callable[[], "Figure"]
+type Drawing = Callable[..., "Figure"]
+"""Takes `chart`, as the functions of `files.drawing` do."""
+
+_USUAL_PICTURES = 4
 
 
 class Painter:
@@ -30,6 +37,7 @@ class Painter:
 
     def fork(self) -> None:
         """Start the second process. That is safe only before MPI has started."""
+        import_module("numpy")  # Both processes need it.
         with suppress(OSError):
             reader, writer = os.pipe()
             self._orders = os.fdopen(writer, "wb")
@@ -48,7 +56,7 @@ class Painter:
         if self._process is not None:
             with suppress(EOFError, pickle.UnpicklingError):
                 return pickle.load(self._results)
-        return _drawn(self._drawings)
+        return _drawn(Easel(), self._drawings)
 
     def close(self) -> None:
         if self._process is not None:
@@ -80,24 +88,31 @@ def _forked(work: Callable[[], object]) -> tuple[int, BinaryIO]:
 def _serve(orders: BinaryIO, other_end: BinaryIO) -> list[bytes]:
     """Load Matplotlib, wait for the drawings, and share them out among the cores."""
     other_end.close()  # so that the wait ends if the run is killed
-    import mpi4py
-
-    mpi4py.rc.initialize = False
-    from dgfrac.files.drawing import warm_up
-
-    warm_up()
+    easel, cores = _warm_easel(), os.cpu_count() or 1
+    for _ in range(math.ceil(_USUAL_PICTURES / cores)):  # Each helper gets a copy of these.
+        if not select([orders], [], [], 0)[0]:
+            easel.prepare_chart()
     warnings.simplefilter("error", UserWarning)  # The run then draws, and words the warning.
     drawings = pickle.load(orders)
-    own, *others = batched(drawings, math.ceil(len(drawings) / (os.cpu_count() or 1)))
-    helpers = [_forked(partial(_drawn, share)) for share in others]
-    pictures = _drawn(own)
+    own, *others = batched(drawings, math.ceil(len(drawings) / cores))
+    helpers = [_forked(partial(_drawn, easel, share)) for share in others]
+    pictures = _drawn(easel, own)
     for process, results in helpers:
         pictures += pickle.load(results)
         os.waitpid(process, 0)
     return pictures
 
 
-def _drawn(drawings: Iterable[Drawing]) -> list[bytes]:
-    from dgfrac.files.drawing import as_png
+def _warm_easel() -> Easel:
+    """Load what the first figure would have to wait for: Matplotlib, its fonts and its writer."""
+    import numpy as np
 
-    return [as_png(drawing()) for drawing in drawings]
+    from dgfrac.files.drawing import plot_history
+
+    easel, times = Easel(), np.array([1.0, 10.0])
+    easel.png(plot_history(times, {"u": times}, scales={"t": "log"}))
+    return easel
+
+
+def _drawn(easel: Easel, drawings: Iterable[Drawing]) -> list[bytes]:
+    return [easel.png(drawing(chart=easel.chart)) for drawing in drawings]

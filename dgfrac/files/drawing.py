@@ -1,18 +1,18 @@
 """Figures of curves and maps, from plain arrays. Nothing here needs DOLFINx or other ranks."""
 
-import io
 import math
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
 from dgfrac.arrays import Array
 from dgfrac.files.axes import AxisStyle, line_style
+from dgfrac.files.easel import blank_chart, blank_figure
 from dgfrac.files.escape import plot_text
-from dgfrac.files.figures import blank_figure
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _LONGEST_TRUE_SHAPE = 8.0  # of a 2D domain, as the ratio of its sides
@@ -40,11 +40,14 @@ def plot_samples(
     title: str = "",
     scales: Mapping[str, str] | None = None,
     labels: Mapping[str, str] | None = None,
+    chart: Callable[[], "Axes"] = blank_chart,
 ) -> "Figure":
     """Draw a curve for each sample in 1D, or a map for each in 2D."""
-    figure, style = blank_figure(), AxisStyle(scales, labels)
-    draw = _curves if samples[0].points.shape[2] == 1 else _maps
-    draw(figure, samples, style, style.label("u", name))
+    style = AxisStyle(scales, labels)
+    if samples[0].points.shape[2] == 1:
+        figure = _curves(chart(), samples, style, style.label("u", name))
+    else:
+        figure = _maps(samples, style, style.label("u", name))
     if title:
         figure.suptitle(plot_text(str(title)))
     return figure
@@ -58,10 +61,11 @@ def plot_history(
     title: str = "",
     scales: Mapping[str, str] | None = None,
     labels: Mapping[str, str] | None = None,
+    chart: Callable[[], "Axes"] = blank_chart,
 ) -> "Figure":
     """Draw at most 10 named curves in time. The axes "t" and "u" follow what they span."""
-    figure, style = blank_figure(), AxisStyle(scales, labels)
-    axes, names = figure.add_subplot(), spread(list(curves), _MOST_CURVES)
+    style = AxisStyle(scales, labels)
+    axes, names = chart(), spread(list(curves), _MOST_CURVES)
     logarithmic = style.is_logarithmic("t", times)
     shown = times > 0 if logarithmic else np.full(len(times), True)
     for index, label in enumerate(names):
@@ -74,8 +78,7 @@ def plot_history(
     axes.set_xscale("log" if logarithmic else "linear")
     style.scale_values(axes, [curves[label][shown] for label in names])
     some = f"{len(names)} of {len(curves)}" if len(names) < len(curves) else None
-    _add_legend(figure, some)
-    return figure
+    return _with_legend(axes, some)
 
 
 def spread[T](items: Sequence[T], most: int) -> list[T]:
@@ -84,25 +87,9 @@ def spread[T](items: Sequence[T], most: int) -> list[T]:
     return [items[place] for place in places.round().astype(int)]
 
 
-def as_png(figure: "Figure") -> bytes:
-    """The content of a .png file. `savefig` would draw the figure twice."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-
-    content = io.BytesIO()
-    FigureCanvasAgg(figure).print_png(content, pil_kwargs={"compress_level": 1})
-    return content.getvalue()
-
-
-def warm_up() -> None:
-    """Load what the first figure would have to wait for: Matplotlib, its fonts and its writer."""
-    times = np.array([1.0, 10.0])
-    as_png(plot_history(times, {"u": times}, scales={"t": "log"}))
-
-
-def _curves(figure: "Figure", samples: list[Sample], style: AxisStyle, label: str) -> None:
+def _curves(axes: "Axes", samples: list[Sample], style: AxisStyle, label: str) -> "Figure":
     from matplotlib import colormaps
 
-    axes = figure.add_subplot()
     colours = colormaps["viridis"](np.linspace(0, 0.88, len(samples)))
     for index, (t, _, points, values) in enumerate(samples):
         apart = np.pad([points[..., 0], values], [(0, 0), (0, 0), (0, 1)], constant_values=np.nan)
@@ -115,17 +102,15 @@ def _curves(figure: "Figure", samples: list[Sample], style: AxisStyle, label: st
         axes.set_xscale("log")
     if style.scales.get("u") == "log":
         style.scale_values(axes, np.concatenate([values.ravel() for *_, values in samples]))
-    _add_legend(figure)
+    return _with_legend(axes)
 
 
-def _add_legend(figure: "Figure", title: str | None = None) -> None:
-    (axes,) = figure.axes
-    axes.grid(alpha=0.3)
+def _with_legend(axes: "Axes", title: str | None = None) -> "Figure":
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, title=title, handlelength=3)
-    figure.set_size_inches(6.8, 4.2)
+    return cast("Figure", axes.figure)
 
 
-def _maps(figure: "Figure", samples: list[Sample], style: AxisStyle, label: str) -> None:
+def _maps(samples: list[Sample], style: AxisStyle, label: str) -> "Figure":
     from matplotlib.colors import LogNorm, Normalize
     from matplotlib.tri import Triangulation
 
@@ -136,6 +121,7 @@ def _maps(figure: "Figure", samples: list[Sample], style: AxisStyle, label: str)
     columns = min(len(samples), widest)
     rows = math.ceil(len(samples) / columns)
     side = (4.8 if columns == 1 else 7.6 / columns) / max(aspect, 1)
+    figure = blank_figure()
     figure.set_size_inches(columns * (side + 0.3) + 1.4, rows * (side * aspect + 0.4) + 0.7)
     grid: Any = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
     scale = Normalize(min(s.values.min() for s in samples), max(s.values.max() for s in samples))
@@ -164,3 +150,4 @@ def _maps(figure: "Figure", samples: list[Sample], style: AxisStyle, label: str)
         if number % columns == 0:
             axes.set_ylabel(style.label("y"))
     figure.colorbar(image, ax=panels, label=label)
+    return figure

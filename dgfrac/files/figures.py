@@ -1,8 +1,7 @@
-"""Blank figures, and writing a file once for all ranks."""
+"""Writing a picture or a report once for all ranks."""
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -10,17 +9,7 @@ from dgfrac.errors import InputError
 from dgfrac.files.text import FilePath
 from dgfrac.parallel import collectively
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 PICTURES = (".png", ".pdf", ".svg", ".eps")
-
-
-def blank_figure() -> "Figure":
-    """A figure that needs no display, and that pyplot does not keep alive."""
-    from matplotlib.figure import Figure  # slow to import
-
-    return Figure(figsize=(5.6, 4.2), dpi=130, layout="constrained")
 
 
 def write_once(

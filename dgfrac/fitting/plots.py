@@ -10,8 +10,9 @@ from mpi4py import MPI
 
 from dgfrac.arrays import Array
 from dgfrac.files.axes import AxisStyle
+from dgfrac.files.easel import blank_figure
 from dgfrac.files.escape import plot_text
-from dgfrac.files.figures import PICTURES, blank_figure, write_once
+from dgfrac.files.figures import PICTURES, write_once
 from dgfrac.files.text import FilePath
 from dgfrac.fitting.data_series import DataSeries, series_of
 from dgfrac.fitting.measurements import Measurements

@@ -9,7 +9,8 @@ from dolfinx.mesh import Mesh
 from dgfrac.driver.level import Level
 from dgfrac.driver.solution import Solution
 from dgfrac.errors import InputError
-from dgfrac.files.figures import PICTURES, blank_figure, write_once
+from dgfrac.files.easel import blank_figure
+from dgfrac.files.figures import PICTURES, write_once
 from dgfrac.files.text import FilePath
 from dgfrac.model.coefficients import Coefficient
 from dgfrac.space.assembly.compiling import compiled_expression

@@ -176,6 +176,33 @@ def test_a_second_process_draws_unless_it_meets_a_warning(label, drawn_here):
     assert (done.stdout, "Glyph" in done.stderr) == (f"PNG PNG PNG {drawn_here}\n", drawn_here)
 
 
+LISTS_ITS_MODULES = """
+import os, sys
+sys.argv = ["dgfrac"]
+from dgfrac.cli.main import main
+
+os.cpu_count = lambda: 2
+main(["run", "column.toml", "--out", "out"])
+print(os.environ.get("UCX_MEM_EVENTS"), *sys.modules)
+"""
+
+
+@serial
+def test_a_small_run_leaves_slow_modules_alone(here):
+    (here / "column.toml").write_text(starters()["column"])
+    hooks, *modules = python("-c", LISTS_ITS_MODULES).stdout.splitlines()[-1].split()
+    assert (hooks, (here / "out" / "probes.png").exists()) == ("no", True)
+    slow = {"matplotlib", "meshio", "xml.sax", "dgfrac.mesh.readers.read", "dgfrac.fitting"}
+    assert not slow.intersection(modules)
+
+
+@serial
+def test_drawing_does_not_load_mpi():
+    script = "import sys; sys.argv = ['dgfrac']; import dgfrac.files.drawing; print(*sys.modules)"
+    modules = python("-c", script).stdout.split()
+    assert ("numpy" in modules, "mpi4py.MPI" in modules) == (True, False)
+
+
 ONE_RANK_FAILS = """
 import sys
 from mpi4py import MPI
