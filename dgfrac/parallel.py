@@ -9,12 +9,12 @@ from mpi4py import MPI
 
 def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
     """Whether the condition holds on some rank. Collective."""
-    return bool(comm.allreduce(bool(condition), MPI.LOR))
+    return bool(condition if comm.size == 1 else comm.allreduce(bool(condition), MPI.LOR))
 
 
 def on_all_ranks(comm: MPI.Comm, condition: object) -> bool:
     """Whether the condition holds on every rank. Collective."""
-    return bool(comm.allreduce(bool(condition), MPI.LAND))
+    return bool(condition if comm.size == 1 else comm.allreduce(bool(condition), MPI.LAND))
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The facets that each boundary condition covers."""
 
 from collections.abc import Sequence
+from functools import cache
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, meshtags
+from dolfinx.mesh import Mesh
 
 from dgfrac.arrays import Array, Indices
 from dgfrac.errors import InputWarning, about, warn
@@ -42,7 +43,8 @@ def boundary_parts(problem: Problem, domain: Domain, loads: Loads) -> list[Bound
     conditions[REST] = conditions.pop(REST, Neumann(0.0))
     with about("boundary"):
         selections = domain.disjoint_facets(list(conditions)[:-1])
-    selections.append(np.setdiff1d(domain.facets(None), _joined(selections)))
+    rest = domain.facets(None)
+    selections.append(np.setdiff1d(rest, _joined(selections)) if selections else rest)
     _warn_if_no_boundary(problem, domain)
     parts = []
     for number, (selector, condition) in enumerate(conditions.items()):
@@ -84,10 +86,7 @@ def _label(selector: Any, number: int) -> str:
 
 def boundary_measure(mesh: Mesh, selections: Sequence[Indices], degree: int) -> ufl.Measure:
     """A measure in which `ds(i)` covers the facets `selections[i]`."""
-    facets = _joined(selections)
-    numbers = np.repeat(np.arange(len(selections), dtype=np.int32), [len(s) for s in selections])
-    order = np.argsort(facets)
-    tags = meshtags(mesh, mesh.topology.dim - 1, facets[order], numbers[order])
+    tags = [(number, facet_sides(mesh, facets).ravel()) for number, facets in enumerate(selections)]
     return ufl.Measure("ds", mesh, subdomain_data=tags, metadata={"quadrature_degree": degree})
 
 
@@ -97,14 +96,17 @@ def facet_counts(space: fem.FunctionSpace, selections: Sequence[Indices]) -> Arr
     if not selections:
         return counts
     cells, sides = facet_sides(space.mesh, _joined(selections)).T
-    # A DG element has the nodes of the continuous one, which knows the facets that they lie on.
     element = space.element.basix_element
-    continuous = basix.create_element(
-        element.family, element.cell_type, element.degree, element.lagrange_variant
-    )
-    on_side = np.array(continuous.entity_closure_dofs[space.mesh.topology.dim - 1])
+    on_side = _nodes_on_sides(element.cell_type, element.degree, element.lagrange_variant)
     np.add.at(counts, space.dofmap.list[cells[:, None], on_side[sides]], 1.0)
     return counts
+
+
+@cache
+def _nodes_on_sides(cell: basix.CellType, degree: int, variant: basix.LagrangeVariant) -> Indices:
+    """A DG element has the nodes of the continuous one, which knows the facets that they lie on."""
+    continuous = basix.create_element(basix.ElementFamily.P, cell, degree, variant)
+    return np.array(continuous.entity_closure_dofs[-2])
 
 
 def _joined(selections: Sequence[Indices]) -> Indices:

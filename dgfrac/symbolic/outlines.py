@@ -20,24 +20,27 @@ _IN_A_SPACE = classes.Coefficient | classes.Argument
 
 
 class Outline:
-    """A form on one mesh. If it may be empty, `domain` must name that mesh.
+    """A form on one mesh, or its integrals. If it may be empty, `domain` must name that mesh.
 
     Attributes:
         key: Equal for two forms only if they differ in nothing but their `terminals`, their mesh
             and its tags.
         terminals: The constants, functions and arguments, in the order in which they are met.
+        tags: The `subdomain_data` of each kind of integral that has any.
     """
 
-    def __init__(self, form: ufl.Form, domain: ufl.Mesh | None = None) -> None:
+    def __init__(self, form: ufl.Form | list[ufl.Integral], domain: ufl.Mesh | None = None) -> None:
         self.domain: Any = domain
-        self.form = form
+        self.tags: dict[str, Any] = {}
         self.terminals: list[Expr] = []
         self._tokens: list[Hashable] = []
         self._seen: dict[int, int] = {}
         self._places: dict[Expr, int] = {}
         self._labels: dict[Any, int] = {}
-        for integral in form.integrals():
+        for integral in form if isinstance(form, list) else form.integrals():
             self.domain = integral.ufl_domain()
+            if integral.subdomain_data() is not None:
+                self.tags[integral.integral_type()] = integral.subdomain_data()
             metadata = canonicalize_metadata(integral.metadata())
             number = self._read(integral.integrand())
             where = integral.integral_type(), integral.subdomain_id()
@@ -111,7 +114,7 @@ class Ingredients(NamedTuple):
     def outline(self) -> Outline:
         listed, ds = classes.ExprList(*map(ufl.as_ufl, self.expressions)), self.measure
         where = ds.integral_type(), ds.ufl_domain(), ds.subdomain_id()
-        return Outline(ufl.Form([ufl.Integral(listed, *where, ds.metadata(), ds.subdomain_data())]))
+        return Outline([ufl.Integral(listed, *where, ds.metadata(), ds.subdomain_data())])
 
 
 class Pattern:

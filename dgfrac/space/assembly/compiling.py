@@ -4,12 +4,12 @@ Forms are also remembered for as long as the process lives. FFCx would look for 
 on the disk, which slows a fit's many small solves, and the more so the fuller the folder is.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, cast
 
 import numpy as np
 import ufl
-from dolfinx import fem, jit
+from dolfinx import cpp, fem, jit
 from dolfinx.fem.forms import get_integration_domains
 from mpi4py import MPI
 
@@ -62,22 +62,36 @@ class Kernels:
             each._cpp_object if outline.place(each) is None else outline.place(each)
             for each in form.constants()
         ]
+        ffi = self._module.ffi
+        self._address = int(ffi.cast("uintptr_t", ffi.addressof(self._kernels)))
         arguments = form.arguments()  # A trial function may stand for the unknown.
         self._spaces = outline.places(unknown if outline.place(a) is None else a for a in arguments)
         self._numbers = _numbered_measures(form)
 
     def bound(self, outline: Outline) -> fem.Form:
-        terminals, ffi = outline.terminals, self._module.ffi
-        bound = fem.form_cpp_class(np.float64)(
-            [ffi.cast("uintptr_t", ffi.addressof(self._kernels))],
+        terminals = outline.terminals
+        bound = cpp.fem.Form_float64(
+            [self._address],
             [terminals[place].ufl_function_space()._cpp_object for place in self._spaces],
-            [terminals[place]._cpp_object for place in self._functions],
+            [function._cpp_object for function in self.functions(outline)],
             [terminals[c]._cpp_object if isinstance(c, int) else c for c in self._constants],
-            _tagged_entities(self._numbers, outline.form),
+            _tagged_entities(self._numbers, outline.tags),
             [],
             outline.domain.ufl_cargo(),
         )
         return fem.Form(bound, self._kernels, self._code, self._module)
+
+    def functions(self, outline: Outline) -> list[fem.Function]:
+        """Those that the bound form reads."""
+        return [outline.terminals[place] for place in self._functions]
+
+    def constants(self, outline: Outline) -> Iterator[tuple[fem.Constant | None, Array]]:
+        """Each with the array of its values, in the order of packing. A shared one is None."""
+        for each in self._constants:
+            if isinstance(each, int):
+                yield outline.terminals[each], outline.terminals[each].value
+            else:
+                yield None, each.value
 
 
 def compiled_expression(
@@ -113,10 +127,8 @@ def _numbered_measures(form: ufl.Form) -> dict[str, set[int]]:
     return numbers
 
 
-def _tagged_entities(numbers: dict[str, set[int]], form: ufl.Form) -> dict[fem.IntegralType, Any]:
-    """The cells or facets that the form's tags give those numbers."""
-    tagged = [each for each in form.integrals() if each.subdomain_data() is not None]
-    tags = {each.integral_type(): each.subdomain_data() for each in tagged}
+def _tagged_entities(numbers: dict[str, set[int]], tags: dict[str, Any]) -> dict[Any, Any]:
+    """The cells or facets that the tags give those numbers, by kind of integral."""
     return {
         fem.IntegralType[kind]: get_integration_domains(
             fem.IntegralType[kind], tags.get(kind), sorted(ids)

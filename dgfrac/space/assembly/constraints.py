@@ -10,7 +10,8 @@ from petsc4py import PETSc
 
 from dgfrac.arrays import Array
 from dgfrac.space.assembly.operators import LoadPart
-from dgfrac.space.assembly.split_form import CompiledParts, Variables
+from dgfrac.space.assembly.split_form import CompiledParts
+from dgfrac.space.assembly.varying import Variables
 from dgfrac.space.assembly.workspace import Workspace
 
 

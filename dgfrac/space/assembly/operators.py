@@ -1,8 +1,7 @@
 """Vectors and matrices that depend on time, from parts that are assembled once."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -11,6 +10,7 @@ from petsc4py import PETSc
 
 from dgfrac.arrays import Array
 from dgfrac.space.assembly.compiling import Kernels
+from dgfrac.space.assembly.varying import Variables, VaryingVector
 from dgfrac.space.assembly.workspace import Workspace
 from dgfrac.symbolic.literals import Expr, Number
 from dgfrac.symbolic.outlines import Outline, Pattern
@@ -21,10 +21,7 @@ SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 _MOST_VECTORS, _MOST_MATRICES = 24, 4
 
-
-class Clock(Protocol):
-    def set_time(self, t: float) -> None:
-        """Set the time in all forms."""
+_quiet_product = np.errstate(all="ignore")(np.dot)  # As in PETSc, to overflow is no error.
 
 
 class Separation:
@@ -60,17 +57,13 @@ class SeparatedForm:
     """A `Separation` with the constants and functions of one form.
 
     Attributes:
-        mixed: The form that has to be assembled at each time, or None.
         switched: The form that `each_part` turns into each part, or None.
     """
 
-    def __init__(self, separation: Separation, outline: Outline, clock: Clock) -> None:
-        self.steady, self._switches, self.clock = separation.steady, separation.switches, clock
+    def __init__(self, separation: Separation, outline: Outline) -> None:
+        self.steady, self._switches = separation.steady, separation.switches
         self.factors = [f if isinstance(f, int) else f.within(outline) for f in separation.factors]
-        self.mixed, self.switched = (
-            None if kernels is None else kernels.bound(outline)
-            for kernels in (separation.mixed, separation.switched)
-        )
+        self.switched = None if separation.switched is None else separation.switched.bound(outline)
 
     def each_part(self) -> Iterator[fem.Form]:
         for number in range(len(self.factors)):
@@ -78,8 +71,25 @@ class SeparatedForm:
                 switch[...] = other == number
             yield self.switched
 
-    def time_functions(self) -> TimeFunctions:
-        return TimeFunctions([ufl.as_ufl(factor) for factor in self.factors])
+
+class SeparatedLoad(SeparatedForm):
+    """A linear form. Its `mixed` part, if it has one, is assembled at each time."""
+
+    def __init__(
+        self, separation: Separation, outline: Outline, variables: Variables, work: Workspace
+    ) -> None:
+        super().__init__(separation, outline)
+        mixed = separation.mixed
+        self.mixed = None if mixed is None else VaryingVector(mixed, outline, variables, work)
+
+
+class SeparatedOperator(SeparatedForm):
+    """A bilinear form. Its `mixed` part, if it has one, is assembled at each time."""
+
+    def __init__(self, separation: Separation, outline: Outline, variables: Variables) -> None:
+        super().__init__(separation, outline)
+        self.mixed = None if separation.mixed is None else separation.mixed.bound(outline)
+        self.set_time = variables.set_time
 
 
 def _scaled(factor: Expr, form: ufl.Form) -> ufl.Form:
@@ -93,9 +103,9 @@ class SteadyVector(NamedTuple):
 
 
 class LoadPart(NamedTuple):
-    """A linear form, a vector or a function of t that gives one, and a weight for each row."""
+    """A form, a vector or what gives one for each of some times, and a weight for each row."""
 
-    source: SeparatedForm | SteadyVector | Callable[[float], Array]
+    source: SeparatedLoad | SteadyVector | Callable[[Array], Array]
     rows: Array | None = None
 
 
@@ -103,17 +113,15 @@ class Load:
     """The sum of some parts, as factors(t) · vectors plus what is assembled at each time.
 
     Attributes:
-        mixed: The parts that are assembled at each time, as functions of it.
+        mixed: The parts that are assembled at each time, as functions of the times.
     """
 
     def __init__(self, parts: Sequence[LoadPart], work: Workspace) -> None:
         self._work = work
-        self._forms = [(form, rows) for form, rows in parts if isinstance(form, SeparatedForm)]
+        self._forms = [(form, rows) for form, rows in parts if isinstance(form, SeparatedLoad)]
         self._steady = [(each, rows) for each, rows in parts if isinstance(each, SteadyVector)]
         self.mixed = [(source, rows) for source, rows in parts if callable(source)]
-        for form, rows in self._forms:
-            if form.mixed is not None:
-                self.mixed.append((partial(_assembled_at, form, work), rows))
+        self.mixed += [(form.mixed, rows) for form, rows in self._forms if form.mixed is not None]
         self.assemble()
 
     @property
@@ -145,14 +153,8 @@ class Load:
         values = self.factors.combination(times, self.vectors)
         for source, rows in self.mixed:
             with np.errstate(invalid="ignore"):  # What is not finite is reported by its name later.
-                for t, value in zip(times.tolist(), values, strict=True):
-                    value += source(t) if rows is None else rows * source(t)
+                values += source(times) if rows is None else rows * source(times)
         return values
-
-
-def _assembled_at(form: SeparatedForm, work: Workspace, t: float) -> Array:
-    form.clock.set_time(t)
-    return work.assemble_vector(form.mixed)
 
 
 class Operator:
@@ -166,7 +168,7 @@ class Operator:
 
     def __init__(
         self,
-        form: SeparatedForm,
+        form: SeparatedOperator,
         rows: Array | None,
         extra: PETSc.Mat | None,
         pattern: PETSc.Mat,
@@ -179,33 +181,42 @@ class Operator:
         self._parts = [
             pattern if self.steady else work.own(pattern.duplicate()) for _ in form.factors
         ]
+        self._dense: Array | None = None
         if not assembled:
             self.assemble()
 
     def assemble(self) -> None:
         for matrix, part in zip(self._parts, self._form.each_part(), strict=True):
             self._work.assemble_matrix(matrix, part, self._rows)
-        self._factors = self._form.time_functions()
-        if self.steady:
-            if not self._parts:
-                self.matrix.zeroEntries()
-            self._add_extra(self.matrix)
+        if not self.steady:
+            self._factors = TimeFunctions(map(ufl.as_ufl, self._form.factors))
+            return
+        if not self._parts:
+            self.matrix.zeroEntries()
+        self._add_extra(self.matrix)
+        self._dense = self._work.dense(self.matrix)
 
     def fill(self, matrix: PETSc.Mat, t: float) -> None:
         """Overwrite `matrix` with an operator that is not steady, at time t."""
         if self._form.mixed is None:
             matrix.zeroEntries()
         else:
-            self._form.clock.set_time(t)
+            self._form.set_time(t)
             self._work.assemble_matrix(matrix, self._form.mixed, self._rows)
         for factor, part in zip(self._factors(t), self._parts, strict=True):
             matrix.axpy(factor, part, SAME_PATTERN)
         self._add_extra(matrix)
 
+    def product(self, values: Array) -> Array:
+        """A steady operator times each row of `values`."""
+        if self._dense is None:
+            return self._work.apply(self.matrix.mult, values)
+        return _quiet_product(values, self._dense.T)
+
     def apply(self, times: Array, values: Array) -> Array:
         """The operator at each time, times that row of `values`."""
         if self.steady:
-            return self._work.apply(self.matrix.mult, values)
+            return self.product(values)
         results = np.empty(values.shape)
         for i, t in enumerate(times.tolist()):
             self.fill(self.matrix, t)

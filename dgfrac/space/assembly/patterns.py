@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import ufl
 from dolfinx import cpp, fem
-from dolfinx.fem import petsc as fem_petsc
 from mpi4py import MPI
 from petsc4py import PETSc
 from ufl import classes
@@ -23,13 +22,16 @@ def joint_pattern(forms: Sequence[fem.Form], work: Workspace) -> PETSc.Mat:
     sparsity = fem.create_sparsity_pattern(forms[0])
     for form in forms[1:]:
         fem.build_sparsity_pattern(sparsity, form)
-    sparsity.insert_diagonal(np.arange(work.space.dofmap.index_map.size_local, dtype=np.int32))
+    nodes = work.space.dofmap.index_map
+    sparsity.insert_diagonal(np.arange(nodes.size_local, dtype=np.int32))
     sparsity.finalize()
     matrix = work.own(cpp.la.petsc.create_matrix(work.comm, sparsity, None))
-    for form in forms:  # PETSc keeps only the entries that are set.
-        fem_petsc.assemble_matrix(matrix, form)
-    matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)
-    matrix.setDiagonal(work.vector())
+    # PETSc keeps only the entries that are set. Each rank sets those between its own nodes and
+    # its ghosts, and a negative column leaves an entry to the rank that asked for it.
+    columns, starts = sparsity.graph
+    columns = np.where(columns < nodes.size_local + nodes.num_ghosts, columns, -1)
+    zeros = np.zeros(len(columns) * work.block_size**2)
+    matrix.setValuesBlockedLocalCSR(starts.astype(PETSc.IntType), columns, zeros)
     matrix.assemble()
     return matrix
 

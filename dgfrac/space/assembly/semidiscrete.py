@@ -5,8 +5,7 @@ from functools import cached_property
 from itertools import chain
 
 import numpy as np
-from dolfinx import fem
-from dolfinx.fem import petsc as fem_petsc
+from dolfinx import cpp, fem
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -110,7 +109,7 @@ class SemiDiscrete:
     def gains(self, equations: Equations, increments: Array) -> list[Array]:
         """What each Sⱼ gains by these increments; see `Equations`."""
         if self.proportional:
-            return [self.work.apply(each.matrix.mult, increments) for each in self.storages]
+            return [each.operator.product(increments) for each in self.storages]
         reach = equations.reach
         stored = self.stored(equations.storage_times, equations.start + reach * increments)
         pairs = zip(stored, equations.amounts, strict=True)
@@ -210,7 +209,7 @@ class SemiDiscrete:
         if not parts.steady or not parts.bilinear_forms:
             return self.new_matrix()
         work, (form,) = self.work, parts.bilinear_forms
-        matrix = work.own(fem_petsc.create_matrix(form))
+        matrix = work.own(cpp.fem.petsc.create_matrix(form._cpp_object, None))
         if len(self.formulation.whole.leaves()) == 1 or _hold_inputs(self.formulation):
             return matrix
         work.assemble_matrix(matrix, form)
@@ -222,6 +221,8 @@ class SemiDiscrete:
 
 def _hold_inputs(formulation: Formulation) -> bool:
     """Whether a storage term holds one of the user's own constants or functions."""
+    if not formulation.inputs:
+        return False
     forms = [term.form for term in formulation.storages]
     held = [each for form in forms for each in (*form.coefficients(), *form.constants())]
     return any(each is given for each in held for given in formulation.inputs)

@@ -1,6 +1,6 @@
 """A form F(t, u; w), assembled as A(t) u + load(t) + N(t, u)."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -11,26 +11,18 @@ from dgfrac.arrays import Array
 from dgfrac.space.assembly.compiling import Kernels, remembered
 from dgfrac.space.assembly.operators import (
     SAME_PATTERN,
-    Clock,
     Load,
     LoadPart,
     Operator,
-    SeparatedForm,
+    SeparatedLoad,
+    SeparatedOperator,
     Separation,
 )
+from dgfrac.space.assembly.varying import Variables, VaryingVector
 from dgfrac.space.assembly.workspace import Workspace
 from dgfrac.symbolic.outlines import Ingredients, Outline
-from dgfrac.symbolic.separation import Key, Role, Separator
+from dgfrac.symbolic.separation import Key, Role
 from dgfrac.symbolic.slopes import jacobian_of, may_be_sharp
-
-
-class Variables(Clock, Protocol):
-    """The t and u of a form."""
-
-    u: fem.Function
-    separator: Separator
-
-    def move_to(self, t: float, values: Array) -> None: ...
 
 
 class _Plan(NamedTuple):
@@ -68,12 +60,12 @@ class CompiledParts:
         separator = variables.separator
         roles = tuple((each is variables.u, separator.uses(each)) for each in outline.terminals)
         plan = remembered(outline, (settings, roles), lambda: _planned(make(), outline, variables))
-        self.linear = SeparatedForm(plan.linear, outline, variables)
-        self.load = SeparatedForm(plan.load, outline, variables)
-        self.nonlinear, self.jacobian = (
-            None if kernels is None else kernels.bound(outline)
-            for kernels in (plan.nonlinear, plan.jacobian)
-        )
+        self.linear = SeparatedOperator(plan.linear, outline, variables)
+        self.load = SeparatedLoad(plan.load, outline, variables, work)
+        self.nonlinear: VaryingVector | None = None
+        if plan.nonlinear is not None:
+            self.nonlinear = VaryingVector(plan.nonlinear, outline, variables, work)
+        self.jacobian = None if plan.jacobian is None else plan.jacobian.bound(outline)
         self.sharp = plan.sharp
 
     @property
@@ -109,8 +101,9 @@ class SplitForm:
         assembled: bool = False,
     ) -> None:
         self._variables, self._work, self._rows = variables, work, rows
-        self.nonlinear, self.jacobian, self.steady = parts.nonlinear, parts.jacobian, parts.steady
-        self.sharp = parts.sharp
+        self._nonlinear, self.jacobian = parts.nonlinear, parts.jacobian
+        self.nonlinear = None if parts.nonlinear is None else parts.nonlinear.form
+        self.steady, self.sharp = parts.steady, parts.sharp
         matrix, loads = (None, []) if extra is None else (extra[0], [extra[1]])
         self.operator = Operator(parts.linear, rows, matrix, pattern, work, assembled=assembled)
         self.load = Load([LoadPart(parts.load, rows), *loads], work)
@@ -125,8 +118,7 @@ class SplitForm:
         results = self.operator.apply(times, values)
         results += self.load.at(times)
         if self.nonlinear is not None:
-            for i, t in enumerate(times.tolist()):
-                results[i] += self._nonlinear_part(t, values[i])
+            results += self._nonlinear_part(times, values)
         return results
 
     def at_one_value(self, times: Array, value: Array) -> Array:
@@ -139,9 +131,9 @@ class SplitForm:
         """F(t, value + change) − F(t, value) for each row of `changes`. The load cancels."""
         results = self.operator.apply(np.full(len(changes), t), changes)
         if self.nonlinear is not None:
-            before = self._nonlinear_part(t, value).copy()
-            for result, change in zip(results, changes, strict=True):
-                result += self._nonlinear_part(t, value + change) - before
+            values = np.vstack([value, value + changes])
+            parts = self._nonlinear_part(np.full(len(values), t), values)
+            results += parts[1:] - parts[0]
         return results
 
     def fill_jacobian(self, matrix: PETSc.Mat, t: float, value: Array) -> None:
@@ -160,8 +152,7 @@ class SplitForm:
         self.load.assemble()
         self.operator.assemble()
 
-    def _nonlinear_part(self, t: float, value: Array) -> Array:
-        """N, in an array that the next assembly may overwrite."""
-        self._variables.move_to(t, value)
-        vector = self._work.assemble_vector(self.nonlinear)
-        return vector if self._rows is None else self._rows * vector
+    def _nonlinear_part(self, times: Array, values: Array) -> Array:
+        assert self._nonlinear is not None
+        vectors = self._nonlinear(times, values)
+        return vectors if self._rows is None else self._rows * vectors

@@ -12,6 +12,8 @@ from petsc4py import PETSc
 
 from dgfrac.arrays import Array, Indices
 
+_MOST_DENSE = 100  # unknowns
+
 
 class Workspace(ExitStack):
     """Vectors of one function space, and the PETSc objects to destroy when a run ends.
@@ -26,9 +28,9 @@ class Workspace(ExitStack):
         self.block_size: int = space.dofmap.index_map_bs
         self.size: int = index_map.size_local * self.block_size
         self.global_size: int = index_map.size_global * self.block_size
+        self.ghosted_size: int = self.size + index_map.num_ghosts * self.block_size
         self._parallel = self.comm.size > 1
-        self._ghosted = la.vector(index_map, self.block_size)
-        self._assembled: Array = self._ghosted.array
+        self._ghosted = la.vector(index_map, self.block_size) if self._parallel else None
         self._in, self._out = self.vector(), self.vector()
 
     def own[T](self, petsc_object: T) -> T:
@@ -47,12 +49,21 @@ class Workspace(ExitStack):
         return results
 
     def assemble_vector(self, form: fem.Form) -> Array:
-        """The owned entries, in an array that the next call overwrites."""
-        self._assembled.fill(0.0)
-        cpp.fem.assemble_vector(self._assembled, *_packed(form))
-        if self._parallel:
+        """The owned entries."""
+        assembled = np.zeros((1, self.ghosted_size))
+        cpp.fem.assemble_vector(assembled[0], *_packed(form))
+        return self.owned_sums(assembled)[0]
+
+    def owned_sums(self, rows: Array) -> Array:
+        """The owned entries of each row, with what other ranks have assembled for them."""
+        if self._ghosted is None:
+            return rows
+        sums, entries = np.empty((len(rows), self.size)), self._ghosted.array
+        for row, total in zip(rows, sums, strict=True):
+            entries[:] = row
             self._ghosted.scatter_reverse(la.InsertMode.add)
-        return self._assembled[: self.size]
+            total[:] = entries[: self.size]
+        return sums
 
     def assemble_matrix(self, matrix: PETSc.Mat, form: fem.Form, rows: Array | None = None) -> None:
         """Overwrite `matrix`, and multiply its rows by the entries of `rows`."""
@@ -67,6 +78,13 @@ class Workspace(ExitStack):
 
     def diagonal(self, matrix: PETSc.Mat) -> Array:
         return self.apply(lambda _, out: matrix.getDiagonal(out), np.empty((1, self.size)))[0]
+
+    def dense(self, matrix: PETSc.Mat) -> Array | None:
+        """A copy of a matrix that is so small that NumPy multiplies by it sooner than PETSc."""
+        if self._parallel or self.size > _MOST_DENSE:
+            return None
+        every = np.arange(self.size, dtype=PETSc.IntType)
+        return np.reshape(matrix.getValues(every, every), (self.size, self.size))
 
     def dot(self, a: Array, b: Array) -> float:
         local = float(np.vdot(a, b))

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import ufl
@@ -13,7 +14,7 @@ from dgfrac.errors import StepFailure
 from dgfrac.mesh.domain import Domain
 from dgfrac.model.derivatives import Derivative
 from dgfrac.space.assembly.constraints import Constraints
-from dgfrac.space.assembly.workspace import Workspace, set_owned
+from dgfrac.space.assembly.workspace import Workspace
 from dgfrac.space.data.unresolved import Unresolved
 from dgfrac.space.formulations.field import Field
 from dgfrac.symbolic.literals import Time
@@ -150,7 +151,8 @@ class Formulation(ABC):
     def move_to(self, t: float, values: Array) -> None:
         """Set the time and the owned unknowns in all forms."""
         self.set_time(t)
-        set_owned(self.u, values)
+        self._unknowns[: len(values)] = values
+        self.u.x.scatter_forward()
 
     def input_values(self) -> list[Array]:
         """The arrays that hold the values of `inputs`."""
@@ -168,6 +170,11 @@ class Formulation(ABC):
             yield
         finally:
             self._set_inputs(present)
+
+    @cached_property
+    def _unknowns(self) -> Array:
+        """A view of u's values, which is slow to get."""
+        return values_of(self.u)
 
     def _set_inputs(self, values: Sequence[Array]) -> None:
         for array, value in zip(self.input_values(), values, strict=True):

@@ -63,7 +63,10 @@ class NodalConstraints(Constraints):
             bc.set(values)
         return values
 
-    def _values_at(self, t: float) -> Array:
+    def _values_at(self, times: Array) -> Array:
         assert self._set_time is not None
-        self._set_time(t)
-        return self._values()
+        values = np.empty((len(times), self._work.size))
+        for t, row in zip(times.tolist(), values, strict=True):
+            self._set_time(t)
+            row[:] = self._values()
+        return values

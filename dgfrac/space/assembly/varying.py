@@ -1,0 +1,61 @@
+"""A linear form that has to be assembled for each time, or each value of u."""
+
+from typing import Protocol
+
+import numpy as np
+from dolfinx import cpp, fem
+
+from dgfrac.arrays import Array
+from dgfrac.space.assembly.compiling import Kernels
+from dgfrac.space.assembly.workspace import Workspace
+from dgfrac.symbolic.outlines import Outline
+from dgfrac.symbolic.separation import Separator, Uses
+
+
+class Variables(Protocol):
+    """The t and u of a form."""
+
+    u: fem.Function
+    separator: Separator
+
+    def set_time(self, t: float) -> None:
+        """Set the time in all forms."""
+
+    def move_to(self, t: float, values: Array) -> None:
+        """Set the time and the owned unknowns in all forms."""
+
+
+class VaryingVector:
+    """From one stage of a step to the next, only what follows t or u is read again.
+
+    On a small mesh, packing constants and functions for the assembler costs more than assembling.
+    """
+
+    def __init__(
+        self, kernels: Kernels, outline: Outline, variables: Variables, work: Workspace
+    ) -> None:
+        self.form, self._variables, self._work = kernels.bound(outline), variables, work
+        uses, start = variables.separator.uses, 0
+        self._timed: list[tuple[slice, Array]] = []
+        for constant, values in kernels.constants(outline):
+            if constant is not None and Uses.TIME in uses(constant):
+                self._timed.append((slice(start, start + values.size), values.reshape(-1)))
+            start += values.size
+        self._functions_vary = any(uses(f) is not Uses.SPACE for f in kernels.functions(outline))
+
+    def __call__(self, times: Array, values: Array | None = None) -> Array:
+        """The owned entries for each time and row of `values`, which a load does not need."""
+        form, variables = self.form._cpp_object, self._variables
+        constants, functions = cpp.fem.pack_constants(form), None
+        results = np.zeros((len(times), self._work.ghosted_size))
+        for stage, t in enumerate(times.tolist()):
+            if values is None:
+                variables.set_time(t)
+            else:
+                variables.move_to(t, values[stage])
+            for place, present in self._timed:
+                constants[place] = present
+            if functions is None or self._functions_vary:
+                functions = cpp.fem.pack_coefficients(form)
+            cpp.fem.assemble_vector(results[stage], form, constants, functions)
+        return self._work.owned_sums(results)
