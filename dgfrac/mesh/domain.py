@@ -215,6 +215,8 @@ class Domain:
     def _disjoint(
         self, kind: str, entities: str, parts: list[tuple[Selector, Indices]]
     ) -> list[Indices]:
+        if len(parts) < 2:
+            return [part for _, part in parts]
         size = max((int(part.max(initial=-1)) for _, part in parts), default=-1) + 1
         holder = np.full(size, -1)
         for position, (selector, part) in enumerate(parts):

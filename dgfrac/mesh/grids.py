@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import basix.ufl
 import dolfinx.mesh
 import numpy as np
 import ufl
@@ -13,6 +12,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from dgfrac.arrays import Array
+from dgfrac.mesh.resources import named_element
 from dgfrac.parallel import on_all_ranks
 
 
@@ -77,7 +77,7 @@ def ghosted_mesh(
     comm: MPI.Comm, shape: str, points: Array, cells: NDArray[np.int64], degree: int = 1
 ) -> Mesh:
     """Share out rank 0's points and cells. A cell's row becomes its original index."""
-    element = basix.ufl.element("Lagrange", shape, degree, shape=(points.shape[1],))
+    element = named_element(shape, "Lagrange", degree, (points.shape[1],))
     if comm.rank > 0:
         points, cells = points[:0], cells[:0]
     partitioner = dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)

@@ -8,8 +8,10 @@ import gc
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
+import basix.ufl
 import dolfinx
 import numpy as np
 from dolfinx import fem, la
@@ -63,8 +65,17 @@ def shared_space(mesh: Mesh, element: Any) -> fem.FunctionSpace:
     spaces = attach(mesh).spaces
     if element not in spaces:
         require_communicators(mesh.comm)
-        spaces[element] = fem.functionspace(mesh, element)
+        made = element
+        if isinstance(element, tuple):
+            made = named_element(mesh.topology.cell_name(), *element)
+        spaces[element] = fem.functionspace(mesh, made)
     return spaces[element]
+
+
+@cache
+def named_element(cell: str, family: str, degree: int, shape: tuple[int, ...] | None = None) -> Any:
+    """As `basix.ufl.element`, which takes longer than a small mesh does."""
+    return basix.ufl.element(family, cell, degree, shape=shape)
 
 
 def new_function[F](space: fem.FunctionSpace, name: str = "f", kind: type[F] = fem.Function) -> F:

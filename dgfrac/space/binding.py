@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import expand_derivatives, extract_type
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.algorithms import expand_derivatives
 
 from dgfrac.errors import InputError, about
 from dgfrac.mesh.domain import Domain
@@ -18,6 +17,7 @@ from dgfrac.model.problem import reaction_without_u
 from dgfrac.parallel import on_any_rank
 from dgfrac.space.data.translator import Translator, Use, function_of
 from dgfrac.symbolic.literals import Expr, Time
+from dgfrac.symbolic.walking import nodes_of, of_type
 
 _ON_FACETS = classes.GeometricFacetQuantity
 _ROWS_OF_X = (
@@ -129,7 +129,7 @@ class Binder:
             raise InputError(
                 f"{name} must be {rules.kind}, but has the shape {expression.ufl_shape}.{hint}"
             )
-        terminals = list(traverse_unique_terminals(expression))
+        terminals = [node for node in nodes_of(expression) if node._ufl_is_terminal_]
         if not rules.on_boundary and any(isinstance(t, _ON_FACETS) for t in terminals):
             raise InputError(f"{name} holds a facet's normal or size, but lives in cells.")
         held = [u for u in self._translate.unknowns if any(u is each for each in terminals)]
@@ -161,8 +161,8 @@ class Binder:
 def derivative_order(expression: Expr, u: Expr) -> int:
     """The order of the highest derivative in space of u, or of the function that holds u."""
     highest, u = 0, function_of(u)
-    if extract_type(expression, classes.Derivative):
-        for node in extract_type(expand_derivatives(expression), classes.Grad):
+    if of_type(expression, classes.Derivative):
+        for node in of_type(expand_derivatives(expression), classes.Grad):
             order = 0
             while isinstance(node, classes.Grad):
                 order, (node,) = order + 1, node.ufl_operands

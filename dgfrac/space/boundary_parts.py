@@ -43,8 +43,7 @@ def boundary_parts(problem: Problem, domain: Domain, loads: Loads) -> list[Bound
     conditions[REST] = conditions.pop(REST, Neumann(0.0))
     with about("boundary"):
         selections = domain.disjoint_facets(list(conditions)[:-1])
-    rest = domain.facets(None)
-    selections.append(np.setdiff1d(rest, _joined(selections)) if selections else rest)
+    selections.append(_left_out(domain.facets(None), selections))
     _warn_if_no_boundary(problem, domain)
     parts = []
     for number, (selector, condition) in enumerate(conditions.items()):
@@ -58,6 +57,13 @@ def boundary_parts(problem: Problem, domain: Domain, loads: Loads) -> list[Bound
                 data[name] = loads.on_boundary(name, value, selections[number], load=is_load)
         parts.append(BoundaryPart(condition, selections[number], data, label, selector))
     return parts
+
+
+def _left_out(exterior: Indices, selections: Sequence[Indices]) -> Indices:
+    """The exterior facets, which are sorted, without the selected ones."""
+    left_out = np.ones(len(exterior), dtype=bool)
+    left_out[exterior.searchsorted(_joined(selections))] = False
+    return exterior[left_out]
 
 
 def _warn_if_no_boundary(problem: Problem, domain: Domain) -> None:

@@ -32,7 +32,7 @@ class Carrier(MultiFunction):
 
     def carry(self, expression: Expr) -> Expr:
         """Collective."""
-        return map_expr_dag(self, expression, compress=False) if self._sources else expression
+        return map_expr_dag(self, expression, compress=False)
 
     expr = MultiFunction.reuse_if_untouched
 

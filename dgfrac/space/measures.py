@@ -74,7 +74,7 @@ def quadrature_degree(domain: Domain, degree: int) -> int:
     exact_for = 2 * degree + (6 if domain.mesh.topology.dim == 1 else 2)
     if _is_fractional(domain):
         exact_for = max(exact_for, 4 * degree + 2)
-    return positive_rule(domain.mesh, exact_for)
+    return positive_rule(domain.mesh.basix_cell(), exact_for)
 
 
 def cell_measure(domain: Domain, degree: int) -> WeightedMeasure:

@@ -1,6 +1,7 @@
 """The values that a coefficient takes at the points where the forms look at it."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import basix
 import numpy as np
@@ -61,9 +62,10 @@ class Samples:
         spread.x.scatter_forward()
 
 
-def positive_rule(mesh: Mesh, degree: int) -> int:
+@cache
+def positive_rule(cell: basix.CellType, degree: int) -> int:
     """The next quadrature degree with positive weights, so that no rough κ has negative energy."""
-    while basix.make_quadrature(mesh.basix_cell(), degree)[1].min() <= 0:
+    while basix.make_quadrature(cell, degree)[1].min() <= 0:
         degree += 1
     return degree
 

@@ -6,14 +6,15 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
-from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+from ufl.corealg.traversal import unique_pre_traversal
 
 from dgfrac.symbolic.literals import Expr
+from dgfrac.symbolic.walking import nodes_of
 
 
 def holds(expression: Expr, u: fem.Function) -> bool:
     """Whether this very field occurs in the expression."""
-    return any(terminal is u for terminal in traverse_unique_terminals(expression))
+    return id(u) in map(id, nodes_of(expression))
 
 
 def slope(expression: Expr, u: fem.Function) -> Expr:

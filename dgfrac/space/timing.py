@@ -9,6 +9,7 @@ from dgfrac.space.weak_form import WeakForm
 from dgfrac.symbolic.events import events
 from dgfrac.symbolic.literals import Expr, Number, Reading, Time
 from dgfrac.symbolic.separation import Uses
+from dgfrac.symbolic.walking import with_instead
 from dgfrac.time.control.stops import Events
 
 _CORNER = 0.01  # the size of a kink in a moving table at which it may mark a pulse
@@ -39,9 +40,8 @@ def events_of_formulas(weak: WeakForm, end: float) -> Events:
     moving = [each for each in coefficients if _moves(weak, each)]
     if not moving:
         return known
-    point = [Number(weak.mesh, x) for x in bounding_box(weak.mesh).mean(axis=0)]
-    middle = {ufl.SpatialCoordinate(weak.mesh): ufl.as_vector(point)}
-    passages = events([ufl.replace(each, middle) for each in moving], end)
+    middle = ufl.as_vector([Number(weak.mesh, x) for x in bounding_box(weak.mesh).mean(axis=0)])
+    passages = events([with_instead(each, ufl.SpatialCoordinate, middle) for each in moving], end)
     corners = [time for time, size in passages.kinks if size > _CORNER]
     return known._replace(peaks=[*known.peaks, *passages.peaks, *passages.switches, *corners])
 

@@ -1,10 +1,10 @@
 """Reading from the data's UFL when it switches or peaks, so that no long step jumps over it."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 from ufl import classes
-from ufl.corealg.traversal import unique_post_traversal
 
 from dgfrac.arrays import GOLDEN, Array
 from dgfrac.errors import warn
@@ -12,6 +12,7 @@ from dgfrac.symbolic.literals import Expr, MovingField, Number, Reading, Time
 from dgfrac.symbolic.lookup import Lookup
 from dgfrac.symbolic.table_events import bisected, events_of_table
 from dgfrac.symbolic.time_functions import TimeFunctions, is_uniform
+from dgfrac.symbolic.walking import nodes_of
 from dgfrac.time.control.stops import Events
 
 _SAMPLES, _SAMPLES_PER_PEAK = (2_000, 16_000, 128_000, 1_024_000), 8
@@ -23,6 +24,7 @@ _SWITCHES = (
     classes.LT | classes.LE | classes.GT | classes.GE
     | classes.Abs | classes.MinValue | classes.MaxValue | Lookup
 )  # fmt: skip
+_WITH_BREAKS, _CLOCKS = Reading | MovingField, Time | Reading
 
 
 def events(expressions: Iterable[Expr], end: float, *, for_switches: bool = False) -> Events:
@@ -31,9 +33,9 @@ def events(expressions: Iterable[Expr], end: float, *, for_switches: bool = Fals
     With `for_switches`, smooth data is not searched for peaks, and a table's spikes count as
     switches.
     """
-    nodes = dict.fromkeys(node for each in expressions for node in unique_post_traversal(each))
+    nodes = nodes_of(*expressions)
     smooth, switching = _functions_of_time(nodes)
-    listed = [node.breaks for node in nodes if isinstance(node, Reading | MovingField)]
+    listed = [node.breaks for node in nodes if isinstance(node, _WITH_BREAKS)]
     switches = [time for breaks in listed for time in breaks if 0 < time < end]
     if not switching and (for_switches or all(isinstance(node, Time) for node in smooth)):
         return Events(switches, ())
@@ -56,60 +58,67 @@ def events(expressions: Iterable[Expr], end: float, *, for_switches: bool = Fals
 
 def _functions_of_time(nodes: Iterable[Expr]) -> tuple[list[Expr], list[Expr]]:
     """The nodes with no switch in them, and the switches. Operands come before their parents."""
-    uniform: set[Expr] = set()
-    timed: set[Expr] = set()
-    rough: set[Expr] = set()
+    uniform: set[int] = set()  # These three hold the identities of nodes.
+    timed: set[int] = set()
+    rough: set[int] = set()
     smooth, switching = [], []
     for node in nodes:
-        if not (is_uniform(node) and uniform.issuperset(node.ufl_operands)):
+        operands = list(map(id, node.ufl_operands))
+        if not (uniform.issuperset(operands) and is_uniform(node)):
             continue
-        uniform.add(node)
-        if isinstance(node, Time | Reading) or not timed.isdisjoint(node.ufl_operands):
-            timed.add(node)
-            if isinstance(node, _SWITCHES):
+        uniform.add(id(node))
+        if isinstance(node, _CLOCKS) or not timed.isdisjoint(operands):
+            timed.add(id(node))
+            if switches := isinstance(node, _SWITCHES):
                 switching.append(node)
-            if isinstance(node, _SWITCHES) or not rough.isdisjoint(node.ufl_operands):
-                rough.add(node)
+            if switches or not rough.isdisjoint(operands):
+                rough.add(id(node))
             else:
                 smooth.append(node)
-    return smooth, switching
+    return smooth, list(dict.fromkeys(switching))
 
 
 def _peaks(smooth: list[Expr], end: float) -> tuple[Array, Array]:
     """A grid that shows every peak of these functions, and the times of the peaks."""
     grid, brackets = _resolved(TimeFunctions(smooth), end)
     peaks = np.empty(0)
-    for node, (before, after, signs) in zip(smooth, brackets, strict=True):
+    for number, (before, after, signs) in brackets.items():
         # Inner functions come first. They are the smoother, and outer ones share their peaks.
         new = peaks.searchsorted(before) == peaks.searchsorted(after)
         if new.any():
-            found = _zoomed(TimeFunctions([node]), before[new], after[new], signs[new])
+            found = _zoomed(TimeFunctions([smooth[number]]), before[new], after[new], signs[new])
             peaks = np.union1d(peaks, found)
     return grid, peaks
 
 
-def _resolved(functions: TimeFunctions, end: float) -> tuple[Array, list[Array]]:
-    """A grid that is fine enough to show every peak, and each function's brackets on it."""
+def _resolved(functions: TimeFunctions, end: float) -> tuple[Array, dict[int, Array]]:
+    """A grid that is fine enough to show every peak, and the brackets of functions by number."""
     for count in _SAMPLES:
-        # Uneven, so that no period can hide between the samples; and dense at the start.
-        inner = np.arange(1, count) + (np.arange(1, count) ** 2 * GOLDEN % 1 - 0.5) / 2
-        grid = end * np.concatenate([[0], _EARLY / count, inner / count, [1]])
-        brackets = [_brackets(values, grid) for values in functions(grid)]
-        if all(len(signs) < count / _SAMPLES_PER_PEAK for *_, signs in brackets):
+        grid = end * _unit_grid(count)
+        values = functions(grid)
+        rising, falling = values[:, 1:] >= values[:, :-1], values[:, 1:] <= values[:, :-1]
+        turning = np.flatnonzero(~(rising.all(axis=1) | falling.all(axis=1)))
+        brackets = {number: _brackets(values[number], grid) for number in turning.tolist()}
+        if all(len(signs) < count / _SAMPLES_PER_PEAK for *_, signs in brackets.values()):
             return grid, brackets
     warn(
         f"The data has over {count // _SAMPLES_PER_PEAK:,} peaks in time, too many to follow, so "
         "pulses may be lost. Use its mean over a period, or a shorter run."
     )
-    return grid[[0, -1]], [each[:, :0] for each in brackets]
+    return grid[[0, -1]], {}
+
+
+@lru_cache(maxsize=1)
+def _unit_grid(count: int) -> Array:
+    """Uneven, so that no period can hide between the samples; and dense at the start."""
+    inner = np.arange(1, count) + (np.arange(1, count) ** 2 * GOLDEN % 1 - 0.5) / 2
+    return np.concatenate([[0], _EARLY / count, inner / count, [1]])
 
 
 @np.errstate(all="ignore")
 def _brackets(values: Array, grid: Array) -> Array:
     """For each inner maximum or minimum: a time before it, one after it, and 1 or −1."""
     rises = values[1:] - values[:-1]
-    if rises.min() >= 0 or rises.max() <= 0:
-        return np.empty((3, 0))
     moving = np.flatnonzero(abs(rises) > 1e-12 * (abs(values[1:]) + abs(values[:-1])))
     signs = np.sign(rises[moving])
     turns = np.flatnonzero(signs[:-1] != signs[1:])

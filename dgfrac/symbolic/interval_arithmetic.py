@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from scipy import special
 from ufl import classes
 
 from dgfrac.symbolic.literals import Expr
@@ -26,6 +25,7 @@ type Enclosure = tuple[Any, Any, Any]
 _RADIANS, _E_FOLDS = 2.0, 1.0
 _TAME_POWER = 8
 _VANISHED = 1e-8  # of an interval's greatest magnitude
+_SIGMOIDS = classes.Tanh, classes.Erf, classes.Atan
 
 
 def rule_for(node: Expr, comm: MPI.Comm, *, twins: bool) -> Callable[..., Enclosure]:
@@ -34,9 +34,24 @@ def rule_for(node: Expr, comm: MPI.Comm, *, twins: bool) -> Callable[..., Enclos
         return partial(_table, node)
     if isinstance(node, classes.Exp):
         return _Exponential(comm)
+    if isinstance(node, _SIGMOIDS):
+        return partial(_sigmoid, operation_of(node))
     if twins and type(node) in _OF_TWINS:
         return _OF_TWINS[type(node)]
     return _RULES.get(type(node)) or partial(_sampled, operation_of(node))
+
+
+def is_tame(node: Expr, last: Any) -> bool:
+    """Whether a node is never rough. `last` is its last operand's value, or None if that varies."""
+    if isinstance(node, classes.Power):
+        return last is not None and _is_tame_power(last)
+    if isinstance(node, classes.Division):
+        return last is not None
+    return isinstance(node, classes.Sum | classes.Product)
+
+
+def _is_tame_power(exponent: float) -> bool:
+    return float(exponent).is_integer() and 0 <= exponent <= _TAME_POWER
 
 
 def _hull(*values: Any) -> Interval:
@@ -52,6 +67,8 @@ def _overlap(a: Interval, b: Interval) -> Any:
 
 
 def _product(a: Interval, b: Interval) -> Enclosure:
+    if a[0] is a[1] or b[0] is b[1]:  # One is a constant.
+        return *_hull(a[0] * b[0], a[1] * b[1]), False
     return *_hull(a[0] * b[0], a[0] * b[1], a[1] * b[0], a[1] * b[1]), False
 
 
@@ -74,13 +91,13 @@ def _power(a: Interval, p: Interval) -> Enclosure:
     whole = np.ndim(p[0]) == 0 and float(p[0]).is_integer()
     if not whole:
         a = np.maximum(a[0], 0), np.maximum(a[1], 0)
-    least, greatest = _magnitudes(a)
-    if whole and p[0] % 2 == 0:
-        a = least, greatest
-    low, high = _hull(*(np.power(base, exponent) for base in a for exponent in p))
-    if whole and 0 <= p[0] <= _TAME_POWER:
+    exponents = p[:1] if whole else p
+    ends = _magnitudes(a) if whole and p[0] % 2 == 0 else a
+    low, high = _hull(*(np.power(base, exponent) for base in ends for exponent in exponents))
+    if whole and _is_tame_power(p[0]):
         return low, high, False
-    pole = (a[0] < 0) & (a[1] >= 0) & (p[0] < 0)
+    least, greatest = _magnitudes(a)
+    pole = (ends[0] < 0) & (ends[1] >= 0) & (p[0] < 0)
     folds = _magnitudes(p)[1] * np.log(greatest / least) + (p[1] - p[0]) * abs(np.log(greatest))
     return np.where(pole, -np.inf, low), np.where(pole, np.inf, high), folds > _E_FOLDS
 
@@ -171,9 +188,6 @@ _RULES: dict[type, Callable[..., Enclosure]] = {
     classes.Sin: partial(_wave, np.pi / 2),
     classes.Cos: partial(_wave, 0.0),
     classes.Cosh: lambda a: _sampled(np.cosh, _magnitudes(a)),
-    classes.Tanh: partial(_sigmoid, np.tanh),
-    classes.Erf: partial(_sigmoid, special.erf),
-    classes.Atan: partial(_sigmoid, np.arctan),
     classes.Atan2: lambda a, b: (*_sampled(np.arctan2, a, b)[:2], False),
     classes.Conj: lambda a: (a[0], a[1], False),
     classes.Real: lambda a: (a[0], a[1], False),

@@ -4,18 +4,20 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh
 from ufl import classes
-from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_unique_domain
+from ufl.utils.counted import Counted
 
 from dgfrac.arrays import Array
 from dgfrac.symbolic.symbols import Position, symbolic
+from dgfrac.symbolic.walking import of_type
 
 type Expr = Any  # UFL carries no type information
 
 
+_COMMUTATIVE = classes.Sum, classes.Product
 _ANY = -3  # In a hash it stands for any literal or free index, and is no type's code.
 
 
@@ -23,7 +25,11 @@ class Number(fem.Constant):
     """A scalar that dgfrac made, as opposed to a constant that the user may change."""
 
     def __init__(self, mesh: Mesh, value: float) -> None:
-        super().__init__(mesh, np.float64(value))
+        # The parents' constructors spend most of their time on a choice of type and on a repr.
+        Counted.__init__(self, None, classes.Constant)
+        self._hash, self._ufl_shape = None, ()
+        self._ufl_domain = mesh.ufl_domain() if isinstance(mesh, Mesh) else mesh
+        self._cpp_object = cpp.fem.Constant_float64(np.array(value, dtype=np.float64))
         # UFL sorts operands by repr; unpadded, the order would flip between counts 99 and 100.
         self._repr = f"Number({self.count():018d})"
 
@@ -77,8 +83,7 @@ class MovingField(fem.Function):
 
 def holds_x(expression: Expr) -> bool:
     """Whether the expression is a formula in the coordinates."""
-    terminals = traverse_unique_terminals(expression)
-    return any(isinstance(each, classes.SpatialCoordinate) for each in terminals)
+    return bool(of_type(expression, classes.SpatialCoordinate))
 
 
 def is_fractional_power(node: Expr) -> bool:
@@ -116,7 +121,7 @@ class _Lifter:
 
     def _visiting_order(self, node: Expr) -> list[int]:
         order = list(range(len(node.ufl_operands)))
-        if isinstance(node, classes.Sum | classes.Product):  # UFL has sorted these by value
+        if isinstance(node, _COMMUTATIVE):  # UFL has sorted these by value
             order.sort(key=lambda i: self._outline(node.ufl_operands[i]))
         return order
 

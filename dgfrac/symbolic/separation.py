@@ -27,6 +27,7 @@ _LINEAR_IN_FIRST = (
     | classes.CellAvg | classes.FacetAvg
 )  # fmt: skip
 _BILINEAR = classes.Product | classes.Inner | classes.Dot | classes.Outer | classes.Cross
+_TIMED = Time | Reading | MovingField
 _CONNECTIVES = classes.AndCondition | classes.OrCondition | classes.NotCondition
 _SYMBOLIC_DERIVATIVES = classes.CoefficientDerivative | classes.VariableDerivative
 
@@ -57,6 +58,11 @@ class Uses(Flag):
     UNKNOWN = auto()
 
 
+# Arithmetic on flags is slow, so a walk through an expression uses their values.
+_TIME, _SPACE, _UNKNOWN = (each.value for each in Uses)
+_USES = [Uses(bits) for bits in range(2 ** len(Uses))]
+
+
 class Separator:
     """Splits expressions in the unknown `u`. Linear parts hold a trial function in its place.
 
@@ -75,22 +81,11 @@ class Separator:
         self._u, self._trial = u, ufl.TrialFunction(u.function_space)
         self._one = Number(u.function_space.mesh, 1.0)
         # Each entry keeps its node alive, so that its id stays taken.
-        self._uses: dict[int, tuple[Expr, Uses]] = {}
+        self._uses: dict[int, tuple[Expr, int]] = {}
         self._parts: dict[int, tuple[Expr, Parts]] = {}
 
     def uses(self, node: Expr) -> Uses:
-        if id(node) not in self._uses:
-            uses = Uses.NOTHING if is_uniform(node) else Uses.SPACE
-            if isinstance(node, Time | Reading | MovingField):
-                uses |= Uses.TIME
-            if id(node) in self._timed:
-                uses |= Uses.TIME | Uses.SPACE
-            if id(node) in self._unknowns:
-                uses |= Uses.UNKNOWN
-            for operand in node.ufl_operands:
-                uses |= self.uses(operand)
-            self._uses[id(node)] = node, uses
-        return self._uses[id(node)][1]
+        return _USES[self._bits(node)]
 
     def split(self, node: Expr) -> Parts:
         if id(node) not in self._parts:
@@ -117,9 +112,24 @@ class Separator:
                 integrals.setdefault(key, []).append(integral.reconstruct(part))
         return {key: ufl.Form(group) for key, group in integrals.items()}
 
+    def _bits(self, node: Expr) -> int:
+        if (known := self._uses.get(id(node))) is not None:
+            return known[1]
+        bits = 0 if is_uniform(node) else _SPACE
+        for operand in node.ufl_operands:
+            bits |= self._bits(operand)
+        if isinstance(node, _TIMED):
+            bits |= _TIME
+        if id(node) in self._timed:
+            bits |= _TIME | _SPACE
+        if id(node) in self._unknowns:
+            bits |= _UNKNOWN
+        self._uses[id(node)] = node, bits
+        return bits
+
     def _split(self, node: Expr) -> Parts:
         uses, operands = self.uses(node), node.ufl_operands
-        if not uses & (Uses.TIME | Uses.UNKNOWN):
+        if not self._bits(node) & (_TIME | _UNKNOWN):
             return _collect([(_STEADY_LOAD, node)])
         if uses is Uses.TIME:
             return {Key(Role.LOAD, node): self._one}

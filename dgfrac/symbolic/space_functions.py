@@ -10,8 +10,8 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 
 from dgfrac.arrays import Array
-from dgfrac.symbolic.interval_arithmetic import Enclosure, Interval, over_radius, rule_for
-from dgfrac.symbolic.literals import Expr
+from dgfrac.symbolic.interval_arithmetic import Enclosure, Interval, is_tame, over_radius, rule_for
+from dgfrac.symbolic.literals import Expr, Number
 from dgfrac.symbolic.lookup import Handle, Lookup
 from dgfrac.symbolic.time_functions import is_uniform, operation_of
 
@@ -34,14 +34,12 @@ class SpaceFunction:
         self._known: list[Any] = []  # the value in each slot, or None where it varies
         self._variables: dict[int, Variable] = {}
         self._program: list[tuple[int, Expr, list[int]]] = []
-        self._slots: dict[Expr, int] = {}
+        self._slots: dict[int, int] = {}  # by the identity of the node
         self._meanings: dict[Hashable, int] = {}
         with np.errstate(all="ignore"):
             self._result = self._add(expression)
-        self._rules = [
-            rule_for(node, comm, twins=len(set(operands)) < len(operands))
-            for _, node, operands in self._program
-        ]
+        self._comm, self._poles_on_axis = comm, False
+        self._rules: list[Callable[..., Enclosure]] | None = None
 
     @classmethod
     def of(cls, expression: Expr, comm: MPI.Comm = MPI.COMM_SELF) -> Self | None:
@@ -66,12 +64,17 @@ class SpaceFunction:
         """The number of one that it depends on, or else 0."""
         return next((each for each in self._variables.values() if isinstance(each, int)), 0)
 
-    def allow_poles_on_axis(self) -> None:
-        """From now on, a division by the first coordinate does not count as rough."""
-        for number, (_, node, operands) in enumerate(self._program):
-            divisor = self._variables.get(operands[-1])
-            if isinstance(node, classes.Division) and isinstance(divisor, int) and divisor == 0:
-                self._rules[number] = over_radius
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether it is one of a low degree in its variables, and so is nowhere rough."""
+        return all(is_tame(node, self._known[operands[-1]]) for _, node, operands in self._program)
+
+    def begin_search(self, *, poles_on_axis: bool) -> None:
+        """Let `enclosure` forget the values that it has seen, by which it judges what is rough.
+
+        With `poles_on_axis`, a division by the first coordinate does not count as rough.
+        """
+        self._poles_on_axis, self._rules = poles_on_axis, None
 
     @np.errstate(all="ignore")
     def __call__(self, value_of: Callable[[Variable], Array]) -> Any:
@@ -89,17 +92,28 @@ class SpaceFunction:
         for slot, variable in self._variables.items():
             intervals[slot] = interval_of(variable)
         rough = False
+        if self._rules is None:
+            self._rules = [self._rule(node, operands) for _, node, operands in self._program]
         for (slot, _, operands), rule in zip(self._program, self._rules, strict=True):
             low, high, abrupt = rule(*[intervals[i] for i in operands])
             intervals[slot], rough = (low, high), rough | abrupt
         return *intervals[self._result], rough
 
+    def _rule(self, node: Expr, operands: list[int]) -> Callable[..., Enclosure]:
+        if self._poles_on_axis and isinstance(node, classes.Division):
+            divisor = self._variables.get(operands[-1])
+            if isinstance(divisor, int) and divisor == 0:
+                return over_radius
+        return rule_for(node, self._comm, twins=len(set(operands)) < len(operands))
+
     def _add(self, node: Expr) -> int:
         """The node's slot. Parts that are spelt twice, with equal numbers, share one."""
-        if node in self._slots:
-            return self._slots[node]
+        if id(node) in self._slots:
+            return self._slots[id(node)]
         operands = []
-        if node._ufl_is_terminal_ or isinstance(node, classes.Indexed):
+        if type(node) is Number:
+            value = node.value[()]
+        elif node._ufl_is_terminal_ or isinstance(node, classes.Indexed):
             value = self._leaf(node)
         elif is_uniform(node):
             operands = [self._add(operand) for operand in node.ufl_operands]
@@ -109,7 +123,7 @@ class SpaceFunction:
         else:
             raise _Unreadable
         meaning = _meaning(node, value, operands)
-        slot = self._slots[node] = self._meanings.setdefault(meaning, len(self._known))
+        slot = self._slots[id(node)] = self._meanings.setdefault(meaning, len(self._known))
         if slot == len(self._known):
             self._known.append(value if isinstance(value, np.generic) else None)
             if value is None:
@@ -142,7 +156,7 @@ def _meaning(node: Expr, value: Any, operands: list[int]) -> Any:
         return type(value), value
     if isinstance(node, Lookup):
         return node.table, node.order, operands[1]
-    if isinstance(node, classes.Sum | classes.Product):
+    if isinstance(node, (classes.Sum, classes.Product)):
         return type(node), *sorted(operands)
     return type(node), *operands
 

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import extract_type
+
+from dgfrac.symbolic.walking import of_type
 
 _AS_NUMBER = ("evaluate", "__float__", "__complex__")
 
@@ -61,8 +62,8 @@ def _asked_by_ufl(value: Any) -> set[_Comparison]:
         return set().union(*map(_asked_by_ufl, value))
     if not isinstance(value, classes.Expr):
         return set()
-    asked = {(power.ufl_operands[1], 2.0) for power in extract_type(value, classes.Power)}
-    for choice in extract_type(value, classes.Conditional):
+    asked = {(power.ufl_operands[1], 2.0) for power in of_type(value, classes.Power)}
+    for choice in of_type(value, classes.Conditional):
         for branch, other in permutations(choice.ufl_operands[1:]):
             if isinstance(other, classes.RealValue | classes.Zero):
                 asked.add((branch, float(other)))

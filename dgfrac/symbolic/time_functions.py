@@ -4,19 +4,19 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy  # It loads `special` when that is first used.
 from ufl import classes
-from ufl.corealg.traversal import unique_post_traversal
 
 from dgfrac.arrays import Array
-from dgfrac.symbolic.literals import Expr, Reading, Time
+from dgfrac.symbolic.literals import Expr, Number, Reading, Time
 from dgfrac.symbolic.lookup import Lookup
+from dgfrac.symbolic.walking import nodes_of
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add, classes.Product: np.multiply, classes.Division: np.divide,
     classes.Power: np.power, classes.Abs: np.abs,
     classes.MinValue: np.minimum, classes.MaxValue: np.maximum,
-    classes.Sqrt: np.sqrt, classes.Exp: np.exp, classes.Ln: np.log, classes.Erf: special.erf,
+    classes.Sqrt: np.sqrt, classes.Exp: np.exp, classes.Ln: np.log,
     classes.Sin: np.sin, classes.Cos: np.cos, classes.Tan: np.tan,
     classes.Sinh: np.sinh, classes.Cosh: np.cosh, classes.Tanh: np.tanh,
     classes.Asin: np.arcsin, classes.Acos: np.arccos, classes.Atan: np.arctan,
@@ -25,8 +25,11 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.GT: np.greater, classes.GE: np.greater_equal, classes.NE: np.not_equal,
     classes.AndCondition: np.logical_and, classes.OrCondition: np.logical_or,
     classes.NotCondition: np.logical_not, classes.Conditional: np.where,
-    classes.BesselJ: special.jv, classes.BesselY: special.yv,
+    classes.Erf: lambda x: scipy.special.erf(x),
+    classes.BesselJ: lambda order, x: scipy.special.jv(order, x),
+    classes.BesselY: lambda order, x: scipy.special.yv(order, x),
 }  # fmt: skip
+_SAME_EVERYWHERE = classes.Constant, classes.RealValue, classes.Zero
 
 
 class TimeFunctions:
@@ -37,13 +40,10 @@ class TimeFunctions:
     def __init__(self, expressions: Iterable[Expr]) -> None:
         self._values: list[Any] = [None]  # slot 0 is t, and None marks what depends on it
         self._program: list[tuple[int, Callable[..., Any], list[int]]] = []
-        slots: dict[Expr, int] = {}
-        self._results = []
-        for expression in expressions:
-            for node in unique_post_traversal(expression):
-                if node not in slots:
-                    slots[node] = self._add(node, [slots[o] for o in node.ufl_operands])
-            self._results.append(slots[expression])
+        wanted, slots = list(expressions), dict[int, int]()
+        for node in nodes_of(*wanted):
+            slots[id(node)] = self._add(node, [slots[id(each)] for each in node.ufl_operands])
+        self._results = [slots[id(expression)] for expression in wanted]
 
     @property
     def steady(self) -> list[bool]:
@@ -59,7 +59,7 @@ class TimeFunctions:
             self._program.append((len(self._values), node.at, [0]))
             self._values.append(None)
         elif not operands:
-            self._values.append(np.array(float(node)))
+            self._values.append(np.array(float(node.value if isinstance(node, Number) else node)))
         elif all(value is not None for value in known):
             self._values.append(np.array(operation_of(node)(*known)))
         else:
@@ -91,9 +91,7 @@ class TimeFunctions:
 def is_uniform(node: Expr) -> bool:
     """Whether `TimeFunctions` can evaluate the node, given that it can evaluate the operands."""
     if node._ufl_is_terminal_:
-        return isinstance(node, classes.Constant | classes.RealValue | classes.Zero) and not (
-            node.ufl_shape or node.ufl_free_indices
-        )
+        return isinstance(node, _SAME_EVERYWHERE) and not (node.ufl_shape or node.ufl_free_indices)
     return type(node) in _OPERATIONS or isinstance(node, Lookup)
 
 

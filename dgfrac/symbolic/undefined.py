@@ -8,10 +8,10 @@ from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
-from ufl.corealg.traversal import unique_pre_traversal
 
 from dgfrac.errors import InputError
 from dgfrac.symbolic.literals import Expr, Number, is_fractional_power
+from dgfrac.symbolic.walking import nodes_of, of_type
 
 _PARTIAL = classes.Sqrt | classes.Ln | classes.Asin | classes.Acos | classes.BesselY
 _CHOICES = classes.MinValue | classes.MaxValue | classes.Conditional
@@ -22,7 +22,7 @@ _BESSEL = {
 
 def refuse_unsupported(name: str, expression: Expr) -> None:
     """C has only the Bessel functions J and Y, and cuts their order down to a whole number."""
-    for node in unique_pre_traversal(expression):
+    for node in nodes_of(expression):
         if letter := _BESSEL.get(type(node)):
             order = float(node.ufl_operands[0])
             if letter in "ik" or not order.is_integer():
@@ -39,7 +39,7 @@ def with_nan_kept(expression: Expr, mesh: Mesh, unknowns: list[Expr]) -> Expr:
     In C, min(NaN, 5) is 5 and NaN < 1 is false. A NaN in a branch that is not taken stays
     harmless, and so does one that depends on the unknowns, which Newton's iterates may cause.
     """
-    if not any(isinstance(node, _CHOICES) for node in unique_pre_traversal(expression)):
+    if not of_type(expression, _CHOICES) or not any(map(_is_partial, nodes_of(expression))):
         return expression
     return map_expr_dag(_KeepNan(mesh, unknowns), expression, compress=False)
 
@@ -81,7 +81,7 @@ class _KeepNan(MultiFunction):
         return [ufl.ne(value, value) for value in values if self._may_be_nan(value)]
 
     def _may_be_nan(self, value: Expr) -> bool:
-        nodes = list(unique_pre_traversal(value))
+        nodes = nodes_of(value)
         return self._unknowns.isdisjoint(map(id, nodes)) and any(map(_is_partial, nodes))
 
 

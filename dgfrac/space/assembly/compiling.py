@@ -58,7 +58,7 @@ class Kernels:
         positions = self._kernels.original_coefficient_positions
         used = [positions[i] for i in range(self._kernels.num_coefficients)]
         self._functions = outline.places(form.coefficients()[i] for i in used)
-        self._constants = [
+        self._constants: list[Any] = [
             each._cpp_object if outline.place(each) is None else outline.place(each)
             for each in form.constants()
         ]

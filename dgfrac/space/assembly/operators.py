@@ -194,7 +194,7 @@ class Operator:
         if not self._parts:
             self.matrix.zeroEntries()
         self._add_extra(self.matrix)
-        self._dense = self._work.dense(self.matrix)
+        self._dense = self._work.dense_transpose(self.matrix)
 
     def fill(self, matrix: PETSc.Mat, t: float) -> None:
         """Overwrite `matrix` with an operator that is not steady, at time t."""
@@ -211,7 +211,7 @@ class Operator:
         """A steady operator times each row of `values`."""
         if self._dense is None:
             return self._work.apply(self.matrix.mult, values)
-        return _quiet_product(values, self._dense.T)
+        return _quiet_product(values, self._dense)
 
     def apply(self, times: Array, values: Array) -> Array:
         """The operator at each time, times that row of `values`."""

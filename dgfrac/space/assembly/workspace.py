@@ -79,12 +79,12 @@ class Workspace(ExitStack):
     def diagonal(self, matrix: PETSc.Mat) -> Array:
         return self.apply(lambda _, out: matrix.getDiagonal(out), np.empty((1, self.size)))[0]
 
-    def dense(self, matrix: PETSc.Mat) -> Array | None:
-        """A copy of a matrix that is so small that NumPy multiplies by it sooner than PETSc."""
+    def dense_transpose(self, matrix: PETSc.Mat) -> Array | None:
+        """The transpose of a matrix so small that NumPy multiplies rows by it sooner than PETSc."""
         if self._parallel or self.size > _MOST_DENSE:
             return None
         every = np.arange(self.size, dtype=PETSc.IntType)
-        return np.reshape(matrix.getValues(every, every), (self.size, self.size))
+        return np.reshape(matrix.getValues(every, every), (self.size, self.size)).T.copy()
 
     def dot(self, a: Array, b: Array) -> float:
         local = float(np.vdot(a, b))

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import extract_type
 
 from dgfrac.errors import InputError, warn
 from dgfrac.model.boundary import FluxCondition
@@ -18,6 +17,7 @@ from dgfrac.space.terms.penalty import between_cells
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.symbolic.literals import Number
 from dgfrac.symbolic.separation import Uses
+from dgfrac.symbolic.walking import of_type
 
 _ROUNDING = 1e-9
 # A floor this low was meant as 0, and a rate this high, beside that at u = 1, is not.
@@ -79,7 +79,7 @@ class Doubts:
 def _single_points(weak: WeakForm) -> Iterator[str]:
     on_boundary = {name for part in weak.parts for name in part.data}
     for name, expression in weak.binder.bound.items():
-        for side in (s for test in extract_type(expression, classes.EQ) for s in test.ufl_operands):
+        for side in (s for test in of_type(expression, classes.EQ) for s in test.ufl_operands):
             is_x = isinstance(side, classes.Indexed) and isinstance(
                 side.ufl_operands[0], classes.SpatialCoordinate
             )
@@ -93,7 +93,7 @@ def _single_points(weak: WeakForm) -> Iterator[str]:
 def _floors_under_roots(weak: WeakForm) -> Iterator[Doubt]:
     """A rate such as max_value(u, 1e-9)**0.2 is far from 0 where there is nothing to react."""
     for name in ("reaction", "source"):
-        for power in extract_type(weak.coefficients[name], classes.Power):
+        for power in of_type(weak.coefficients[name], classes.Power):
             base, exponent = power.ufl_operands
             if not isinstance(base, classes.MaxValue) or not isinstance(exponent, Number):
                 continue

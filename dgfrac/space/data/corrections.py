@@ -131,13 +131,15 @@ class Datum:
         if not holds_x(shape):
             return None
         function = SpaceFunction.of(shape, self._mesh.comm)
-        if function is None:
+        if function is None or function.is_polynomial:
             return None
         closely = self._exactly and Uses.TIME not in self._separator.uses(shape)
-        key = function.key, self._quadrature.key, closely
+        key = function.key, self._quadrature.key, self._exactly, closely
         known = _remembered.setdefault(self._mesh, {})
         if on_all_ranks(self._mesh.comm, None not in key and key in known):
             defect = known[key]
+        elif not self._exactly and self._quadrature.clearly_resolves(function):
+            defect = None
         else:
             defect = self._quadrature.defect(function, closely=closely)
         keep_recent(known, key, defect)

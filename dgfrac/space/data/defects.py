@@ -1,6 +1,7 @@
 """What a form's quadrature misses of some data: ∫ f w, less the sum that stands for it."""
 
 import zlib
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import basix
@@ -10,14 +11,16 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dgfrac.arrays import Array, Indices
-from dgfrac.space.data.patches import Patches, Rule, gauss_rule, tabulated
+from dgfrac.space.data.nodes import Nodes
+from dgfrac.space.data.patches import Patches, Rule, gauss_rule
+from dgfrac.space.data.screen import Screen
 from dgfrac.space.data.subdivision import Subdivision
 from dgfrac.symbolic.literals import Expr, holds_x
 from dgfrac.symbolic.space_functions import SpaceFunction
 
 _AGREEMENT = 1e-3  # of the data's integral
 _EXTRA_POINTS = {1: 5, 2: 3, 3: 2}  # along each axis of a box, beyond the degree, by dimension
-_CHEAP_POINTS, _POINTS_AT_ONCE = 20_000, 200_000  # Few boxes get up to twice as many along an axis.
+_CHEAP_POINTS, _POINTS_AT_ONCE = 20_000, 30_000  # Few boxes get up to twice as many along an axis.
 
 _INSET = 1e-10  # of the way to the middle
 
@@ -79,11 +82,17 @@ class Quadrature:
         nodes = zlib.crc32(space.mesh.geometry.x)  # They may be moved between runs.
         self.key = self._element.degree, degree, self._weight.key, where, nodes
 
+    def clearly_resolves(self, function: SpaceFunction) -> bool:
+        """Whether a first look shows that `defect` would find nothing to correct or to report."""
+        if self._screen is None:
+            return False
+        function.begin_search(poles_on_axis=self._revolved)
+        return self._screen.passes(function)
+
     @np.errstate(all="ignore")
     def defect(self, function: SpaceFunction, *, closely: bool = False) -> Defect | None:
         """None if the data is smooth in every cell, or is not finite. Collective."""
-        if self._revolved:
-            function.allow_poles_on_axis()
+        function.begin_search(poles_on_axis=self._revolved)
         cut = Subdivision(function, self.patches, closely=closely)
         if not cut.any_rough:
             return None
@@ -103,6 +112,19 @@ class Quadrature:
         places = np.nan_to_num(centres[:, :3] / centres[:, 3:])
         return Defect(touched, errors, places, correction, abs(net), gross, amount, settled)
 
+    @cached_property
+    def _own_rule(self) -> Rule:
+        points, weights = basix.make_quadrature(self.patches.shape, self._degree)
+        # As in the forms, a point on the cell's rim sees a jump there from the inside.
+        points += _INSET * (basix.geometry(self.patches.shape).mean(axis=0) - points)
+        return Rule(points[None], weights[None])
+
+    @cached_property
+    def _screen(self) -> Screen | None:
+        if not Screen.suits(self.patches):
+            return None
+        return Screen(self.patches, self._element, self._weight, self._own_rule, self._in_forms)
+
     def _closely(
         self, function: SpaceFunction, cut: Subdivision, rows: Indices, count: int
     ) -> tuple[Array, Array]:
@@ -117,13 +139,11 @@ class Quadrature:
         for first in range(0, len(boxes.patch), batch):
             some = boxes.where(np.arange(first, min(first + batch, len(boxes.patch))))
             rule = self.patches.from_cube(some.rule(along))
-            values, weights, x, points = _sampled(
-                cut.patches, function, self._weight, some.patch, rule
-            )
-            loads = (values * weights)[:, None] @ tabulated(self._element, points)
-            np.add.at(moments, rows[some.patch], loads[:, 0])
-            sizes = abs(values - background) * weights
-            sums = np.column_stack([(sizes[:, None] @ x)[:, 0], sizes.sum(axis=1)])
+            nodes = Nodes.of(cut.patches, self._weight, some.patch, rule)
+            values, weights = nodes.values(function), nodes.weights
+            basis, sizes = nodes.basis(self._element), abs(values - background) * weights
+            np.add.at(moments, rows[some.patch], _summed(values * weights, basis))
+            sums = np.column_stack([_summed(sizes, nodes.x), sizes.sum(axis=1)])
             np.add.at(centres, rows[some.patch], sums)
         return moments, centres
 
@@ -133,12 +153,8 @@ class Quadrature:
         """For each cell the mass matrix, and what the form's own rule misses of `moments`."""
         # A corner cell's other facets belong to its mass too.
         chosen = np.flatnonzero(rows >= 0).astype(np.int32)
-        points, weights = basix.make_quadrature(self.patches.shape, self._degree)
-        # As in the forms, a point on the cell's rim sees a jump there from the inside.
-        points += _INSET * (basix.geometry(self.patches.shape).mean(axis=0) - points)
-        rule = Rule(points[None], weights[None])
-        values, weights, _, points = _sampled(self.patches, function, self._in_forms, chosen, rule)
-        basis = tabulated(self._element, points)
+        nodes = Nodes.of(self.patches, self._in_forms, chosen, self._own_rule)
+        values, weights, basis = nodes.values(function), nodes.weights, nodes.basis(self._element)
         weighted = basis.swapaxes(1, 2) * weights[:, None]
         masses, defects = np.zeros((*moments.shape, moments.shape[1])), moments.copy()
         np.add.at(masses, rows[chosen], weighted @ basis)
@@ -151,16 +167,10 @@ class Quadrature:
         if not len(smooth.patch):
             return 0.0
         rule = self.patches.from_cube(gauss_rule(self.patches.dim, 1))
-        _, weights, _, _ = _sampled(self.patches, self._weight, self._weight, smooth.patch, rule)
+        weights = Nodes.of(self.patches, self._weight, smooth.patch, rule).weights
         return float(abs((smooth.low + smooth.high) / 2 - cut.background) @ weights[:, 0])
 
 
-def _sampled(
-    patches: Patches, function: SpaceFunction, weight: SpaceFunction, chosen: Indices, rule: Rule
-) -> tuple[Array, Array, Array, Array]:
-    """The values, weights, coordinates and reference coordinates at a rule's points."""
-    points = patches.in_cells(chosen, rule.points)
-    x = patches.positions(chosen, points)
-    value_of = patches.reader(chosen, points, x)
-    weights = rule.weights * patches.measure(chosen, points) * weight(value_of)
-    return np.broadcast_to(function(value_of), x.shape[:2]), weights, x, points
+def _summed(weights: Array, vectors: Array) -> Array:
+    """For each patch, the weighted sum of the vectors at its points."""
+    return np.einsum("bp,bpv->bv", weights, vectors)

@@ -1,7 +1,7 @@
 """Sources, initial data and boundary data: the coefficients of which only integrals count."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from numbers import Real
 
 import ufl
@@ -52,7 +52,7 @@ class Loads:
         """A narrow sink is lost as a narrow source is, so it is watched too."""
         bound = self._binder.reaction(name, value)
         if holds_x(bound):
-            self._rates.append(Datum(name, bound, self._rule(), self._separator, correct=False))
+            self._rates.append(Datum(name, bound, self._in_cells, self._separator, correct=False))
         return bound
 
     def on_boundary(self, name: str, value: Coefficient, facets: Indices, *, load: bool) -> Expr:
@@ -122,10 +122,14 @@ class Loads:
     ) -> Expr:
         if not holds_x(expression):
             return expression
-        rule = self._rule(facets)
+        rule = self._in_cells if facets is None else self._rule(facets)
         datum = Datum(name, expression, rule, self._separator, steady=steady, correct=correct)
         self._data.append(datum)
         return datum.ufl
+
+    @cached_property
+    def _in_cells(self) -> Quadrature:
+        return self._rule()
 
     def _rule(self, facets: Indices | None = None) -> Quadrature:
         weight = self._binder.domain.weight

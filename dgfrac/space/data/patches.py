@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from itertools import product
 from typing import NamedTuple, Self
 
@@ -27,7 +27,8 @@ class Rule(NamedTuple):
 class Patches:
     """The owned cells, or some owned exterior facets.
 
-    Each method takes `chosen`, which lists patches, perhaps more than once.
+    Each method takes `chosen`, which lists patches, perhaps more than once. Arrays of points are
+    best in Fortran's order, so that NumPy's inner loops run along the many patches.
 
     Attributes:
         cells: The cell of each patch.
@@ -46,6 +47,7 @@ class Patches:
             self._corners = corners[sides, : self.dim + 1]
             self.shape = basix.cell.sub_entity_type(self.shape, self.dim, 0)
         self._simplex = len(basix.geometry(self.shape)) == self.dim + 1
+        self._affine = self._geometry.dim == mesh.topology.dim + 1
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -74,7 +76,7 @@ class Patches:
         """The rule on the reference patch. A simplex is a cube with collapsed sides (Duffy)."""
         if not self._simplex or self.dim < 2:
             return rule
-        points, weights = rule.points.copy(), rule.weights
+        points, weights = rule.points.copy(order="F"), rule.weights
         room = 1 - points[..., 0]
         for axis in range(1, self.dim):
             points[..., axis] *= room
@@ -92,29 +94,41 @@ class Patches:
         """Points of the reference patch, in the reference cell."""
         if self._corners is None:
             return points
-        return self._corners[chosen, :1] + points @ self._edges(chosen)
+        return _in_simplices(self._corners.take(chosen, axis=0), points)
 
     def positions(self, chosen: Indices, points: Array) -> Array:
         """The coordinates, as (patches, points, 3), of points in the reference cell."""
-        return tabulated(self._geometry, points) @ self._nodes(chosen)
+        nodes = self._nodes(chosen)
+        if len(points) == 1:
+            return (tabulated(self._geometry, points)[0] @ np.ascontiguousarray(nodes.T)).T
+        if self._affine:
+            return _in_simplices(nodes, points)
+        return np.einsum("xnb,npb->xpb", nodes.T.copy(), tabulated(self._geometry, points).T).T
 
     def measure(self, chosen: Indices, points: Array) -> Array:
         """The size of each patch over that of the reference patch, at points in the cell."""
-        if _is_affine(self._geometry, points):
-            points = points[:1, :1]
-        slopes = self._geometry.tabulate(1, points.reshape(-1, points.shape[2]))[1:, :, :, 0]
-        slopes = slopes.swapaxes(0, 1).reshape(*points.shape, self._geometry.dim)
-        tangents = slopes @ self._nodes(chosen)[:, None]
-        if self._corners is None:
-            return abs(np.linalg.det(tangents[..., : self.dim]))
-        tangents = self._edges(chosen)[:, None] @ tangents
-        return np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(2, 3)))
+        return self._sizes[chosen] if self._affine else self._measure_at(chosen, points)
 
     def reader(
         self, chosen: Indices, points: Array, x: Array
     ) -> Callable[[int | fem.Function], Array]:
         """What gives a coordinate or a scalar function at points whose `positions` are x."""
         return lambda of: x[..., of] if isinstance(of, int) else self._values(of, chosen, points)
+
+    @cached_property
+    def _sizes(self) -> Array:
+        every = np.arange(len(self), dtype=np.int32)
+        return self._measure_at(every, np.zeros((1, 1, self.mesh.topology.dim)))
+
+    def _measure_at(self, chosen: Indices, points: Array) -> Array:
+        slopes = self._geometry.tabulate(1, points.reshape(-1, points.shape[2]))[1:, :, :, 0]
+        slopes = slopes.swapaxes(0, 1).reshape(*points.shape, self._geometry.dim)
+        tangents = slopes @ self._nodes(chosen)[:, None]
+        if self._corners is None or not self.on_facets:  # Turning a cell keeps its size.
+            return abs(np.linalg.det(tangents[..., : self.dim]))
+        edges = self._corners[chosen, 1:] - self._corners[chosen, :1]
+        tangents = edges[:, None] @ tangents
+        return np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(2, 3)))
 
     def _values(self, function: fem.Function, chosen: Indices, points: Array) -> Array:
         space = function.function_space
@@ -123,29 +137,31 @@ class Patches:
             return np.repeat(nodal, points.shape[1], axis=1)
         return (tabulated(space.element.basix_element, points) @ nodal[..., None])[..., 0]
 
-    def _edges(self, chosen: Indices) -> Array:
-        assert self._corners is not None
-        return self._corners[chosen, 1:] - self._corners[chosen, :1]
-
     def _nodes(self, chosen: Indices) -> Array:
         geometry = self.mesh.geometry
-        return geometry.x[geometry.dofmaps[0][self.cells[chosen]]]
+        return geometry.x.take(geometry.dofmaps[0].take(self.cells[chosen], axis=0), axis=0)
 
 
 def tabulated(element: basix.finite_element.FiniteElement, points: Array) -> Array:
     """The basis functions, along a last axis that takes the place of the coordinates."""
-    flat = np.ascontiguousarray(points).reshape(-1, points.shape[-1])
-    if _is_affine(element, points):  # Basix takes many times as long.
-        at_origin = element.tabulate(1, np.zeros((1, flat.shape[1])))[:, 0, :, 0]
-        values = at_origin[0] + flat @ at_origin[1:]
+    dim, by_axis = points.shape[-1], points.T.reshape(points.shape[-1], -1)
+    if (
+        element.dim == dim + 1
+    ):  # Of degree 1 on a simplex, for which Basix takes many times as long.
+        at_origin = element.tabulate(1, np.zeros((1, dim)))[:, 0, :, 0]
+        values = np.dot(at_origin[1:].T, by_axis)
+        values += at_origin[0][:, None]
     else:
-        values = element.tabulate(0, flat)
-    return np.reshape(values, (*points.shape[:-1], element.dim))
+        values = element.tabulate(0, np.ascontiguousarray(by_axis.T))[0, :, :, 0].T
+    return np.reshape(values, (element.dim, *points.shape[-2::-1])).T
 
 
-def _is_affine(element: basix.finite_element.FiniteElement, points: Array) -> bool:
-    """Whether it is of degree 1 on a simplex, in whose reference cell the points lie."""
-    return bool(element.dim == points.shape[-1] + 1)
+def _in_simplices(vertices: Array, points: Array) -> Array:
+    """Points of the reference simplex, in each of the simplices with these vertices."""
+    by_axis = np.ascontiguousarray(vertices.T)
+    mapped = np.einsum("xeb,epb->xpb", by_axis[:, 1:] - by_axis[:, :1], points.T)
+    mapped += by_axis[:, :1]
+    return mapped.T
 
 
 @cache

@@ -4,6 +4,7 @@ Interval arithmetic on the data's UFL shows where it jumps or peaks, even if no 
 comes near. So only those places are cut, and only across the directions in which it varies.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import basix
@@ -47,7 +48,8 @@ class Boxes(NamedTuple):
     """How many cuts in a row would not have helped."""
 
     def where(self, chosen: NDArray[Any]) -> Self:
-        columns: list[Any] = [each[chosen] for each in self]
+        rows = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        columns: list[Any] = [each.take(rows, axis=0) for each in self]
         return type(self)(*columns)
 
     @classmethod
@@ -57,8 +59,8 @@ class Boxes(NamedTuple):
     def rule(self, count: int) -> Rule:
         """Gauss points in each box."""
         points, weights = gauss_rule(self.size.shape[1], count)
-        placed = self.origin[:, None] + self.size[:, None] * points
-        return Rule(placed, self.size.prod(axis=1)[:, None] * weights)
+        volumes = np.asfortranarray(self.size).prod(axis=1)
+        return Rule(_placed(points[0], self.origin, self.size), (weights.T * volumes).T)
 
 
 class Subdivision:
@@ -117,7 +119,7 @@ class Subdivision:
                 return Boxes.joined([*done, active]), tiny or fair
             urgent = doubts >= _URGENT * doubt / count
             pieces = self._pieces(active.where(urgent), passes, count)
-            finished = ~pieces.rough | (pieces.size.min(axis=1) < _THINNEST)
+            finished = ~pieces.rough | (np.asfortranarray(pieces.size).min(axis=1) < _THINNEST)
             done.append(pieces.where(finished))
             found += self._least_amount(done[-1])
             active = Boxes.joined([active.where(~urgent), pieces.where(~finished)])
@@ -150,20 +152,9 @@ class Subdivision:
 
     def _enclosed(self, patch: Indices, origin: Array, size: Array) -> Boxes:
         patches, count = self.patches, len(patch)
-        in_cube = origin[:, None] + size[:, None] * cube_corners(patches.dim)
-        corners = patches.from_cube(Rule(in_cube, np.ones(1))).points
-        corners += _INSET * (corners.mean(axis=1, keepdims=True) - corners)
-        points = patches.in_cells(patch, corners)
-        value_of = patches.reader(patch, points, patches.positions(patch, points))
-
-        def interval_of(variable: Variable) -> Interval:
-            values = value_of(variable).T.copy()  # NumPy reduces a short last axis slowly
-            return values.min(axis=0), values.max(axis=0)
-
-        low, high, rough = (
-            np.broadcast_to(e, count) for e in self._function.enclosure(interval_of)
-        )
-        origin, size = (np.broadcast_to(each, (count, patches.dim)) for each in (origin, size))
+        bounds = self._function.enclosure(intervals_in(patches, patch, origin, size))
+        low, high, rough = (np.full(count, each) for each in bounds)
+        origin, size = (np.full((count, patches.dim), each) for each in (origin, size))
         return Boxes(
             patch, origin, size, low, high, rough & (high > low), np.zeros(count, np.int32)
         )
@@ -181,3 +172,27 @@ class Subdivision:
         result = np.array(values, dtype=float)
         self._comm.Allreduce(MPI.IN_PLACE, result, operation)
         return result
+
+
+def intervals_in(
+    patches: Patches, patch: Indices, origin: Array, size: Array
+) -> Callable[[Variable], Interval]:
+    """What gives the least and the greatest value of a variable at the corners of each box."""
+    in_cube = _placed(cube_corners(patches.dim), origin, size)
+    corners = patches.from_cube(Rule(in_cube, np.ones(1))).points
+    corners += _INSET * (corners.mean(axis=1, keepdims=True) - corners)
+    points = patches.in_cells(patch, corners)
+    value_of = patches.reader(patch, points, patches.positions(patch, points))
+
+    def interval_of(variable: Variable) -> Interval:
+        values = np.asfortranarray(value_of(variable))
+        return values.min(axis=1), values.max(axis=1)
+
+    return interval_of
+
+
+def _placed(points: Array, origin: Array, size: Array) -> Array:
+    """Points of the unit cube in each box, in Fortran's order."""
+    placed = np.multiply(points.T[..., None], np.ascontiguousarray(size.T)[:, None], order="C")
+    placed += np.ascontiguousarray(origin.T)[:, None]
+    return placed.T

@@ -16,6 +16,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from dgfrac.arrays import Indices
 from dgfrac.errors import InputError
 from dgfrac.mesh.domain import Domain
+from dgfrac.mesh.resources import attach
 from dgfrac.model import numeric
 from dgfrac.model.coefficients import (
     ARRAY_SPELLING,
@@ -33,7 +34,9 @@ from dgfrac.space.data.readings import readings
 from dgfrac.symbolic.literals import Expr, Number, Time, lift_literals
 from dgfrac.symbolic.symbols import Position, as_symbol, call_strictly
 from dgfrac.symbolic.undefined import refuse_unsupported, with_nan_kept
+from dgfrac.symbolic.walking import of_type
 
+_HARMLESS = classes.RealValue | classes.MultiIndex
 _UFL_SPELLING = (
     "x, t and u are UFL symbols, not numbers: write x[0] for the first coordinate, ** for a "
     "power, ufl.sin for math.sin or numpy.sin, ufl.conditional(ufl.lt(t, 1), a, b) for "
@@ -74,7 +77,7 @@ class Translator:
         self.unknowns = list(dict.fromkeys(function_of(s) for n, s in symbols.items() if n != "t"))
         self.inputs: list[fem.Constant | fem.Function] = []
         self.sampled: list[SampledNumeric] = []
-        self._carrier = Carrier(domain.mesh)
+        self._carrier = Carrier(domain.mesh) if attach(domain.mesh).coarser else None
         self._own: set[Expr] = set(self.unknowns)
 
     def __call__(self, name: str, value: Coefficient, variables: Collection[str], use: Use) -> Expr:
@@ -133,9 +136,11 @@ class Translator:
         if value.ufl_free_indices:
             raise InputError(f"{name} has a free index. Sum over it, or close it by ufl.as_tensor.")
         refuse_unsupported(name, value)
-        value = self._carrier.carry(value)
+        if self._carrier is not None:
+            value = self._carrier.carry(value)
         for terminal in traverse_unique_terminals(value):
-            self._admit(name, terminal)
+            if not isinstance(terminal, _HARMLESS):
+                self._admit(name, terminal)
         return with_nan_kept(lift_literals(value, self._mesh), self._mesh, self.unknowns)
 
     def _as_tensor(self, name: str, rows: list[Any] | tuple[Any, ...], use: Use) -> Expr:
@@ -200,4 +205,4 @@ class _Variables(dict[str, Expr]):
 
 def function_of(u: Expr) -> fem.Function:
     """The function that u is, or is an entry of."""
-    return next(each for each in traverse_unique_terminals(u) if isinstance(each, fem.Function))
+    return of_type(u, fem.Function)[0]

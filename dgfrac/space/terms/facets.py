@@ -11,6 +11,7 @@ from ufl.corealg.multifunction import MultiFunction
 
 from dgfrac.symbolic.literals import Expr, holds_x
 from dgfrac.symbolic.lookup import Lookup
+from dgfrac.symbolic.walking import with_instead
 
 _INSET = 1e-6  # of a cell's width: far above the rounding of coordinates
 
@@ -56,11 +57,13 @@ def seen_from_inside(coefficient: Expr, mesh: Mesh) -> Expr:
 
 def seen_towards_middle(integrand: Expr, mesh: ufl.Mesh) -> Expr:
     """The same for an integral over cells, by a rule that has points on their facets."""
+    if not holds_x(integrand):
+        return integrand
 
     def shift() -> Expr:
         vertices = ufl.classes.CellVertices(mesh)
         count = vertices.ufl_shape[0]
-        middle = sum(vertices[i, :] for i in range(count)) / count
+        middle = ufl.dot(ufl.as_vector([1 / count] * count), vertices)
         return _INSET * (middle - ufl.SpatialCoordinate(mesh))
 
     return map_expr_dag(_InsetConditions(mesh, shift), integrand, compress=False)
@@ -74,9 +77,8 @@ class _InsetConditions(MultiFunction):
         self._mesh, self._shift = mesh, shift
 
     @cached_property
-    def _moved(self) -> dict[Expr, Expr]:
-        x = ufl.SpatialCoordinate(self._mesh)
-        return {x: x + self._shift()}
+    def _moved(self) -> Expr:
+        return ufl.SpatialCoordinate(self._mesh) + self._shift()
 
     expr = MultiFunction.reuse_if_untouched
 
@@ -86,4 +88,4 @@ class _InsetConditions(MultiFunction):
         return self.reuse_if_untouched(node, *operands)
 
     def condition(self, node: Expr) -> Expr:
-        return ufl.replace(node, self._moved)
+        return with_instead(node, ufl.SpatialCoordinate, self._moved)

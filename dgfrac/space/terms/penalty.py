@@ -1,6 +1,7 @@
 """The penalty σ on jumps, which has to outweigh the other terms on facets."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import ufl
 from dolfinx import fem
@@ -39,7 +40,6 @@ class Penalty:
         fields: Sequence[fem.Function],
     ) -> None:
         self._method, self._domain, self._binder = method, domain, binder
-        self._width = normal_width(domain.mesh)
         self._delta = self._bound = normal_diffusivity(kappa, domain.mesh)
         self.sign: Expr = method.adjoint_sign
         self._raised: Expr = 1
@@ -90,6 +90,10 @@ class Penalty:
     def default(self) -> Expr:
         """Twice the σ that SIPG needs on a boundary facet, if κ is constant in the cell."""
         return self._stable(self._delta)
+
+    @cached_property
+    def _width(self) -> Expr:
+        return normal_width(self._domain.mesh)
 
     def _stable(self, delta: Expr) -> Expr:
         constant = trace_constant(self._domain.mesh, self._method.degree)

@@ -1,6 +1,7 @@
 """Data that is finer than the mesh keeps its total, and is reported."""
 
 import math
+import warnings
 from unittest import mock
 
 import numpy as np
@@ -177,6 +178,30 @@ def test_a_pole_on_the_axis_is_cancelled_by_the_weight():
     can = dgfrac.rectangle((0, 0), (1, 1), (6, 6), symmetry="cylindrical")
     with mock.patch.object(Subdivision, "_cut", side_effect=AssertionError):
         assert unresolved(can, source=lambda x: ufl.cos(x[1]) / x[0]) == []
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    "smooth", [lambda x: x[0] ** 2 / 3, lambda x, t: exp((1 + t) * (x[0] - x[0] ** 2))]
+)
+def test_smooth_data_on_one_wide_cell_is_not_searched(smooth):
+    with mock.patch.object(Quadrature, "defect", side_effect=AssertionError):
+        assert unresolved(dgfrac.interval(0, 1, 1), source=smooth) == []
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("source", "total"),
+    [
+        (lambda x: 300 + skin([x[0] - 0.41]), 302),
+        (lambda x: ufl.cos(40 * x[0]), math.sin(40) / 40),  # smooth on every slab of the first look
+        (lambda x: x[0] ** 40, 1 / 41),
+    ],
+)
+def test_one_wide_cell_keeps_the_total_of_what_its_rule_misses(source, total):
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        solution = dgfrac.solve(closed(source=source), dgfrac.interval(0, 1, 1), [0, 1])
+    assert solution.total()[-1] == pytest.approx(total, rel=1e-7)
 
 
 @pytest.mark.serial

@@ -1,0 +1,40 @@
+"""Going through an expression node by node.
+
+UFL's own traversals hash and compare the nodes, which on a small mesh costs more than assembling.
+These tell nodes apart by identity, so a part that is spelt twice is met twice.
+"""
+
+from typing import Any
+
+
+def nodes_of(*expressions: Any) -> list[Any]:
+    """Each node once, after its operands."""
+    found: dict[int, Any] = {}
+    _visit(expressions, found)
+    return list(found.values())
+
+
+def of_type(expression: Any, kind: Any) -> list[Any]:
+    """The nodes that are instances of `kind`."""
+    return [node for node in nodes_of(expression) if isinstance(node, kind)]
+
+
+def with_instead(expression: Any, kind: type, replacement: Any) -> Any:
+    """The expression with `replacement` for each node of this kind."""
+    rebuilt: dict[int, Any] = {}
+    # Making a node may compare two, after which UFL lets one take the other's operands.
+    for node, operands in [(node, node.ufl_operands) for node in nodes_of(expression)]:
+        if isinstance(node, kind):
+            rebuilt[id(node)] = replacement
+        elif not rebuilt.keys().isdisjoint(map(id, operands)):
+            new = [rebuilt.get(id(each), each) for each in operands]
+            rebuilt[id(node)] = node._ufl_expr_reconstruct_(*new)
+    return rebuilt.get(id(expression), expression)
+
+
+def _visit(nodes: tuple[Any, ...], found: dict[int, Any]) -> None:
+    for node in nodes:
+        if id(node) not in found:
+            if node.ufl_operands:
+                _visit(node.ufl_operands, found)
+            found[id(node)] = node
