@@ -49,6 +49,8 @@ class Equations(NamedTuple):
     for full precision."""
     tolerance: float = 0.0
     """The same, relative to the field's size in this step. The looser of the two holds."""
+    tentative: bool = False
+    """Whether the step is far wider than the last, and better shortened than solved with toil."""
 
     def rates(self, gains: Sequence[Array]) -> Array:
         """Σⱼ Dⱼ Sⱼ at the stages."""

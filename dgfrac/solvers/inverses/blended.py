@@ -92,3 +92,23 @@ class Blended(Inverse):
     def release(self) -> None:
         self._solver.close()
         self._sum.destroy()
+
+
+class BlendedOnce(Blended):
+    """The same with one sweep of a rough S: each γⱼMⱼS is taken for a number, its share of storage.
+
+    Where S needs several iterations anyway, this takes hardly more of them at half the price.
+    """
+
+    def apply(self, residuals: Array) -> Array:
+        first = self._solver.apply(residuals)
+        if len(residuals) == 1:
+            return first
+        work, last = self._work, first[-1:]
+        whole = work.dot(last, residuals[-1])
+        mixing = np.eye(len(residuals))
+        terms = zip(self._shifts.ravel(), self._blends, self._operator.masses, strict=True)
+        for shift, blend, masses in terms:
+            stored = work.dot(last, work.apply(masses[self._operator.middle].mult, last))
+            mixing += blend * (min(stored / whole, 1 / shift) if whole > 0 else 0.0)
+        return mixing @ first

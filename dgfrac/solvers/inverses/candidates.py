@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from dgfrac.solvers.inverses.apart import Apart
-from dgfrac.solvers.inverses.blended import Blended
+from dgfrac.solvers.inverses.blended import Blended, BlendedOnce
 from dgfrac.solvers.inverses.inverse import Inverse
 from dgfrac.solvers.inverses.level_solvers import ByField, Whole
 from dgfrac.solvers.inverses.preconditioners import (
@@ -57,7 +57,7 @@ def _for_dg(operator: StageOperator, options: Options, *, adaptive: bool) -> lis
 
     def ilu(**limits: Any) -> Blended:
         solver = Whole(system, block_ilu(parallel=parallel), options)
-        return Blended(
+        return BlendedOnce(
             operator, solver, setup_cost=10.0, most_drift=1.5, compresses=False, **limits
         )
 

@@ -15,6 +15,7 @@ _FULL_BALANCE = 1e-10  # what may be missing from the stored amount there
 _LAST_EXACT_UPDATE = 1e-8  # With a new Jacobian, this leaves about its square.
 _NOISE = 1e-11  # Updates below this that no longer shrink are rounding.
 _ROUNDING = 1e-16
+_FAR = 0.1  # An update above this starts far from the solution.
 
 _STALLED = 0.5  # the contraction from which a quantity counts as not shrinking
 _LEAST_CONTRACTION = 0.01  # assumed of a frozen Jacobian, whose first update flatters it
@@ -65,6 +66,11 @@ class ConvergenceTest:
             # A field that is nothing but rounding, such as a pressure of 0, never settles.
             or (not frozen and self.growths > 0 and changes.max() <= _NOISE * sizes.max())
         )
+
+    @property
+    def is_astray(self) -> bool:
+        """Whether the updates are large, and hardly shrink."""
+        return self.relative > _FAR and self.contraction >= _STALLED
 
     def iterations_left(self) -> float:
         """At the present contraction. 0 while that is unknown."""

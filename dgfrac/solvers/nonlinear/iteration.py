@@ -38,6 +38,7 @@ class Iteration:
 
     Args:
         stops: Whether this ends the iteration, or leaves that to PETSc's own tests.
+        impatient: Whether it gives up as soon as it is far from converging.
 
     Attributes:
         values: The stages at which the residual was last asked for.
@@ -54,6 +55,7 @@ class Iteration:
         method: Method,
         *,
         stops: bool,
+        impatient: bool,
     ) -> None:
         self._operator, self._linear, self._fields = operator, linear, fields
         self._equations, self._method, self._stops = equations, method, stops
@@ -62,7 +64,7 @@ class Iteration:
         # Many digits take many frozen iterations, which only a dear factorisation is worth.
         self._frozen &= self._adaptive or not linear.choice.always_direct
         self._sharp = operator.system.sharp
-        self._reusable = False
+        self._impatient, self._reusable = impatient, False
         self._searched: Array | None = None  # the residual at which the line search ended
         self.updates, self.was_damped = 0, False
 
@@ -110,12 +112,11 @@ class Iteration:
             if self._progress.since_least > _MOST_WANDERING:
                 raise StepFailure("its updates do not shrink")
             return self._shortened(values, update, residual, sizes)
-        if (
-            self._method is Method.FULL
-            and self._adaptive
-            and self._progress.growths > _MOST_GROWTHS
-        ):
-            raise StepFailure("its updates grow")
+        if self._method is Method.FULL and self._adaptive:
+            if self._progress.growths > _MOST_GROWTHS:
+                raise StepFailure("its updates grow")
+            if self._impatient and self._progress.is_astray:
+                raise StepFailure("its updates stay large")
         return update
 
     def _defect(self, values: Array) -> Array:

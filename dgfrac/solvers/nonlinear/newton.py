@@ -79,6 +79,9 @@ class Newton:
     def solve(self, equations: Equations) -> Array:
         """Return the increments, from the first of the attempts that converges."""
         self._equations = equations
+        # A smooth problem that strays on a long step would mostly have that step rejected anyway.
+        is_hard = self._needs_damping or self._system.sharp or self._steered
+        self._impatient = equations.tentative and not is_hard
         failures: list[str] = []
         for method, search, first in self._attempts():
             if failures:
@@ -103,6 +106,9 @@ class Newton:
         """
         first = Method.PETSC if self._steered else Method.FULL
         full, damped = (first, self._given_search, None), (Method.DAMPED, "none", 0.0)
+        if self._impatient:
+            yield full
+            return
         yield from [damped, full] if self._needs_damping else [full, damped]
         if self._equations.accuracy is None:
             yield Method.PETSC, "bt", 0.0
@@ -113,7 +119,13 @@ class Newton:
     def _iterate(self, guess: Array, method: Method, search: str) -> Array:
         equations, snes = self._equations, self._snes
         self._iteration = iteration = Iteration(
-            self._operator, self._linear, self._fields, equations, method, stops=self._stops
+            self._operator,
+            self._linear,
+            self._fields,
+            equations,
+            method,
+            stops=self._stops,
+            impatient=self._impatient,
         )
         if "snes_max_it" not in self._given:
             most = _MOST_ITERATIONS if equations.accuracy is None else _MOST_ADAPTIVE_ITERATIONS

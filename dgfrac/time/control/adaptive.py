@@ -120,7 +120,7 @@ class AdaptiveControl:
             last_chance = widths.proposed <= shortest and bool(rejected)
             end = self._place(begin, max(widths.proposed, shortest), 1.0 if rejected else _STRETCH)
             try:
-                trial = self._trials.make(begin, end, guess, struggling=len(rejected) > 1)
+                trial = self._trials.make(begin, end, guess, retries=len(rejected))
             except StepFailure as failure:
                 if last_chance:
                     raise self._gave_up(f"even the shortest step fails: {failure}") from None
@@ -145,7 +145,7 @@ class AdaptiveControl:
             self.rejected += 1
             guess = partial(self._predictor.guess, origin=begin)
             with suppress(StepFailure):
-                self._foresee(self._trials.make(begin, end, guess, struggling=False))
+                self._foresee(self._trials.make(begin, end, guess, retries=0))
 
     def _foresee(self, trial: TrialStep) -> None:
         sizes = self._scales.foresight(trial.step, trial.estimate)

@@ -20,10 +20,12 @@ from dgfrac.time.step import Equations, Step
 _ROUNDING = 1e-14  # from double precision: no step is asked for a relative error below this
 # Tuned. The solver may leave this share of a step's allowed error. The estimate sees it too, so
 # a share near the aim of `Widths` would keep the steps from growing.
-_SOLVER_SHARE = 0.03
+_SOLVER_SHARE = 0.08
+_VENTURE = 1.5  # widths of the last step, beyond which a first attempt is tentative
 _LOOSEST_SOLVE = 1e-4  # beyond this, the solver's error would hide that of the step
 _CREEPING, _NOISE_LOOKS = 0.05, 8  # Steps below this part of t look for rounding, once in so many.
 _ALL_NOISE = 0.1  # of a field's size: with so much rounding from the others, it counts as zero
+_NOTABLE_NOISE = 0.03  # of the tolerance: after so much, the next step looks for rounding too
 _SLIGHT_NOISE = 1e-3  # of the tolerance: less than this in a step is not added up
 _GROWTH_MARGIN = 0.8  # of the longest step that follows an instability
 
@@ -47,7 +49,7 @@ class TrialSteps:
         self._amplification, self._noisy = 1.0, False
 
     def make(
-        self, begin: float, end: float, guess: Callable[[Equations], Array], *, struggling: bool
+        self, begin: float, end: float, guess: Callable[[Equations], Array], *, retries: int
     ) -> TrialStep:
         """Solve a step and weigh it, or raise `StepFailure`.
 
@@ -55,7 +57,7 @@ class TrialSteps:
             begin: The present time.
             end: Where the step ends.
             guess: Gives the increments that Newton's method starts from.
-            struggling: Whether shorter steps have not helped, so that rounding may be the cause.
+            retries: How many wider attempts at this step have been rejected.
         """
         integrator, scales = self._integrator, self._scales
         allowed, outlook = self._budget.allowed(begin, end), self._budget.outlook(begin, end)
@@ -67,7 +69,10 @@ class TrialSteps:
             tolerance = max(tolerance / outlook.build_up, _ROUNDING)
         integrator.plan(np.array([begin, end]))
         equations = integrator.equations(accuracy, tolerance)
-        step = integrator.attempt(equations._replace(guess=lambda: guess(equations)))
+        tentative = end - begin > _VENTURE * integrator.lead.history.last_width > 0 and not retries
+        step = integrator.attempt(
+            equations._replace(guess=lambda: guess(equations), tentative=tentative)
+        )
 
         estimate = self._estimator(step, outlook)
         if not math.isfinite(np.add.reduce(estimate, axis=None)):
@@ -78,6 +83,7 @@ class TrialSteps:
         # Rounding on small cells shortens steps without having them rejected.
         creeping = end - begin < _CREEPING * begin and self._budget.taken % _NOISE_LOOKS == 0
         rounding = None
+        struggling = retries > 1  # Shorter steps have not helped, so rounding may be the cause.
         if self._noisy or creeping or (struggling and len(sizes) > 1):
             estimate, rounding = self._without_noise(step, estimate, sizes)
         attempt = self._weigh(step, estimate, sizes, allowed, outlook.saved_inside)
@@ -123,7 +129,7 @@ class TrialSteps:
         A field that is zero but for rounding, as a pressure may be, can meet no tolerance.
         """
         noise = self._estimator.noise(step)
-        matters = noise > _SOLVER_SHARE * self._budget.tolerance * sizes
+        matters = noise > _NOTABLE_NOISE * self._budget.tolerance * sizes
         self._noisy = bool((matters | (noise > estimate.lasting)).any())
         counts = (noise < _ALL_NOISE * sizes) | (len(sizes) == 1)
         rounding = None

@@ -17,6 +17,7 @@ _AIM = 0.2  # of the allowed error, so that few steps are rejected
 _MOST_GROWTH, _MOST_SHRINKING = 100.0, 1e-4
 _FAILURE_SHRINKING = 0.25  # where a solver fails, or an attempt says nothing of a shorter one
 _FIRST_ERROR = 0.3  # relative, of a first step that reaches the first saved time, times degree²
+_FIRST_LASTING = 0.6  # of a short first step's error, the part that lasts, times its degree
 _FOUND_KINK = 1e-3  # Rejections down to this part of the age have closed in on a singularity.
 _CAUTIOUS_RETRIES = 3  # so many assume that the error falls at least in proportion to the width
 _LEAST_SHRINKING = 0.8  # after a rejection
@@ -87,6 +88,12 @@ class Widths:
             self.proposed = last.width * _FAILURE_SHRINKING
         else:
             least = _MOST_SHRINKING if last.begin == self.origin else _FAILURE_SHRINKING / 2
+            if last.begin == self.origin and self.power < 1:
+                # Stiff modes damp what a long first step leaves, and will not damp a short one's.
+                lasting = max(
+                    last.errors.lasting, _FIRST_LASTING * last.errors.inside / self._order
+                )
+                last = last._replace(errors=last.errors._replace(lasting=lasting))
             self.proposed = self._longest(
                 last, last.begin, least * last.width, _LEAST_SHRINKING * last.width
             )
