@@ -56,7 +56,9 @@ def _for_dg(operator: StageOperator, options: Options, *, adaptive: bool) -> lis
     by_lu = size <= _MOST_FOR_LU[_dimension(work)]
 
     def ilu(**limits: Any) -> Blended:
-        solver = Whole(system, block_ilu(parallel=parallel), options)
+        # Filling in the diagonal neighbours halves the iterations on quadrilaterals.
+        fill = int(work.space.mesh.topology.cell_name() == "quadrilateral")
+        solver = Whole(system, block_ilu(parallel=parallel, fill=fill), options)
         return BlendedOnce(
             operator, solver, setup_cost=10.0, most_drift=1.5, compresses=False, **limits
         )

@@ -38,11 +38,12 @@ def pivoting_lu(*, parallel: bool) -> Settings:
     return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", **extra_memory}
 
 
-def block_ilu(*, parallel: bool) -> Settings:
+def block_ilu(*, parallel: bool, fill: int = 0) -> Settings:
     """Cell blocks are dense, so ILU(0) is a block factorisation. It smooths advection too."""
     return {
         "pc_type": "asm" if parallel else "bjacobi",  # Jumps between ranks need the overlap.
         "sub_pc_type": "ilu",
+        "sub_pc_factor_levels": fill,
         "sub_pc_factor_shift_type": "none",
         **_prefixed("sub_", ANY_PIVOT),
     }
