@@ -1,4 +1,4 @@
-"""Names for the array types that the package passes around, and a way to sample unevenly."""
+"""Names for the array types that the package passes around, and two aids for working on them."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,3 +9,15 @@ type Indices = NDArray[np.int32]
 
 GOLDEN = (5**0.5 - 1) / 2
 """Its multiples, modulo 1, spread evenly and never repeat. So no period hides between them."""
+
+_PIECE = 2048  # columns
+
+
+def row_products(rows: Array, others: Array) -> Array:
+    """rows @ others.T for a few long rows. BLAS is twice as fast on pieces that fit its cache."""
+    if len(rows) == 1:
+        return rows @ others.T
+    products = rows[:, :_PIECE] @ others[:, :_PIECE].T
+    for start in range(_PIECE, rows.shape[1], _PIECE):
+        products += rows[:, start : start + _PIECE] @ others[:, start : start + _PIECE].T
+    return products

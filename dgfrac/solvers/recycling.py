@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 from mpi4py import MPI
 
-from dgfrac.arrays import Array
+from dgfrac.arrays import Array, row_products
 from dgfrac.solvers.stage_operator import StageOperator
 
 _ROOM = 24  # vectors in the basis, and three more for each stage
@@ -49,15 +49,9 @@ class RecycledSpace:
     def extend(self, corrections: Array) -> None:
         """Take in what had to be added to the last remembered guess."""
         stages = len(corrections)
-        for correction, coordinates in zip(corrections, list(self._recent)[-stages:], strict=True):
-            new = correction[None].copy()
-            for _ in range(2):  # Gram–Schmidt needs a second pass to keep V orthogonal.
-                known = self._products(new)
-                new -= known @ self._basis[: self._count]
-                coordinates[: self._count] += known[0]
-            if (length := self._work.norm(new)) > _NEW * self._work.norm(correction):
-                coordinates[self._count] = length
-                self._append(new / length)
+        added = self._take_in(corrections, _NEW)
+        for coordinates, more in zip(list(self._recent)[-stages:], added, strict=True):
+            coordinates += more
         self._make_room(stages)
 
     def enrich(self, directions: Array) -> None:
@@ -65,27 +59,46 @@ class RecycledSpace:
         self._make_room(len(directions) + self._operator.stages)
         for _ in range(self._operator.stages):
             self._recent.pop()
-        for direction in directions:
-            new = direction[None].copy()
-            for _ in range(2):
-                new -= self._products(new) @ self._basis[: self._count]
-            if (length := self._work.norm(new)) > _ROUNDING * self._work.norm(direction):
-                self._append(new / length)
+        self._take_in(directions, _ROUNDING)
 
     def _make_room(self, vectors: int) -> None:
         if self._count + vectors > len(self._basis):
             self._shrink()
 
     def _products(self, rows: Array) -> Array:
-        return self._work.reduce(rows @ self._basis[: self._count].T, MPI.SUM)
+        return self._work.reduce(row_products(rows, self._basis[: self._count]), MPI.SUM)
 
-    def _append(self, row: Array) -> None:
-        last = self._count
-        self._basis[last], self._count = row, last + 1
+    def _take_in(self, rows: Array, least: float) -> Array:
+        """Add what rows have outside V, if above the share `least`. Return their coordinates.
+
+        The old vectors meet all rows at once, since reading them is what takes the time.
+        """
+        work, old, coordinates = self._work, self._count, np.zeros((len(rows), len(self._basis)))
+        rests = rows.copy()
+        for _ in range(2):  # Gram–Schmidt needs a second pass to keep V orthogonal.
+            known = self._products(rests)
+            rests -= known @ self._basis[:old]
+            coordinates[:, :old] += known
+        for row, rest, found in zip(rows, rests, coordinates, strict=True):
+            new = slice(old, self._count)
+            for _ in range(2 if self._count > old else 0):
+                known = work.reduce(self._basis[new] @ rest, MPI.SUM)
+                rest -= known @ self._basis[new]
+                found[new] += known
+            if (length := work.norm(rest)) > least * work.norm(row):
+                self._basis[self._count], found[self._count] = rest / length, length
+                self._count += 1
+        if self._count > old:
+            self._project(slice(old, self._count))
+        return coordinates
+
+    def _project(self, new: slice) -> None:
+        count, rows = self._count, self._basis[new]
         actions = [a for matrix in self._matrices for a in (matrix.mult, matrix.multTranspose)]
-        products = self._products(np.vstack([self._work.apply(a, row) for a in actions]))
-        self._projected[:, : last + 1, last] = products[::2]
-        self._projected[:, last, : last + 1] = products[1::2]
+        products = self._products(np.vstack([self._work.apply(a, rows) for a in actions]))
+        products = products.reshape(len(self._matrices), 2, len(rows), count)
+        self._projected[:, :count, new] = products[:, 0].swapaxes(1, 2)
+        self._projected[:, new, :count] = products[:, 1]
 
     def _shrink(self) -> None:
         count = self._count

@@ -26,6 +26,7 @@ class Blended(Inverse):
         setup_cost: In applications of S.
         compresses: Whether S is applied only to the main shapes among the stages' residuals. That
             pays for a dear S, and needs a flexible Krylov method.
+        lead: By this factor the γⱼ lie below the present shifts, which fall as the steps grow.
     """
 
     def __init__(
@@ -38,9 +39,10 @@ class Blended(Inverse):
         patience: float = math.inf,
         last_resort: bool = False,
         compresses: bool = True,
+        lead: float = 1.0,
     ) -> None:
         super().__init__(operator)
-        self._solver, self._sum = solver, PETSc.Mat()
+        self._solver, self._sum, self._lead = solver, PETSc.Mat(), lead
         self._compresses = self.gives_directions = compresses
         self.setup_cost = setup_cost / (2 * operator.stages - 1)
         self.most_drift, self.patience, self.last_resort = most_drift, patience, last_resort
@@ -51,10 +53,11 @@ class Blended(Inverse):
         if not self._sum:
             self._sum = operator.jacobians[middle].duplicate()
         operator.jacobians[middle].copy(self._sum, SAME_PATTERN)
-        for term, shift in enumerate(operator.shifts):
+        shifts = np.array(operator.shifts) / self._lead
+        for term, shift in enumerate(shifts):
             self._sum.axpy(shift, operator.padded_masses(term)[middle], SAME_PATTERN)
         self._solver.set_up(self._sum)
-        self._shifts = np.array(operator.shifts)[:, None, None]
+        self._shifts = shifts[:, None, None]
         self.adapt()
 
     def adapt(self) -> None:

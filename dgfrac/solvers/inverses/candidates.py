@@ -27,6 +27,7 @@ _TRIFLING_FLOPS = 4e5  # of a factorisation: as dear as diagonalising the coupli
 _CHEAP_FLOPS = 2e6  # of a factorisation: as dear as the Krylov iterations of a step on a small mesh
 _MOST_ENTRIES = 3e7  # in the matrix of all stages
 _AFFORDABLE_ENTRIES = 2e6  # in that matrix, for a trial step that may be hopeless
+_LEAD = 3.0  # about the root of the factor by which a shift may fall before the next set-up
 
 # Iterations for a digit, beyond which the next candidate is cheaper.
 _ILU_PATIENCE = 2.5
@@ -55,19 +56,21 @@ def _for_dg(operator: StageOperator, options: Options, *, adaptive: bool) -> lis
     size = work.global_size // fields
     by_lu = size <= _MOST_FOR_LU[_dimension(work)]
 
+    enriches = adaptive and operator.steady and operator.stages > 1  # Few solves then serve a step.
+    lead = _LEAD if enriches else 1.0
+
     def ilu(**limits: Any) -> Blended:
         # Filling in the diagonal neighbours halves the iterations on quadrilaterals.
         fill = int(work.space.mesh.topology.cell_name() == "quadrilateral")
         solver = Whole(system, block_ilu(parallel=parallel, fill=fill), options)
         return BlendedOnce(
-            operator, solver, setup_cost=10.0, most_drift=1.5, compresses=False, **limits
+            operator, solver, setup_cost=10.0, most_drift=1.5, compresses=enriches, **limits
         )
 
     inverses: list[Inverse] = []
     # A linear solve to full precision could not tell what smooth errors ILU has left.
     few_digits = adaptive or system.nonlinear is not None
-    enriches = by_lu and operator.steady and operator.stages > 1  # Few solves then serve a step.
-    if size >= _LEAST_FOR_ILU and few_digits and not enriches:
+    if size >= _LEAST_FOR_ILU and few_digits:
         set_ups_weigh = adaptive and by_lu and not operator.steady
         inverses.append(ilu(patience=_LONG_ILU_PATIENCE if set_ups_weigh else _ILU_PATIENCE))
     if by_lu:
@@ -75,9 +78,11 @@ def _for_dg(operator: StageOperator, options: Options, *, adaptive: bool) -> lis
         if fields > 1:
             by_field = ByField(system, lu, options, in_cell // fields)
             inverses.append(Blended(operator, by_field, patience=_BY_FIELD_PATIENCE))
-        return inverses + _from_an_lu(operator, options, Whole(system, lu, options, in_cell))
+        whole = Whole(system, lu, options, in_cell)
+        return inverses + _from_an_lu(operator, options, whole, lead)
     if system.formulation.diffuses:
-        inverses.append(Blended(operator, Whole(system, two_levels(parallel=parallel), options)))
+        multigrid = Whole(system, two_levels(parallel=parallel), options)
+        inverses.append(Blended(operator, multigrid, lead=lead))
         inverses.append(ilu(last_resort=True))
     else:
         inverses = [ilu()]
@@ -102,12 +107,14 @@ def _for_a_band(operator: StageOperator, options: Options) -> list[Inverse]:
     return [apart, together]
 
 
-def _from_an_lu(operator: StageOperator, options: Options, lu: Whole) -> list[Inverse]:
+def _from_an_lu(
+    operator: StageOperator, options: Options, lu: Whole, lead: float = 1.0
+) -> list[Inverse]:
     """An LU of one level, then complex ones for waves, and last one of all stages with pivoting."""
     work, entries = operator.work, _entries(operator)
     waves = operator.stages > 1 and work.global_size <= _MOST_FOR_LU[_dimension(work)]
     patience = _BLENDED_PATIENCE if waves else math.inf
-    inverses: list[Inverse] = [Blended(operator, lu, patience=patience)]
+    inverses: list[Inverse] = [Blended(operator, lu, patience=patience, lead=lead)]
     if waves:
         apart = Apart(operator, afresh=False)
         # Without waves, Newton's solves are slow only on a step that is about to be rejected.
