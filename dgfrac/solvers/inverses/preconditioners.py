@@ -4,7 +4,6 @@ from contextlib import ExitStack
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.fem.petsc import interpolation_matrix
 from petsc4py import PETSc
 
 from dgfrac.errors import InputError
@@ -95,6 +94,8 @@ def preconditioner(
 
 def _prolongation(system: SemiDiscrete) -> PETSc.Mat:
     """From the continuous functions of degree 1."""
+    from dolfinx.fem.petsc import interpolation_matrix  # slow to import
+
     space = system.work.space
     coarse = fem.functionspace(space.mesh, ("Lagrange", 1, space.value_shape or None))
     prolongation = interpolation_matrix(coarse, space)

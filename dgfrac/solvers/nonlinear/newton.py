@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from dolfinx.fem.petsc import NonlinearProblem
 from petsc4py import PETSc
 
 from dgfrac.arrays import Array
@@ -45,6 +44,8 @@ class Newton:
     def __init__(
         self, operator: StageOperator, linear: LinearSolver, options: Options, stats: Stats
     ) -> None:
+        from dolfinx.fem.petsc import NonlinearProblem  # slow to import
+
         self._operator, self._linear, self._stats = operator, linear, stats
         self._system = system = operator.system
         self._fields, self._given = Fields(system), options.newton
