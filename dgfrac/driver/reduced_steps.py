@@ -17,13 +17,10 @@ from dgfrac.solvers.stats import Stats
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.time.levels import Adaptive
 from dgfrac.time.march import Stride, Timetable
-from dgfrac.time.radau import Radau
 from dgfrac.time.states import State
 from dgfrac.time.step import Step
 
 _BASIS_SHARE = 0.3  # of the tolerance. The steps get the rest.
-_MORE_STAGES, _MOST_STAGES = 3, 9  # They save two steps in five. More would gain little.
-_FEW_STOPS = 16  # With more, the data choose the steps.
 _TIGHTEST_BASIS = 1e-11  # Below this, rounding hides the residual on a fine mesh.
 
 
@@ -40,17 +37,6 @@ def can_reduce(system: SemiDiscrete) -> bool:
     """Whether the matrices are fixed, the loads separate in x and t, and the mesh is not small."""
     separable = not any(form.load.mixed for form in system.forms)
     return system.steady and separable and system.work.global_size >= costs.FEWEST_UNKNOWNS
-
-
-def with_more_stages(timetable: Timetable, system: SemiDiscrete) -> Timetable:
-    """Where Schur forms make stages all but free, fewer and longer steps save Python's time."""
-    stops = sum(map(len, timetable.events)) + len(timetable.pauses)
-    one_term = len(system.storages) == len(system.formulation.whole.leaves()) == 1
-    if not one_term or stops > _FEW_STOPS:
-        return timetable
-    return replace(
-        timetable, scheme=Radau(min(timetable.scheme.stages + _MORE_STAGES, _MOST_STAGES))
-    )
 
 
 class ReducedSteps:

@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Generator, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
 from dgfrac.driver.progress import progress_bar
 from dgfrac.driver.schedule import SaveAt, saved_times
+from dgfrac.driver.stage_count import is_small, with_more_stages
 from dgfrac.driver.stepping import Stepping
 from dgfrac.errors import SolveError
 from dgfrac.reduction.reuse import Reuse
@@ -27,6 +29,7 @@ from dgfrac.time.control.stops import Events, warn_of_missed
 from dgfrac.time.integrator import Integrator
 from dgfrac.time.levels import Adaptive, Times, check_reach, fixed_levels
 from dgfrac.time.march import Timetable
+from dgfrac.time.radau import Radau
 from dgfrac.time.states import State
 from dgfrac.time.step import Step
 from dgfrac.time.stepper import Scheme
@@ -140,6 +143,11 @@ class Run:
         """All that a checkpoint has to hold for the run to go on."""
         return self._stepping.state()
 
+    def keep_stages(self, stages: int) -> None:
+        """Before any step, take the count of a run that is to be resumed, if it was left open."""
+        if self._default_scheme and self.fixed is None and stages != self.scheme.stages:
+            self._follow(replace(self._followed, scheme=Radau(stages)))
+
     def restore(self, state: State) -> None:
         self._stepping.restore(state)
 
@@ -149,6 +157,13 @@ class Run:
         formulation.survey(np.union1d([0.0, self.end], np.asarray(breaks)))
         self._system = self._reuse.system
         timetable = self._timetable()
+        if self._default_scheme and self._basis_tolerance is None and is_small(self._system):
+            timetable = with_more_stages(timetable, self._system)
+        self._follow(timetable)
+        warn_of_unresolved(formulation.unresolved, self.end)
+
+    def _follow(self, timetable: Timetable) -> None:
+        self._followed, self.scheme = timetable, timetable.scheme
         self._stepping = Stepping(
             self._reuse,
             timetable,
@@ -157,7 +172,6 @@ class Run:
             self._basis_tolerance,
             default_scheme=self._default_scheme,
         )
-        warn_of_unresolved(formulation.unresolved, self.end)
 
     def _timetable(self) -> Timetable:
         formulation, times = self.formulation, self.times

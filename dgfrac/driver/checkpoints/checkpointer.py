@@ -140,6 +140,8 @@ class Checkpointer:
                     f"The checkpoint {name} was written by {header['caller']}, and lacks the "
                     f"earlier levels that {self._caller} needs. Go on with {header['caller']}."
                 )
+            if header["settings"]["scheme"] == "Radau":
+                run.keep_stages(header["settings"]["stages"])
             if differences := self._fingerprint.differences(saved):
                 raise InputError(
                     f"The checkpoint {name} belongs to a different problem: it differs in "

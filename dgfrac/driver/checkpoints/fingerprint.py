@@ -1,6 +1,7 @@
 """What makes two runs the same, stated by values, and never by how UFL spells them."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,11 @@ class Fingerprint:
 
     def __init__(self, run: Run, layout: Layout, more: Mapping[str, Any]) -> None:
         self._run, self._layout, self._mesh = run, layout, run.origin.mesh
-        self.settings = _settings(run) | dict(more)
+        self._more = dict(more)
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        return _settings(self._run) | self._more
 
     @staticmethod
     def owns(name: str) -> bool:

@@ -55,13 +55,11 @@ class Newton:
         assert system.nonlinear is not None
         work, stages = system.work, operator.stages
         form, jacobian = system.nonlinear.nonlinear, system.nonlinear.jacobian
-        self._unknowns = [system.formulation.u.copy() for _ in range(stages)]
-        blocks = [[jacobian if i == j else None for j in range(stages)] for i in range(stages)]
         defaults = _DEFAULTS if self._stops else _DEFAULTS | {"snes_stol": _USUAL_STOL}
         self._problem = NonlinearProblem(
-            form if stages == 1 else [form] * stages,
-            self._unknowns[0] if stages == 1 else self._unknowns,
-            J=jacobian if stages == 1 else blocks,
+            [form] * stages,
+            [],  # The stages stay in its vector x. A function for each would only be copied.
+            J=jacobian,
             petsc_options_prefix=options.register(defaults | self._given),
         )
         work.own(self._problem.A).destroy()
@@ -134,8 +132,7 @@ class Newton:
         if search != self._present_search:
             self._search.setType(search)
             self._present_search = search
-        for unknown, values in zip(self._unknowns, guess, strict=True):
-            unknown.x.array[: len(values)] = values
+        self._problem.x.array_w[:] = guess.ravel()
         with np.errstate(over="ignore", invalid="ignore"):  # Running away is reported below.
             self._problem.solve()
         self._stats.newton_iterations += iteration.updates

@@ -1,0 +1,29 @@
+"""The default number of stages, where Python's overhead rules the cost of a step."""
+
+from dataclasses import replace
+
+from dgfrac.space.assembly.semidiscrete import SemiDiscrete
+from dgfrac.time.levels import Adaptive
+from dgfrac.time.march import Timetable
+from dgfrac.time.radau import MOST_STAGES, Radau
+
+# All from timings. On larger meshes, more stages cost as much as the steps that they save.
+_MORE_STAGES = 4  # They save nearly half of the steps. More would gain little.
+_FEW_UNKNOWNS = {1: 1000, 2: 100, 3: 100}  # by dimension
+_FEW_STOPS = 16  # With more, the data choose the steps.
+
+
+def is_small(system: SemiDiscrete) -> bool:
+    """Whether a stage on the whole mesh costs little beside the control of a step."""
+    return system.work.global_size <= _FEW_UNKNOWNS[system.work.space.mesh.topology.dim]
+
+
+def with_more_stages(timetable: Timetable, system: SemiDiscrete) -> Timetable:
+    """Fewer and longer adaptive steps, if the stages can be solved apart and u is smooth in t."""
+    stops = sum(map(len, timetable.events)) + len(timetable.pauses)
+    one_term = len(system.storages) == len(system.formulation.whole.leaves()) == 1
+    is_smooth = stops <= _FEW_STOPS and not system.sharp
+    if not (isinstance(timetable.times, Adaptive) and one_term and is_smooth):
+        return timetable
+    stages = min(timetable.scheme.stages + _MORE_STAGES, MOST_STAGES)
+    return replace(timetable, scheme=Radau(stages))
