@@ -21,45 +21,37 @@ TARGETS = [
     ("moving", "2D diffusion with a moving source to 1e-6", 1, 4),
 ]
 FIXED = [(Alikhanov(), 1.5), (Radau(2), 2), (Radau(3), 2.5)]  # each with its grading
-COARSE_CELLS = 10  # Errors in time hardly depend on the mesh, so the steps are sought on this one.
 
 
-def samples(case: Case, domain: dgfrac.Domain, times: Any, scheme: Any = None) -> np.ndarray:
-    """The last solution at the points that `timed` reports."""
-    diagonal = np.outer(np.linspace(0.013, 0.987, 41), np.ones(domain.mesh.geometry.dim))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", dgfrac.AccuracyWarning)
-        return case.solve(domain, times, scheme=scheme).sample(diagonal)[-1]
+def unknowns(case: Case, domain: dgfrac.Domain, times: Any, scheme: Any = None) -> np.ndarray:
+    """All of them at each saved time. A few points would miss the fronts, where errors peak."""
+    with warnings.catch_warnings(action="ignore", category=dgfrac.AccuracyWarning):
+        return np.array([level.state for level in case.solve(domain, times, scheme=scheme)])
 
 
-def reference(case: Case, domain: dgfrac.Domain) -> np.ndarray:
-    return samples(case, domain, Adaptive(case.end, case.tolerance / 100))
-
-
-def fewest_steps(case: Case, scheme: Any, grading: float, wanted: float) -> int:
-    """To within a fifth."""
-    domain, steps = case.domain(COARSE_CELLS), 8
-    exact = reference(case, domain)
+def fewest_steps(case: Case, scheme: Any, grading: float, exact: np.ndarray) -> int:
+    """Those that meet the tolerance, to within a tenth."""
+    domain, steps = case.domain(), 8
     while True:
         try:
-            reached = abs(samples(case, domain, Graded(case.end, steps, grading), scheme) - exact)
+            found = unknowns(case, domain, Graded(case.end, steps, grading), scheme)
         except dgfrac.SolveError:
-            steps *= 2
+            steps += steps // 2
             continue
-        if reached.max() <= wanted:
+        if (excess := abs(found - exact).max() / case.tolerance) <= 1:
             return steps
-        steps = math.ceil(steps * max((reached.max() / wanted) ** (0.4 / scheme.stages), 1.2))
+        steps = math.ceil(steps * max(excess ** (0.4 / scheme.stages), 1.1))
 
 
-def against_fixed_steps(case: Case) -> Row:
+def against_fixed_steps(case: Case, exact: np.ndarray) -> Row:
     """The fixed steps get a search for their count, which a user would not have."""
     domain, error = case.domain(), case.tolerance
-    levels = [Graded(case.end, fewest_steps(case, *each, error), each[1]) for each in FIXED]
+    levels = [Graded(case.end, fewest_steps(case, *each, exact), each[1]) for each in FIXED]
     works = [
-        partial(samples, case, domain, times, s)
+        partial(unknowns, case, domain, times, s)
         for times, (s, _) in zip(levels, FIXED, strict=True)
     ]
-    (ours, _), *others = race(partial(samples, case, domain, None), *works)
+    (ours, _), *others = race(partial(unknowns, case, domain, None), *works)
     best = min(range(len(FIXED)), key=lambda i: others[i][0])
     name = (
         f"{type(FIXED[best][0]).__name__} ({FIXED[best][0].stages} × {levels[best].steps} stages)"
@@ -73,7 +65,8 @@ def rows() -> Iterator[Row]:
     for name, description, repeats, gain in TARGETS:
         case = CASES[name]
         released, present = side_by_side(timed, name, None, repeats)
-        error = abs(present["samples"] - reference(case, case.domain())).max()
+        exact = unknowns(case, case.domain(), Adaptive(case.end, case.tolerance / 100))
+        error = abs(unknowns(case, case.domain(), None) - exact).max()
         if error > 2 * case.tolerance:  # Each solution is of size 1 at its largest.
             raise RuntimeError(f"{name} has an error of {error:.1e}, so no ratio means anything.")
         seconds = released["seconds"], present["seconds"]
@@ -82,7 +75,7 @@ def rows() -> Iterator[Row]:
         yield Row(what, measured, seconds[0] / seconds[1], at_least=gain)
         steps, rejected = steps + present["steps"], rejected + present["rejected_steps"]
         if name == "E":
-            yield against_fixed_steps(case)
+            yield against_fixed_steps(case, exact)
     share = 100 * rejected / (steps + rejected)
     yield Row(
         "rejected attempts in these, %", f"{rejected} of {steps + rejected}", share, at_most=15

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import ufl
 
 import dgfrac
@@ -104,7 +103,7 @@ CASES = {"A": A, "B": B, "C": C, "D": D, "E": E, "moving": MOVING}
 
 
 def timed(name: str, cells: int | None = None, repeats: int = 1) -> dict[str, Any]:
-    """The best time of a case, its counts, and the last solution along the domain's diagonal."""
+    """The best time of a case, and its counts."""
     case = CASES[name]
     warm_up = dgfrac.Adaptive(1e-3 * case.end, 1e-2)
     with warnings.catch_warnings(action="ignore"):  # This mesh only serves to compile the forms.
@@ -115,6 +114,4 @@ def timed(name: str, cells: int | None = None, repeats: int = 1) -> dict[str, An
         began = time.perf_counter()
         solution = case.solve(domain)
         seconds.append(time.perf_counter() - began)
-    diagonal = np.outer(np.linspace(0.013, 0.987, 41), np.ones(domain.mesh.geometry.dim))
-    samples = solution.sample(diagonal)[-1].tolist()
-    return {"seconds": min(seconds), "samples": samples, **solution.stats}
+    return {"seconds": min(seconds), **solution.stats}
