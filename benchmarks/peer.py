@@ -64,9 +64,11 @@ def error(name: str, solution: Callable[[np.ndarray], np.ndarray]) -> float:
     return abs(solution(x) - equation.exact(1.0, x)).max()
 
 
-def ours(name: str, degree: int, tolerance: float) -> float:
+def ours(name: str, degree: int, wanted: float) -> float:
     """On one cell, as the peer has one polynomial."""
     problem, equation = CASES[name]
+    # A tolerance is relative to the largest value, and the error here is absolute.
+    tolerance = wanted / max(equation.exact(1.0, equation.length / 2), 1.0)
     domain, times = dgfrac.interval(0, equation.length, 1), dgfrac.Adaptive(1, tolerance)
     solution = dgfrac.solve(problem, domain, times, space=dgfrac.SIPG(degree), progress=False)
     return error(name, lambda x: solution.sample(x)[0])
@@ -104,9 +106,9 @@ def _fewest_steps(
     return steps, grading
 
 
-def first_run(name: str, degree: int, tolerance: float) -> dict[str, float]:
+def first_run(name: str, degree: int, wanted: float) -> dict[str, float]:
     began = time.perf_counter()
-    ours(name, degree, tolerance)
+    ours(name, degree, wanted)
     return {"seconds": time.perf_counter() - began}
 
 

@@ -70,7 +70,8 @@ def _read_penalty(entry: Entry, parameters: Parameters) -> Any:
 
 def read_time(
     table: Entry, parameters: Parameters, derivatives: Sequence[Derivative]
-) -> tuple[Times, Scheme]:
+) -> tuple[Times, Scheme | None]:
+    """The scheme is None where a tolerance leaves the number of stages to the run."""
     control = table.exactly_one_of(*STEP_CONTROLS)
     if control != "steps":
         table.forbid(["grading"], f"It goes with steps, not with {control}.")
@@ -87,7 +88,8 @@ def read_time(
             check_reach(times, derivative, scheme)
         else:
             fixed_levels(times, derivative, scheme)
-    return times, scheme
+    is_open = isinstance(times, Adaptive) and not (table["scheme"] or table["stages"])
+    return times, None if is_open else scheme
 
 
 def _read_adaptive(table: Entry, parameters: Parameters) -> Times:
