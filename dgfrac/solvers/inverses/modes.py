@@ -12,7 +12,7 @@ class Modes:
     """With W = T Λ T⁻¹, the stages part into one matrix λM + J for each eigenvalue.
 
     Of a conjugate pair only one is factorised. Several couplings have nearly the same eigenvectors,
-    so T is that of their sum, and each keeps the diagonal of T⁻¹WⱼT.
+    so T is that of their mean, and each keeps the diagonal of T⁻¹WⱼT.
 
     Args:
         rows, columns: The places of the entries.
@@ -48,9 +48,13 @@ class Modes:
 
     def _diagonalise(self, couplings: Array, shifts: Array) -> Array:
         """Find T, and return the diagonals of the T⁻¹WⱼT as [mode, term]."""
-        values, vectors = np.linalg.eig((couplings / shifts[:, None, None]).sum(axis=0))
+        shapes = couplings / shifts[:, None, None]
+        mean = shapes.sum(axis=0) / len(shapes)
+        values, vectors = np.linalg.eig(mean)
         inverse, kept = np.linalg.inv(vectors), values.imag >= 0
         self._to_modes = inverse[kept]
         self._from_modes = vectors[:, kept] * np.where(values[kept].imag > 0, 2.0, 1.0)
         self.rounding = _ROUNDING * float(abs(inverse).max()) if len(values) > 1 else 0.0
-        return np.einsum("ma,jab,bm->mj", self._to_modes, couplings, vectors[:, kept])
+        # Eigenvalues from T⁻¹WT itself would lose the digits of T's condition a second time.
+        departures = np.einsum("ma,jab,bm->mj", self._to_modes, shapes - mean, vectors[:, kept])
+        return (values[kept, None] + departures) * shifts
