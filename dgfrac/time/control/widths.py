@@ -14,6 +14,8 @@ from dgfrac.time.symbol import Symbol
 
 # All tuned, for the least work on relaxation, reaction, wave and table problems.
 _AIM = 0.2  # of the allowed error, so that few steps are rejected
+# While steps are longer than their age, the singularity rules the error, and the forecast is close.
+_AIM_IN_LAYER, _LAYER_WIDTH = 0.4, 2.0
 _MOST_GROWTH, _MOST_SHRINKING = 100.0, 1e-4
 _FAILURE_SHRINKING = 0.25  # where a solver fails, or an attempt says nothing of a shorter one
 _FIRST_ERROR = 0.3  # relative, of a first step that reaches the first saved time, times degree²
@@ -107,7 +109,9 @@ class Widths:
         if step.begin == self.origin > 0:
             self._opening = self._longest(step, step.begin, step.width / 2, most, _AIM / 2)
         self._forecast.learn(step.begin, step.end, step.errors.final + step.errors.lasting)
-        self.proposed = self._longest(step, step.end, _FAILURE_SHRINKING * step.width, most)
+        in_layer = self.power < 1 and step.width > _LAYER_WIDTH * (step.begin - self.origin)
+        aim = _AIM_IN_LAYER if in_layer else _AIM
+        self.proposed = self._longest(step, step.end, _FAILURE_SHRINKING * step.width, most, aim)
         if rejected and rejected[-1].width > _MUCH_WIDER * step.width and step.begin > self.origin:
             # The trouble lies before the end of the rejected step: close in on it.
             self.proposed = min(self.proposed, rejected[-1].end - step.end)
