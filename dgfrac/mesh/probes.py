@@ -35,17 +35,18 @@ class Probes:
             self.points = _as_points(points, mesh.geometry.dim)
         _require_same_everywhere(mesh.comm, self.points)
         rows, cells, reference = locate(mesh, self.points)
-        sides = mesh.comm.allreduce(np.bincount(rows, minlength=len(self.points)))
+        own = np.bincount(rows, minlength=len(self.points))
+        sides = own if mesh.comm.size == 1 else mesh.comm.allreduce(own)
         if not sides.all():
             raise _outside(self.points[sides == 0])
 
-        dofs = space.dofmap.list[cells]
-        basis = space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
+        by_point = rows.argsort(kind="stable")
+        dofs = space.dofmap.list[cells[by_point]]
+        basis = space.element.basix_element.tabulate(0, reference[by_point])[0, :, :, 0]
         self._dofs, columns = np.unique(dofs.ravel(), return_inverse=True)
-        self._matrix = sparse.csr_array(
-            ((basis / sides[rows, None]).ravel(), (np.repeat(rows, dofs.shape[1]), columns)),
-            shape=(len(self.points), len(self._dofs)),
-        )
+        entries = (basis / sides[rows[by_point], None]).ravel()
+        starts = np.append(0, dofs.shape[1] * own.cumsum())
+        self._matrix = sparse.csr_array((entries, columns, starts), (len(own), len(self._dofs)))
 
     def __call__(self, values: Array) -> Array:
         """Replace the last axis, which holds local dofs, by the values at the points."""
@@ -144,7 +145,7 @@ def _pull_back(mesh: Mesh, points: Array, cells: Indices) -> tuple[Array, NDArra
     targets, nodes = points - nodes[:, 0], nodes - nodes[:, :1]
     reference = np.tile(element.points.mean(axis=0), (len(cells), 1))
     slack = np.zeros_like(reference)
-    moving = np.arange(len(cells))
+    moving, is_affine = np.arange(len(cells)), nodes.shape[1] == dim + 1
     for _ in range(_NEWTON_STEPS):
         if len(moving) == 0:
             break
@@ -158,7 +159,9 @@ def _pull_back(mesh: Mesh, points: Array, cells: Indices) -> tuple[Array, NDArra
         step = np.einsum("pdx,px->pd", inverse, targets[moving] - mapped[:, :, 0])
         slack[moving] = _REACH + np.einsum("pdx,px->pd", np.abs(inverse), noise[moving])
         reference[moving] = np.clip(reference[moving] + step, -_OVERSHOOT, 1 + _OVERSHOOT)
-        moving = moving[folded | (np.abs(step) > slack[moving]).any(axis=1)]
+        # One step inverts an affine map.
+        unsettled = (np.abs(step) > slack[moving]).any(axis=1) & (not is_affine)
+        moving = moving[folded | unsettled]
     touches = (reference >= -slack).all(axis=1)
     if mesh.ufl_cell().is_simplex:
         touches &= reference.sum(axis=1) <= 1 + slack.sum(axis=1)

@@ -49,7 +49,8 @@ def decaying_moments(z: Array, count: int) -> Array:
         large = z > _SERIES_FROM
         # P_m has mean zero, so expm1 takes out the part that would cancel.
         moments[~large, 1:] = np.expm1(np.multiply.outer(-z[~large], distances)) @ rule
-        moments[large, 1:] = np.vander(1 / z[large], count + 1, increasing=True)[:, 1:] @ series
+        inverses = (1 / z[large])[:, None].repeat(count, axis=1)
+        moments[large, 1:] = inverses.cumprod(axis=1) @ series
     return moments
 
 

@@ -91,8 +91,8 @@ class Step(NamedTuple):
     def rate(self, t: float) -> Array:
         """Σⱼ Dⱼ Sⱼ, interpolated between the stages."""
         times, rates = self.equations.times, self.equations.rates(self.gains)
-        if len(times) == 1:
-            return rates[0]
+        if len(times) == 1 or t == self.end:
+            return rates[-1]
         fractions = (np.append(times, t) - self.begin) / (self.end - self.begin)
         basis = legendre.values(fractions, len(times))
         weights = np.linalg.lstsq(basis[:-1].T, basis[-1])[0]

@@ -152,7 +152,8 @@ class Formulation(ABC):
         """Set the time and the owned unknowns in all forms."""
         self.set_time(t)
         self._unknowns[: len(values)] = values
-        self.u.x.scatter_forward()
+        if self._is_shared:
+            self.u.x.scatter_forward()
 
     def input_values(self) -> list[Array]:
         """The arrays that hold the values of `inputs`."""
@@ -170,6 +171,10 @@ class Formulation(ABC):
             yield
         finally:
             self._set_inputs(present)
+
+    @cached_property
+    def _is_shared(self) -> bool:
+        return bool(self.space.mesh.comm.size > 1)
 
     @cached_property
     def _unknowns(self) -> Array:
