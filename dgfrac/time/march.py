@@ -30,6 +30,7 @@ class Timetable:
         events: What is known beforehand of the data's course.
         pauses: Further times that adaptive steps have to land on.
         singular_storage: Whether algebraic equations hide in storage terms with no empty row.
+        decay: A rate λ such that no error outlasts the solution of D e + λe = 0, or 0.
     """
 
     scheme: Scheme
@@ -39,6 +40,7 @@ class Timetable:
     events: Events
     pauses: Sequence[float] = ()
     singular_storage: bool = False
+    decay: float = 0.0
 
     @property
     def end(self) -> float:
@@ -88,7 +90,9 @@ class March:
         if isinstance(times, Adaptive):
             events = events._replace(switches=[*events.switches, *order_jumps(derivatives, end)])
             stops = Stops(times, events, timetable.pauses)
-            self.control = AdaptiveControl(self.integrator, times, stops, timetable.saved)
+            self.control = AdaptiveControl(
+                self.integrator, times, stops, timetable.saved, timetable.decay
+            )
         else:
             self.control = FixedControl(self.integrator, times, events.switches)
 

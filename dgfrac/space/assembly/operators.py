@@ -164,6 +164,7 @@ class Operator:
 
     Attributes:
         matrix: The operator if it is `steady`. In any case it has the pattern that `fill` needs.
+        dense: The transpose of a steady operator on a tiny mesh, or None.
     """
 
     def __init__(
@@ -181,7 +182,7 @@ class Operator:
         self._parts = [
             pattern if self.steady else work.own(pattern.duplicate()) for _ in form.factors
         ]
-        self._dense: Array | None = None
+        self.dense: Array | None = None
         if not assembled:
             self.assemble()
 
@@ -194,7 +195,7 @@ class Operator:
         if not self._parts:
             self.matrix.zeroEntries()
         self._add_extra(self.matrix)
-        self._dense = self._work.dense_transpose(self.matrix)
+        self.dense = self._work.dense_transpose(self.matrix)
 
     def fill(self, matrix: PETSc.Mat, t: float) -> None:
         """Overwrite `matrix` with an operator that is not steady, at time t."""
@@ -209,9 +210,9 @@ class Operator:
 
     def product(self, values: Array) -> Array:
         """A steady operator times each row of `values`."""
-        if self._dense is None:
+        if self.dense is None:
             return self._work.apply(self.matrix.mult, values)
-        return _quiet_product(values, self._dense)
+        return _quiet_product(values, self.dense)
 
     def apply(self, times: Array, values: Array) -> Array:
         """The operator at each time, times that row of `values`."""

@@ -116,6 +116,11 @@ class Formulation(ABC):
         """Whether the matrix of a step is positive definite unless growth outpaces the step."""
         return False
 
+    @property
+    def absorbs(self) -> bool:
+        """Whether u is one scalar, whose transport is linear and whose sinks never fall with it."""
+        return False
+
     def initial_rate(self, work: Workspace) -> Array | None:
         """The owned unknowns of u′ at t = 0, or None if it is zero."""
         return None

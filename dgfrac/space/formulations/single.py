@@ -26,8 +26,11 @@ from dgfrac.space.initial_data import projection, with_releases
 from dgfrac.space.methods import InteriorPenalty
 from dgfrac.space.quantities import Quantities
 from dgfrac.space.weak_form import WeakForm
+from dgfrac.symbolic.monotonicity import direction
 from dgfrac.symbolic.outlines import Ingredients
 from dgfrac.time.control.stops import Events
+
+_SINKS_AND_STORAGE = "reaction", "source", "storage"
 
 
 class SingleField(Formulation):
@@ -57,6 +60,15 @@ class SingleField(Formulation):
     def coercive(self) -> bool:
         weak = self.weak
         return not (weak.advects or weak.uses_u(weak.kappa) or weak.membranes.interfaces)
+
+    @property
+    def absorbs(self) -> bool:
+        weak = self.weak
+        sink, gain = (direction(f, self.u, self.separator) for f in (weak.reaction, weak.source))
+        others = [f for name, f in weak.coefficients.items() if name not in _SINKS_AND_STORAGE]
+        others += [each for part in weak.parts for each in part.data.values()]
+        is_plain = not (self.inputs or weak.membranes.interfaces or any(map(weak.uses_u, others)))
+        return is_plain and sink >= 0 >= gain
 
     def residual(self) -> ufl.Form:
         return self.weak.residual()

@@ -42,16 +42,22 @@ class AdaptiveControl:
     """
 
     def __init__(
-        self, integrator: Integrator, times: Adaptive, stops: Stops, saved: Array | None
+        self,
+        integrator: Integrator,
+        times: Adaptive,
+        stops: Stops,
+        saved: Array | None,
+        decay: float,
     ) -> None:
         self._integrator, self._times, self._stops = integrator, times, stops
         system, end = integrator.system, float(times.end)
         integrator.jumps = stops.jumps
         self._symbols = symbols = [Symbol(derivative, end) for derivative in integrator.derivatives]
         reacts = system.growth is not None
-        self._budget = Budget(symbols, end, times.tolerance, saved, reacts=reacts)
+        self._budget = Budget(symbols, end, times.tolerance, saved, decay, reacts=reacts)
         self._widths = Widths(self._budget, symbols, integrator)
-        self._instability, self._stalls = Instability(integrator, symbols, end), Stalls(end)
+        self._instability = Instability(integrator, symbols, end, stable=decay > 0)
+        self._stalls = Stalls(end)
         self._scales, self._predictor = Scales(integrator), Predictor(system, self._widths.power)
         self._trials = TrialSteps(integrator, self._budget, self._scales, self._instability)
         self._rounding = RoundingFloor(len(self._scales.seen), times.tolerance, _PROMISE)

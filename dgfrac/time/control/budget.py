@@ -1,5 +1,6 @@
 """How much error each step may make, so that the saved times meet the tolerance."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,6 +17,7 @@ _EVEN_SHARE = 0.3  # tuned: of the tolerance, shared among the steps in proporti
 _UNRESOLVED_POWER = 4
 # Tuned: however far the next saved time is, a reaction may go astray beyond this error.
 _LOOSEST = 1e-2
+_MOST_DAMPING = 1e-3  # tuned: a stronger one saves hardly a step
 _UNWATCHED = 1e-6  # when all levels are saved: this fraction of t after a jump may go unreported
 _INSTANT = 1e-6  # tuned: of the time until an error is due; too short for data to matter in it
 
@@ -60,6 +62,7 @@ class Budget:
         end: float,
         tolerance: float,
         saved: Array | None,
+        decay: float,
         *,
         reacts: bool,
     ) -> None:
@@ -67,6 +70,9 @@ class Budget:
         self._saved = None if saved is None else [*saved.tolist(), end]
         self._loosest = max(_LOOSEST, tolerance) if reacts else float("inf")
         self._second_order = any(symbol.highest > 1 for symbol in symbols)
+        # Theory: Γ(α) E_{α,α}(−x) ≤ (1 + c x)⁻², with this c (Boudabsa and Simon, 2021).
+        order = symbols[0].highest
+        self._decay = decay * math.gamma(1 + order) / math.gamma(1 + 2 * order)
         self.taken, self.unwatched_until = 0, 0.0
 
     def next_saved(self, time: float) -> float:
@@ -88,20 +94,19 @@ class Budget:
 
     def allowed(self, begin: float, end: float) -> Errors:
         """The largest errors that the step may make. That inside counts only for saved times."""
-        width, fading = end - begin, self.fading(begin, end)
+        width, (fading, damping) = end - begin, self._fading_and_damping(begin, end)
         share = _FIRST_SHARE * (1 + self.taken / _TYPICAL_STEPS) ** -_DECLINE
         # Theory: if all steps within a span have the same defect, the error at the span's end is
         # that of one step of its length. This allows more where errors fade, or steps are many.
         span = min(width / share, self._end / _EVEN_SHARE)
         evenly = width / span / min(self._persistence(width, span), 1.0)
-        lasting = self.tolerance * max(share / fading, evenly)
-        final = self.tolerance / max(fading, 1e-30) ** _UNRESOLVED_POWER
+        lasting = self.tolerance * max(share / (fading * damping), evenly)
+        final = self.tolerance / max(fading, 1e-30) ** _UNRESOLVED_POWER / damping
         return Errors(self.tolerance, min(final, self._loosest), min(lasting, self._loosest))
 
     def fading(self, begin: float, end: float) -> float:
         """The part of the step's lasting error that is left when it is due."""
-        age = self.due(begin, end) - begin
-        return min(self._persistence(end - begin, age), 1.0) if age > end - begin else 1.0
+        return math.prod(self._fading_and_damping(begin, end))
 
     def outlook(self, begin: float, end: float) -> Outlook:
         width, due = end - begin, self.due(begin, end)
@@ -118,6 +123,16 @@ class Budget:
             build_up=self._persistence(width, self._end - begin) if self._second_order else 0.0,
             instant=self._is_instant(begin, end, due),
         )
+
+    def _fading_and_damping(self, begin: float, end: float) -> tuple[float, float]:
+        """What the derivative alone leaves of an error, and what the decay leaves of that."""
+        width, age = end - begin, self.due(begin, end) - begin
+        if age <= width:
+            return 1.0, 1.0
+        damping, symbol = 1.0, self._symbols[0]
+        if self._decay:
+            damping = ((1 + self._decay / symbol(width)) / (1 + self._decay / symbol(age))) ** 2
+        return min(self._persistence(width, age), 1.0), max(damping, _MOST_DAMPING)
 
     def _is_instant(self, begin: float, end: float, due: float) -> bool:
         if self._saved is None:  # Any level is due, so the scale is that of the run.

@@ -37,23 +37,26 @@ class Growth(NamedTuple):
 class Instability:
     """Measures growth along each step, and warns of growth that the steps do not show."""
 
-    def __init__(self, integrator: Integrator, symbols: Sequence[Symbol], end: float) -> None:
+    def __init__(
+        self, integrator: Integrator, symbols: Sequence[Symbol], end: float, *, stable: bool
+    ) -> None:
         self._integrator, self._system = integrator, integrator.system
         self._symbols, self._end = symbols, end
+        self._growth = None if stable else integrator.system.growth
         # Four stages follow one e-folding to about 1e-6, and fewer need shorter steps.
         self._longest = min(integrator.stages / 4, 1.0)
         self._suspected = self._confirmed = self._warned_at = 0.0
 
     def along(self, step: Step, estimate: StepEstimate, sizes: Array) -> Growth:
         """The growth of the step's own increment."""
-        if self._system.growth is None:
+        if self._growth is None:
             return Growth()
         rise = float((estimate.rise / sizes).max())
         if rise <= _NOISE:
             return Growth()
         width, t = step.end - step.begin, step.equations.times[-1]
         direction = step.slopes[0] / rise
-        ratio = self._system.growth.along(t, step.final, direction, self._shifts(width))
+        ratio = self._growth.along(t, step.final, direction, self._shifts(width))
         if not ratio > 0:
             return Growth()
         foldings = self._foldings(ratio, width)
@@ -64,14 +67,14 @@ class Instability:
 
     def drives(self, trial: Step) -> bool:
         """Whether a long trial owes its size to growth, which would raise early errors too."""
-        if self._system.growth is None:
+        if self._growth is None:
             return False
         t, shifts = trial.equations.times[-1], self._shifts(trial.end)
-        return self._system.growth.along(t, trial.start, trial.final, shifts) > 0.5
+        return self._growth.along(t, trial.start, trial.final, shifts) > 0.5
 
     def watch(self, step: Step, size: float) -> None:
         """Warn once if some place stays unstable, as it does ahead of a spreading population."""
-        growth, width = self._system.growth, step.end - step.begin
+        growth, width = self._growth, step.end - step.begin
         if growth is None or self._warned_at:
             return
         ratio = growth.in_cells(step.equations.times[-1], step.final, size, self._shifts(width))
@@ -106,14 +109,14 @@ class Instability:
     def _fastest_ratio(self, step: Step, size: float, iterations: int) -> float:
         """Follow a uniform change through repeats of the step, until the fastest mode leads."""
         system, t = self._system, step.equations.times[-1]
-        assert system.growth is not None
+        assert self._growth is not None
         change = np.full(len(step.final), size)
         for _ in range(iterations):
             change = system.response(self._integrator.forcing_by(step, 1e-6 * change))[-1]
             if not 0 < (largest := system.sizes(change).max()) < math.inf:
                 return 0.0
             change *= size / largest
-        return system.growth.along(t, step.final, change, self._shifts(step.end - step.begin))
+        return self._growth.along(t, step.final, change, self._shifts(step.end - step.begin))
 
     def _shifts(self, width: float) -> list[float]:
         return [symbol(width) for symbol in self._symbols]
