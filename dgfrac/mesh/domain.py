@@ -191,7 +191,8 @@ class Domain:
 
     def _unclaimed_sides(self) -> dict[str, Indices]:
         sides = bounding_box_sides(self.mesh, self._exterior)
-        counts = self.comm.allreduce(np.array([len(facets) for facets in sides.values()]))
+        counts = np.array([len(facets) for facets in sides.values()])
+        self.comm.Allreduce(MPI.IN_PLACE, counts)
         return {
             name: facets
             for (name, facets), count in zip(sides.items(), counts, strict=True)

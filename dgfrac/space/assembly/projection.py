@@ -11,6 +11,7 @@ from dgfrac.arrays import Array
 from dgfrac.parallel import on_all_ranks
 from dgfrac.space.assembly.compiling import compiled
 from dgfrac.space.assembly.identity import matrix_digest
+from dgfrac.space.measures import total_form
 from dgfrac.symbolic.literals import Expr
 
 _MOST_KEPT = 2_000_000  # numbers
@@ -20,7 +21,7 @@ _kept: WeakKeyDictionary[Mesh, tuple[bytes, Array]] = WeakKeyDictionary()
 def projected(expression: Expr, w: ufl.Argument, dx: ufl.Measure) -> Array:
     """The owned unknowns of the projection onto the scalar DG space of w. Collective."""
     inverses = _inverse_masses(w, dx)
-    load = fem.assemble_vector(compiled(expression * w * dx)).array
+    load = fem.assemble_vector(compiled(total_form([(expression * w, dx)]))).array
     loads = load.reshape(-1, inverses.shape[1])[: len(inverses)]
     return np.einsum("cij,cj->ci", inverses, loads).ravel()
 
@@ -45,7 +46,7 @@ def cell_masses(w: ufl.Argument, dx: ufl.Measure) -> Array:
 
 
 def _mass_form(w: ufl.Argument, dx: ufl.Measure) -> fem.Form:
-    return compiled(ufl.TrialFunction(w.ufl_function_space()) * w * dx)
+    return compiled(total_form([(ufl.TrialFunction(w.ufl_function_space()) * w, dx)]))
 
 
 def _cell_blocks(form: fem.Form, space: fem.FunctionSpace) -> Array:

@@ -112,6 +112,8 @@ def warn_of_missed(switches: Sequence[float], levels: Array) -> None:
 
 def joined(known: Array, others: Sequence[float] | Array, closeness: float = SAME_TIME) -> Array:
     """Add, in order, those that differ from the rest by more than this fraction."""
+    if not len(others):
+        return known
     new = np.unique(others)
     new = new[np.diff(new, prepend=-np.inf) > closeness * new]
     below, above = (known.searchsorted(new * (1 + side * closeness)) for side in (-1, 1))
