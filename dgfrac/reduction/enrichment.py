@@ -25,6 +25,7 @@ _FIRST_VECTORS = 30  # about the most that are made before a trial has shown wha
 _POOREST_GAIN = 0.95
 _NOT_YET_CONVERGING = 0.02  # a gap at which the basis is doubled, and not enlarged by half
 _WORTH_A_POLE = 10  # generations still needed, if a level lies out of the poles' reach
+_RISING = 1.5  # a factor between the gaps of two runs that shows a trend
 _LEAST_ROUND = 3  # generations that one round may add, however young the basis is
 
 
@@ -56,6 +57,7 @@ class Enrichment:
             self._start_anew()
         if self._poles[0].height > REACH * self.form.height(self._end, self._first_rate):
             self._add_pole(self._end, self._first_rate)
+        self._keep_ahead()
 
     def after_gap(self, worst: Watch) -> None:
         """Enlarge a basis that still differs from the coarse one, most of all at this step."""
@@ -94,6 +96,15 @@ class Enrichment:
             self._lengthen(_LEAST_ROUND, 1.0, 1.0)
         else:
             self._start_anew()
+
+    def _keep_ahead(self) -> None:
+        """Spare a sweep the trial that would fail, if its gaps go on rising as they did."""
+        subspace, tolerance = self._subspace, self._tolerance
+        if len(subspace.gaps) == 2 and self._chains_serve():
+            before, last = subspace.gaps
+            if last > _RISING * before and 2 * last**2 > tolerance * before:
+                self._lengthen(subspace.generations // 3 + 1, tolerance, 1.0)
+        subspace.gaps = [*subspace.gaps[-1:], 0.0]
 
     def _middle_rate(self, shortest_lag: float) -> float:
         """That of one pole for all levels, or of the highest that still serves the end.

@@ -54,13 +54,15 @@ def _on_mesh(weights: Array, basis: Basis, data: Data) -> Array:
     """The residuals that these `ReducedSystem.residual_weights` stand for."""
     system, vectors = basis.system, basis.vectors
     ends = np.cumsum([len(vectors) + len(load.vectors) for load in data.loads])
+    shares = np.hsplit(weights, ends[:-1])
+    # One product for all forms, since reading the basis is most of its cost.
+    spanned = np.vstack([each[:, : len(vectors)] for each in shares]) @ vectors
     parts = []
-    for form, load, own in zip(
-        system.forms, data.loads, np.hsplit(weights, ends[:-1]), strict=True
+    for form, load, own, values in zip(
+        system.forms, data.loads, shares, np.vsplit(spanned, len(shares)), strict=True
     ):
-        coordinates, factors = np.hsplit(own, [len(vectors)])
-        parts.append(system.work.apply(form.matrix.mult, coordinates @ vectors))
+        parts.append(system.work.apply(form.matrix.mult, values))
         if len(load.vectors):
-            parts[-1] += factors @ load.vectors
+            parts[-1] += own[:, len(vectors) :] @ load.vectors
     rates = sum(parts[2:], parts[1])
     return parts[0] + (rates if system.free is None else rates * system.free)

@@ -100,4 +100,6 @@ class ReducedRoute:
             if miss.size > self._tolerance:
                 self._enrichment.after_residual(miss)
                 return False
+        gaps = self._subspace.gaps
+        gaps[-1] = max(gaps[-1], 0.0 if worst is None else worst.gap)
         return True

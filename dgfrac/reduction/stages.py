@@ -4,7 +4,7 @@ X and B have one row for each stage.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import lapack
@@ -76,7 +76,7 @@ class _Modes:
         self._to_held[np.ix_(held, held)] = np.linalg.inv(stiffness[np.ix_(held, held)]).T
 
     def solver(self, coupling: Array) -> Solver:
-        triangle, turn = _schur(coupling)
+        triangle, turn = _schur_of_coupling(coupling.tobytes(), len(coupling))
 
         def solve_free(rhs: Array) -> Array:
             turned = turn.T @ rhs @ self._to_modes
@@ -90,6 +90,12 @@ class _Modes:
             )
 
         return solve if self._any_held else solve_free
+
+
+@lru_cache(maxsize=1)
+def _schur_of_coupling(entries: bytes, stages: int) -> tuple[Array, Array]:
+    """The whole basis and the coarse one ask for the same."""
+    return _schur(np.frombuffer(entries).reshape(stages, stages))
 
 
 def _schur(matrix: Array) -> tuple[Array, Array]:

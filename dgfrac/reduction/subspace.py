@@ -12,7 +12,6 @@ from dgfrac.reduction.data import Data
 from dgfrac.reduction.first_order import FirstOrderForm
 from dgfrac.reduction.poles import Pole, Poles
 from dgfrac.solvers.options import Options
-from dgfrac.space.assembly.identity import array_digest
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.time.states import State, nested, within
 
@@ -26,15 +25,17 @@ class Subspace:
     Attributes:
         chains: None until `seed` is called.
         form: That for which the poles were chosen, if it is known.
+        gaps: The largest gap in each of the last two trials, if the basis has not grown since.
     """
 
     def __init__(self, system: SemiDiscrete, options: Options) -> None:
         self.basis, self.poles = Basis(system), Poles(system, options)
         self.chains: Chains | None = None
-        self.options, self._drives = options, b""
+        self.options, self._drives = options, np.empty(0)
         self.form: FirstOrderForm | None = None
         self._sizes: list[int] = []  # of the basis, before each generation
         self._held_back = 1
+        self.gaps: list[float] = []
 
     @property
     def generations(self) -> int:
@@ -58,13 +59,13 @@ class Subspace:
     def clear(self) -> None:
         """Drop the basis and its chains, but not the poles."""
         self.basis.clear()
-        self.chains, self._sizes, self._held_back = None, [], 1
+        self.chains, self._sizes, self._held_back, self.gaps = None, [], 1, []
 
     def turn_to(self, data: Data) -> None:
         """Keep the basis only if it was built for the same initial data and load vectors."""
         system, known = self.basis.system, self._drives
-        self._drives = array_digest(vector for drive in data.drives(system) for vector in drive)
-        if on_any_rank(system.work.comm, self._drives != known):
+        self._drives = np.array(data.drives(system))
+        if on_any_rank(system.work.comm, not np.array_equal(self._drives, known)):
             self.clear()
 
     def seed(self, data: Data, form: FirstOrderForm, reduction: float) -> None:
@@ -92,6 +93,7 @@ class Subspace:
         """Add a generation: one link to each chain for each pole."""
         assert self.chains is not None
         self._sizes.append(len(self.basis))
+        self.gaps = []
         for pole in self.poles:
             self.chains.lengthen(pole, reduction)
         least = math.ceil(_LEAST_HELD_BACK / len(self.poles))

@@ -13,7 +13,7 @@ def array_digest(arrays: Iterable[ArrayLike]) -> bytes:
     digest = hashlib.sha1(usedforsecurity=False)
     for array in map(np.ascontiguousarray, arrays):
         digest.update(repr(array.shape).encode())
-        digest.update(array.tobytes())
+        digest.update(array.data)
     return digest.digest()
 
 

@@ -54,7 +54,7 @@ class SemiDiscrete:
         self.shares_matrices = shares = earlier is not None and self._is_like(earlier)
         if earlier is not None and shares:
             pattern, *masses = (form.matrix for form in earlier.forms)
-            self._constraint = earlier._constraint
+            self._constraint, self.algebraic = earlier._constraint, earlier.algebraic
         else:
             forms = [form for parts in self._parts for form in parts.bilinear_forms]
             pattern = self._pattern(forms)
