@@ -93,6 +93,7 @@ class AdaptiveControl:
         counts = [self._budget.taken, self.rejected, self.accurate]
         times = [self._budget.unwatched_until, self._look_ahead]
         state = {"counts": np.array(counts), "times": np.array(times)}
+        state["spare"] = np.array(self._budget.spare)
         for part in self._parts:
             state |= part.state()
         return state
@@ -101,7 +102,7 @@ class AdaptiveControl:
         """What `state` lacks stays as it is at t = 0."""
         state = self.state() | state
         self._budget.taken, self.rejected = map(int, state["counts"][:2])
-        self.accurate = bool(state["counts"][2])
+        self.accurate, self._budget.spare = bool(state["counts"][2]), float(state["spare"])
         self._budget.unwatched_until, self._look_ahead = state["times"].tolist()
         for part in self._parts:
             part.restore(state)
@@ -204,7 +205,7 @@ class AdaptiveControl:
         if rounding is not None:
             self._rounding.add(fading * rounding)
             self._rounding.check(step.end, scales.known)
-        budget.taken += 1
+        budget.spend(step.begin, step.end, errors.lasting)
 
     def _prepare_next(self, step: Attempt, rejected: list[Attempt]) -> None:
         for symbol in self._symbols:

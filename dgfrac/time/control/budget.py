@@ -12,6 +12,7 @@ from dgfrac.time.symbol import Symbol
 # The n-th step may leave this share of the tolerance, times (1 + n/_TYPICAL_STEPS)^(−_DECLINE).
 # Theory asks only that the shares have a finite sum, so _DECLINE > 1. The values are tuned.
 _FIRST_SHARE, _TYPICAL_STEPS, _DECLINE = 0.1, 10, 1.2
+_FIRST_SPARE, _MOST_SPARE = 0.5, 1.5  # tuned: in shares
 _EVEN_SHARE = 0.3  # tuned: of the tolerance, shared among the steps in proportion to their widths
 # Theory: a mode that the step does not resolve dies out faster than any power of the persistence.
 _UNRESOLVED_POWER = 4
@@ -53,6 +54,7 @@ class Budget:
 
     Attributes:
         taken: The number of steps accepted so far.
+        spare: What earlier steps have left of their shares, for a step that overdraws its own.
         unwatched_until: When all levels are saved, those before this time may go unreported.
     """
 
@@ -73,7 +75,7 @@ class Budget:
         # Theory: Γ(α) E_{α,α}(−x) ≤ (1 + c x)⁻², with this c (Boudabsa and Simon, 2021).
         order = symbols[0].highest
         self._decay = decay * math.gamma(1 + order) / math.gamma(1 + 2 * order)
-        self.taken, self.unwatched_until = 0, 0.0
+        self.taken, self.spare, self.unwatched_until = 0, _FIRST_SPARE, 0.0
 
     def next_saved(self, time: float) -> float:
         """The first time after this one that is known to be saved."""
@@ -103,6 +105,11 @@ class Budget:
         lasting = self.tolerance * max(share / (fading * damping), evenly)
         final = self.tolerance / max(fading, 1e-30) ** _UNRESOLVED_POWER / damping
         return Errors(self.tolerance, min(final, self._loosest), min(lasting, self._loosest))
+
+    def spend(self, begin: float, end: float, lasting: float) -> None:
+        """Count an accepted step with this lasting error."""
+        left = 1 - lasting / self.allowed(begin, end).lasting
+        self.taken, self.spare = self.taken + 1, min(max(self.spare + left, 0.0), _MOST_SPARE)
 
     def fading(self, begin: float, end: float) -> float:
         """The part of the step's lasting error that is left when it is due."""

@@ -109,16 +109,16 @@ class TrialSteps:
         )
         lasting = max(lasting - _ROUNDING, 0.0)
         excess = max(final / allowed.final, inside / allowed.inside if saved_inside else 0.0)
-        longest = math.inf
+        longest, affordable = math.inf, allowed.lasting * (1 + self._budget.spare)
         # The direction of a step that is far off says nothing of growth.
-        if max(excess, lasting / allowed.lasting) <= 1:
+        if max(excess, lasting / affordable) <= 1:
             growth = self._instability.along(step, estimate, sizes)
             self._amplification = min(growth.amplification, max(allowed.lasting / _ROUNDING, 1.0))
             if growth.excess:
                 longest = _GROWTH_MARGIN * (step.end - step.begin) / growth.excess
                 excess = max(excess, growth.excess)
         errors = Errors(inside, final, self._amplification * lasting)
-        excess = max(excess, errors.lasting / allowed.lasting)
+        excess = max(excess, errors.lasting / affordable)
         return Attempt(step.begin, step.end, errors, excess, longest)
 
     def _without_noise(
