@@ -19,7 +19,7 @@ from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.space.formulations.base import Guard
 from dgfrac.time.step import Equations, GrowthRates
 
-_RESPONSE_REDUCTION = 0.1  # An error estimate needs one digit.
+_RESPONSE_REDUCTION = 0.25  # An error estimate needs no more than its size.
 _SWINGS = "Alikhanov overshoots on long steps, so try L1, Radau or a steeper grading first"
 
 

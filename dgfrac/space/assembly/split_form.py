@@ -21,6 +21,7 @@ from dgfrac.space.assembly.operators import (
 from dgfrac.space.assembly.varying import Variables, VaryingVector
 from dgfrac.space.assembly.workspace import Workspace
 from dgfrac.symbolic.outlines import Ingredients, Outline
+from dgfrac.symbolic.powers import without_small_powers
 from dgfrac.symbolic.separation import Key, Role
 from dgfrac.symbolic.slopes import jacobian_of, may_be_sharp
 
@@ -41,7 +42,7 @@ def _planned(form: ufl.Form, outline: Outline, variables: Variables) -> _Plan:
         return _Plan(linear, load)
     jacobian = Kernels(jacobian_of(nonlinear, u, variables.separator), outline, u)
     sharp = may_be_sharp(nonlinear, variables.separator)
-    return _Plan(linear, load, Kernels(nonlinear, outline), jacobian, sharp)
+    return _Plan(linear, load, Kernels(without_small_powers(nonlinear), outline), jacobian, sharp)
 
 
 class CompiledParts:

@@ -20,7 +20,7 @@ from dgfrac.time.step import Equations, Step
 _ROUNDING = 1e-14  # from double precision: no step is asked for a relative error below this
 # Tuned. The solver may leave this share of a step's allowed error. The estimate sees it too, so
 # a share near the aim of `Widths` would keep the steps from growing.
-_SOLVER_SHARE = 0.08
+_SOLVER_SHARE = 0.12
 _VENTURE = 1.5  # widths of the last step, beyond which a first attempt is tentative
 _LOOSEST_SOLVE = 1e-4  # beyond this, the solver's error would hide that of the step
 _CREEPING, _NOISE_LOOKS = 0.05, 8  # Steps below this part of t look for rounding, once in so many.
