@@ -17,7 +17,7 @@ from dgfrac.driver.stage_count import is_small, with_more_stages
 from dgfrac.driver.stepping import Stepping
 from dgfrac.errors import SolveError
 from dgfrac.reduction.reuse import Reuse
-from dgfrac.solvers.decay import slowest_decay
+from dgfrac.solvers.dissipation import dissipation_of
 from dgfrac.solvers.options import Options
 from dgfrac.solvers.singularity import hides_algebraic_equations
 from dgfrac.solvers.stats import Stats
@@ -190,12 +190,10 @@ class Run:
         lands = self._pausing or self._system.sharp_storage
         pauses = self.saved.tolist() if lands and self.saved is not None else []
         events = formulation.events(self.end)
-        # A fit replays the levels with other coefficients, under which errors may last longer.
-        in_a_fit = self._basis_tolerance is not None
-        decay = 0.0 if in_a_fit else slowest_decay(self._system, self.end, self._options)
-        return Timetable(
-            self.scheme, derivatives, times, self.saved, events, pauses, singular, decay
-        )
+        timetable = Timetable(self.scheme, derivatives, times, self.saved, events, pauses, singular)
+        if self._basis_tolerance is not None:
+            return timetable  # A fit replays the levels with other coefficients, which damp less.
+        return replace(timetable, dissipation=dissipation_of(self._system, self.end, self._options))
 
     def _blame_a_singular_storage(self, error: SolveError) -> None:
         at_start = self.fixed is None and error.time < _AT_THE_START * self.end

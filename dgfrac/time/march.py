@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.model.derivatives import Derivative
 from dgfrac.time.control.adaptive import AdaptiveControl
+from dgfrac.time.control.damping import Dissipation
 from dgfrac.time.control.fixed import FixedControl
 from dgfrac.time.control.stops import Events, Stops, order_jumps
 from dgfrac.time.integrator import Integrator
@@ -30,7 +31,7 @@ class Timetable:
         events: What is known beforehand of the data's course.
         pauses: Further times that adaptive steps have to land on.
         singular_storage: Whether algebraic equations hide in storage terms with no empty row.
-        decay: A rate λ such that no error outlasts the solution of D e + λe = 0, or 0.
+        dissipation: What is known of how the equation damps errors.
     """
 
     scheme: Scheme
@@ -40,7 +41,7 @@ class Timetable:
     events: Events
     pauses: Sequence[float] = ()
     singular_storage: bool = False
-    decay: float = 0.0
+    dissipation: Dissipation = field(default_factory=Dissipation)
 
     @property
     def end(self) -> float:
@@ -91,7 +92,7 @@ class March:
             events = events._replace(switches=[*events.switches, *order_jumps(derivatives, end)])
             stops = Stops(times, events, timetable.pauses)
             self.control = AdaptiveControl(
-                self.integrator, times, stops, timetable.saved, timetable.decay
+                self.integrator, times, stops, timetable.saved, timetable.dissipation
             )
         else:
             self.control = FixedControl(self.integrator, times, events.switches)

@@ -9,6 +9,7 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.errors import SolveError, StepFailure
 from dgfrac.time.control.budget import Budget
+from dgfrac.time.control.damping import Damping, Dissipation
 from dgfrac.time.control.instability import Instability
 from dgfrac.time.control.predictor import Predictor, guess_within
 from dgfrac.time.control.rounding import RoundingFloor
@@ -47,16 +48,17 @@ class AdaptiveControl:
         times: Adaptive,
         stops: Stops,
         saved: Array | None,
-        decay: float,
+        dissipation: Dissipation,
     ) -> None:
         self._integrator, self._times, self._stops = integrator, times, stops
         system, end = integrator.system, float(times.end)
         integrator.jumps = stops.jumps
         self._symbols = symbols = [Symbol(derivative, end) for derivative in integrator.derivatives]
         reacts = system.growth is not None
-        self._budget = Budget(symbols, end, times.tolerance, saved, decay, reacts=reacts)
+        self._damping = Damping(dissipation, symbols[0], end)
+        self._budget = Budget(symbols, end, times.tolerance, saved, self._damping, reacts=reacts)
         self._widths = Widths(self._budget, symbols, integrator)
-        self._instability = Instability(integrator, symbols, end, stable=decay > 0)
+        self._instability = Instability(integrator, symbols, end, stable=dissipation.decay > 0)
         self._stalls = Stalls(end)
         self._scales, self._predictor = Scales(integrator), Predictor(system, self._widths.power)
         self._trials = TrialSteps(integrator, self._budget, self._scales, self._instability)
@@ -113,7 +115,7 @@ class AdaptiveControl:
     def _parts(self) -> list[Stateful]:
         widths, scales, predictor = self._widths, self._scales, self._predictor
         watchers: list[Stateful] = [self._stalls, self._instability, self._rounding]
-        return [widths, scales, predictor, self._trials, *watchers]
+        return [widths, scales, predictor, self._trials, self._damping, *watchers]
 
     def _find_step(self) -> tuple[TrialStep, list[Attempt]]:
         """Shorten the step until it is good enough, or as short as can be."""

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dgfrac.arrays import Array
-from dgfrac.time.step import SAME_TIME
+from dgfrac.time.control.damping import Damping
+from dgfrac.time.step import SAME_TIME, Step
 from dgfrac.time.symbol import Symbol
 
 # The n-th step may leave this share of the tolerance, times (1 + n/_TYPICAL_STEPS)^(−_DECLINE).
@@ -18,7 +19,6 @@ _EVEN_SHARE = 0.3  # tuned: of the tolerance, shared among the steps in proporti
 _UNRESOLVED_POWER = 4
 # Tuned: however far the next saved time is, a reaction may go astray beyond this error.
 _LOOSEST = 1e-2
-_MOST_DAMPING = 1e-3  # tuned: a stronger one saves hardly a step
 _UNWATCHED = 1e-6  # when all levels are saved: this fraction of t after a jump may go unreported
 _INSTANT = 1e-6  # tuned: of the time until an error is due; too short for data to matter in it
 
@@ -64,7 +64,7 @@ class Budget:
         end: float,
         tolerance: float,
         saved: Array | None,
-        decay: float,
+        damping: Damping,
         *,
         reacts: bool,
     ) -> None:
@@ -72,9 +72,7 @@ class Budget:
         self._saved = None if saved is None else [*saved.tolist(), end]
         self._loosest = max(_LOOSEST, tolerance) if reacts else float("inf")
         self._second_order = any(symbol.highest > 1 for symbol in symbols)
-        # Theory: Γ(α) E_{α,α}(−x) ≤ (1 + c x)⁻², with this c (Boudabsa and Simon, 2021).
-        order = symbols[0].highest
-        self._decay = decay * math.gamma(1 + order) / math.gamma(1 + 2 * order)
+        self._damping = damping
         self.taken, self.spare, self.unwatched_until = 0, _FIRST_SPARE, 0.0
 
     def next_saved(self, time: float) -> float:
@@ -96,14 +94,14 @@ class Budget:
 
     def allowed(self, begin: float, end: float) -> Errors:
         """The largest errors that the step may make. That inside counts only for saved times."""
-        width, (fading, damping) = end - begin, self._fading_and_damping(begin, end)
+        width, (fading, decay) = end - begin, self._fading_and_decay(begin, end)
         share = _FIRST_SHARE * (1 + self.taken / _TYPICAL_STEPS) ** -_DECLINE
         # Theory: if all steps within a span have the same defect, the error at the span's end is
         # that of one step of its length. This allows more where errors fade, or steps are many.
         span = min(width / share, self._end / _EVEN_SHARE)
         evenly = width / span / min(self._persistence(width, span), 1.0)
-        lasting = self.tolerance * max(share / (fading * damping), evenly)
-        final = self.tolerance / max(fading, 1e-30) ** _UNRESOLVED_POWER / damping
+        lasting = self.tolerance * max(share / (fading * decay), evenly)
+        final = self.tolerance / max(fading, 1e-30) ** _UNRESOLVED_POWER / decay
         return Errors(self.tolerance, min(final, self._loosest), min(lasting, self._loosest))
 
     def spend(self, begin: float, end: float, lasting: float) -> None:
@@ -113,7 +111,13 @@ class Budget:
 
     def fading(self, begin: float, end: float) -> float:
         """The part of the step's lasting error that is left when it is due."""
-        return math.prod(self._fading_and_damping(begin, end))
+        return math.prod(self._fading_and_decay(begin, end))
+
+    def slow_share(self, step: Step, rise: float, size: float) -> float:
+        """The part of the step's lasting error that counts, where `fading` overrates the rest."""
+        due = self.due(step.begin, step.end)
+        decay = self._damping.by_decay(step.end - step.begin, due - step.begin)
+        return min(self._damping.by_smoothing(step, rise, size, due) / decay, 1.0)
 
     def outlook(self, begin: float, end: float) -> Outlook:
         width, due = end - begin, self.due(begin, end)
@@ -131,15 +135,12 @@ class Budget:
             instant=self._is_instant(begin, end, due),
         )
 
-    def _fading_and_damping(self, begin: float, end: float) -> tuple[float, float]:
+    def _fading_and_decay(self, begin: float, end: float) -> tuple[float, float]:
         """What the derivative alone leaves of an error, and what the decay leaves of that."""
         width, age = end - begin, self.due(begin, end) - begin
         if age <= width:
             return 1.0, 1.0
-        damping, symbol = 1.0, self._symbols[0]
-        if self._decay:
-            damping = ((1 + self._decay / symbol(width)) / (1 + self._decay / symbol(age))) ** 2
-        return min(self._persistence(width, age), 1.0), max(damping, _MOST_DAMPING)
+        return min(self._persistence(width, age), 1.0), self._damping.by_decay(width, age)
 
     def _is_instant(self, begin: float, end: float, due: float) -> bool:
         if self._saved is None:  # Any level is due, so the scale is that of the run.

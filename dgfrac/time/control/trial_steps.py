@@ -86,6 +86,9 @@ class TrialSteps:
         struggling = retries > 1  # Shorter steps have not helped, so rounding may be the cause.
         if self._noisy or creeping or (struggling and len(sizes) > 1):
             estimate, rounding = self._without_noise(step, estimate, sizes)
+        slow_share = self._budget.slow_share(step, estimate.rise.item(0), sizes.item(0))
+        if slow_share < 1:
+            estimate = estimate._replace(lasting=slow_share * estimate.lasting)
         attempt = self._weigh(step, estimate, sizes, allowed, outlook.saved_inside)
         return TrialStep(step, estimate, attempt, rounding)
 

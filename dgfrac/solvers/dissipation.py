@@ -1,5 +1,6 @@
-"""How fast absorbing boundaries and sinks remove any error."""
+"""Finding out how fast the equation removes errors, for the step control to rely on."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 
 import numpy as np
@@ -11,22 +12,60 @@ from dgfrac.solvers.inverses.preconditioners import plain_lu, preconditioner
 from dgfrac.solvers.options import Options
 from dgfrac.space.assembly.operators import SAME_PATTERN
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
+from dgfrac.time.control.damping import Dissipation
 from dgfrac.time.symbol import symbol_of
 
 _MOST_UNKNOWNS = 2000  # On larger meshes the solve may cost more than the steps that it saves.
 _UNDERSHOOT = 0.05  # of the barrier's height. Beyond this, the maximum principle is in doubt.
+_TINY = 1e-150
 _SLIGHT = 0.01  # of the symbol: a lower rate may be rounding, and gains nothing
 
 
-def slowest_decay(system: SemiDiscrete, end: float, options: Options) -> float:
-    """A rate λ such that no error outlasts the solution of D e + λe = 0, or 0. Collective.
+def dissipation_of(system: SemiDiscrete, end: float, options: Options) -> Dissipation:
+    """Collective."""
+    if not _obeys_a_maximum_principle(system):
+        return Dissipation()
+    is_small = system.work.global_size < _MOST_UNKNOWNS
+    decay = _slowest_decay(system, end, options) if is_small else 0.0
+    return Dissipation(decay, _drive(system) if system.steady else None)
+
+
+def _obeys_a_maximum_principle(system: SemiDiscrete) -> bool:
+    """Whether the errors do, in a single storage and under a transport that does not change."""
+    derivative = system.formulation.derivative
+    is_steady = system.proportional and system.residual.operator.steady and not derivative.varies
+    is_plain = is_steady and len(system.storages) == 1 and derivative.highest_order <= 1
+    return is_plain and system.formulation.absorbs and not system.work.norm(system.algebraic)
+
+
+def _drive(system: SemiDiscrete) -> Callable[[Array], float]:
+    """Bounds the load over the storage. It is collective only if the load mixes x and t.
+
+    Where some of the load varies, all of it counts, since the rest may be cancelled later on.
+    """
+    load, work = system.residual.load, system.work
+    if not load.mixed and all(load.factors.steady):
+        return lambda times: 0.0
+    # A strong boundary value drives its row without bound.
+    masses = np.maximum(work.diagonal(system.storages[0].matrix) * (1 - system.constrained), _TINY)
+
+    def peaks(rows: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return work.reduce((abs(rows) / masses).max(axis=1, initial=0.0), MPI.MAX)
+
+    if load.mixed:
+        return lambda times: float(peaks(load.at(times)).max())
+    heights = np.minimum(peaks(load.vectors), 1 / _TINY)
+    return lambda times: float((heights @ abs(load.factors(times))).max())
+
+
+def _slowest_decay(system: SemiDiscrete, end: float, options: Options) -> float:
+    """A rate λ such that no error outlasts the solution of D e + λe = 0, or 0.
 
     By the maximum principle, no error outlasts one that starts as a constant, and sinks that rise
     with u only help. Over the run such an error falls to z, where σM(z − 1) + Az = 0 and σ is the
     symbol of D. A single mode with the rate λ would fall to σ/(σ + λ).
     """
-    if not _has_a_barrier(system):
-        return 0.0
     shift = symbol_of(system.formulation.derivative.terms_at(0.0), end)
     try:
         barrier = _barrier(system, shift, options)
@@ -38,16 +77,6 @@ def slowest_decay(system: SemiDiscrete, end: float, options: Options) -> float:
     if not (0 < height < 1 - _SLIGHT and depth <= _UNDERSHOOT * height):
         return 0.0
     return float(shift * (1 / height - 1))
-
-
-def _has_a_barrier(system: SemiDiscrete) -> bool:
-    if system.work.global_size >= _MOST_UNKNOWNS or len(system.storages) > 1:
-        return False
-    derivative = system.formulation.derivative
-    is_steady = system.proportional and system.residual.operator.steady and not derivative.varies
-    if not (is_steady and derivative.highest_order <= 1 and system.formulation.absorbs):
-        return False
-    return not system.work.norm(system.algebraic)
 
 
 def _barrier(system: SemiDiscrete, shift: float, options: Options) -> Array:
