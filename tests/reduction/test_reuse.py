@@ -88,3 +88,14 @@ def test_given_levels_in_a_basis_are_smooth_enough_for_a_fits_differences(small_
 
     reduced, full = ((levels(0.6 + 1e-5, t) - levels(0.6, t)) / 1e-5 for t in (1e-9, None))
     np.testing.assert_allclose(reduced, full, atol=1e-4 * abs(full).max())
+
+
+@serial
+def test_a_sweep_whose_basis_grows_meets_the_tolerance_at_every_order(small_mesh):
+    problems = [Problem(Caputo(order), initial=disc) for order in np.linspace(0.2, 1, 9)]
+    solutions = [dgfrac.solve(each, small_mesh, TIMES, save_at=SAVED) for each in problems]
+    assert 0 < solutions[0].stats.basis_size < solutions[-1].stats.basis_size
+    assert sum(each.stats.factorizations for each in solutions) <= 2
+    for problem, solution in zip(problems, solutions, strict=True):
+        exact = dgfrac.solve(problem, small_mesh, Adaptive(1, 1e-7, reduced=False), save_at=SAVED)
+        assert worst_error(solution, exact) < 2e-5

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import ufl
+from scipy.special import erfcx
 
 import dgfrac
 from dgfrac import Adaptive, Caputo, Graded, Problem, Radau
@@ -44,3 +46,42 @@ def test_an_adaptive_step_takes_one_jacobian_and_as_many_updates_as_its_toleranc
     attempts = [each.steps + each.rejected_steps for each in (loose, tight)]
     assert [loose.factorizations, tight.factorizations] == attempts
     assert loose.newton_iterations / attempts[0] < tight.newton_iterations / attempts[1] < 6
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_a_dense_factorisation_gives_what_a_sparse_one_gives(name, monkeypatch):
+    results = []
+    for most in (1000, 0):
+        monkeypatch.setattr(candidates, "MOST_DENSE", most)
+        results.append(solved(PROBLEMS[name], Graded(1, 4, 3), scheme=Radau(2)).final.x.array)
+    np.testing.assert_allclose(*results, rtol=0, atol=1e-12)
+    assert not np.array_equal(*results)
+
+
+def test_twelve_stages_apart_lose_no_digits_to_their_eigenvectors():
+    problem = Problem(Caputo(0.5), initial=lambda x: ufl.sin(x[0]))
+    rod, options = dgfrac.interval(0, np.pi, 1), {"space": dgfrac.SIPG(14), "scheme": Radau(12)}
+    solution = dgfrac.solve(problem, rod, Adaptive(1, 1e-10), **options)
+    assert solution.sample([1.0])[0, 0] == pytest.approx(erfcx(1) * np.sin(1), abs=2e-10)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_one_sweep_of_ilu_for_all_stages_meets_the_tolerance(cell, monkeypatch):
+    problem = Problem(
+        Caputo(0.7), diffusion=0.002, reaction=lambda u: u**3, initial=lambda x: ufl.sin(5 * x[0])
+    )
+    square, times = dgfrac.rectangle((0, 0), (1, 1), (10, 10), cell=cell), Adaptive(1, 1e-5)
+    exact = dgfrac.solve(problem, square, Adaptive(1, 1e-8))
+    monkeypatch.setattr(candidates, "_LEAST_FOR_ILU", 0)
+    monkeypatch.setattr(candidates.Blended, "apply", None)  # Nothing stronger may take over.
+    found = dgfrac.solve(problem, square, times)
+    np.testing.assert_allclose(found.final.x.array, exact.final.x.array, rtol=0, atol=2e-5)
+
+
+@pytest.mark.parametrize(("cells", "stages"), [(4, 10), (600, 6)])
+def test_a_small_mesh_takes_more_stages_by_default(cells, stages):
+    rod, times = dgfrac.interval(0, 1, cells), Adaptive(1, 1e-6)
+    default = dgfrac.solve(PROBLEMS["one term"], rod, times)
+    named = dgfrac.solve(PROBLEMS["one term"], rod, times, scheme=Radau(stages))
+    np.testing.assert_array_equal(default.final.x.array, named.final.x.array)
