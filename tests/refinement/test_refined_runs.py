@@ -70,14 +70,16 @@ def test_a_ball_is_measured_with_its_weight():
 def test_each_field_meets_the_tolerance_at_its_own_size():
     small = dgfrac.Problem(cases.HALF, diffusion=1e-4, initial=1e-9)
     pair = dgfrac.Coupled(large=cases.COOLED.problem, small=small)
-    solution = dgfrac.solve(pair, dgfrac.interval(0, 1, 2), TIMES, space=SPACE)
+    times, space = dgfrac.Adaptive(1, 1e-7), Refined(SIPG(3), 1e-6)
+    solution = dgfrac.solve(pair, dgfrac.interval(0, 1, 2), times, space=space)
     exact = {
         "large": cases.COOLED.exact,
         "small": lambda x, t: 1e-9 * cases.COOLED.exact(x, 1e-8 * t),
     }
     large, small = (true_error(solution.field(name), each) for name, each in exact.items())
-    assert small / 2 < solution.field("small").space_error < 2 * small < 2e-5
+    assert small / 2 < solution.field("small").space_error < 2 * small < 2e-6
     # The mesh is far finer than this field needs, so errors in time outweigh those in space.
+    # Both runs of the estimate keep these below a tenth of the tolerance in space.
     assert max(large, solution.field("large").space_error) < 1e-7
     assert solution.space_error == max(solution.space_errors.values())
 
