@@ -139,13 +139,26 @@ def _pull_back(mesh: Mesh, points: Array, cells: Indices) -> tuple[Array, NDArra
     DOLFINx's own `pull_back` takes one cell at a time, and raises for some points outside it.
     """
     dim = mesh.topology.dim
-    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
     nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :dim]
     noise = _ROUNDING * np.abs(nodes).max(axis=1)
     targets, nodes = points - nodes[:, 0], nodes - nodes[:, :1]
-    reference = np.tile(element.points.mean(axis=0), (len(cells), 1))
-    slack = np.zeros_like(reference)
-    moving, is_affine = np.arange(len(cells)), nodes.shape[1] == dim + 1
+    if nodes.shape[1] == dim + 1:  # The map is affine.
+        inverse = np.linalg.inv(nodes[:, 1:])
+        reference = (targets[:, None] @ inverse)[:, 0]
+        slack = _REACH + (noise[:, None] @ abs(inverse))[:, 0]
+    else:
+        reference, slack = _by_newton(mesh, nodes, targets, noise)
+    touches = (reference >= -slack).all(axis=1)
+    if mesh.ufl_cell().is_simplex:
+        return reference, touches & ((reference - slack).sum(axis=1) <= 1)
+    return reference, touches & (reference <= 1 + slack).all(axis=1)
+
+
+def _by_newton(mesh: Mesh, nodes: Array, targets: Array, noise: Array) -> tuple[Array, Array]:
+    """The reference coordinates, or NaN where none are found, and how far they may be off."""
+    dim, element = mesh.topology.dim, mesh.ufl_domain().ufl_coordinate_element().basix_element
+    reference = np.tile(element.points.mean(axis=0), (len(nodes), 1))
+    slack, moving = np.zeros_like(reference), np.arange(len(nodes))
     for _ in range(_NEWTON_STEPS):
         if len(moving) == 0:
             break
@@ -159,13 +172,6 @@ def _pull_back(mesh: Mesh, points: Array, cells: Indices) -> tuple[Array, NDArra
         step = np.einsum("pdx,px->pd", inverse, targets[moving] - mapped[:, :, 0])
         slack[moving] = _REACH + np.einsum("pdx,px->pd", np.abs(inverse), noise[moving])
         reference[moving] = np.clip(reference[moving] + step, -_OVERSHOOT, 1 + _OVERSHOOT)
-        # One step inverts an affine map.
-        unsettled = (np.abs(step) > slack[moving]).any(axis=1) & (not is_affine)
-        moving = moving[folded | unsettled]
-    touches = (reference >= -slack).all(axis=1)
-    if mesh.ufl_cell().is_simplex:
-        touches &= reference.sum(axis=1) <= 1 + slack.sum(axis=1)
-    else:
-        touches &= (reference <= 1 + slack).all(axis=1)
-    touches[moving] = False
-    return reference, touches
+        moving = moving[folded | (np.abs(step) > slack[moving]).any(axis=1)]
+    reference[moving] = np.nan
+    return reference, slack

@@ -35,13 +35,15 @@ def with_numeric_peaks(known: Events, weak: WeakForm, end: float) -> Events:
 
 def events_of_formulas(weak: WeakForm, end: float) -> Events:
     """The events in t alone, and as peaks the times when moving data passes the mesh's middle."""
-    coefficients = weak.binder.bound.values()
-    known = events(coefficients, end)
+    coefficients = list(weak.binder.bound.values())
     moving = [each for each in coefficients if _moves(weak, each)]
     if not moving:
-        return known
+        return events(coefficients, end)
     middle = ufl.as_vector([Number(weak.mesh, x) for x in bounding_box(weak.mesh).mean(axis=0)])
     passages = events([with_instead(each, ufl.SpatialCoordinate, middle) for each in moving], end)
+    if not (passages.switches or passages.kinks):  # Then they hold all events of the moving data.
+        coefficients = [each for each in coefficients if not _moves(weak, each)]
+    known = events(coefficients, end)
     corners = [time for time, size in passages.kinks if size > _CORNER]
     return known._replace(peaks=[*known.peaks, *passages.peaks, *passages.switches, *corners])
 

@@ -11,12 +11,12 @@ from ufl.algorithms import expand_derivatives, expand_indices
 
 from dgfrac.arrays import Array
 from dgfrac.symbolic.interval_arithmetic import Enclosure, Interval, is_tame, over_radius, rule_for
-from dgfrac.symbolic.literals import Expr, Number
+from dgfrac.symbolic.literals import Expr, Number, Time
 from dgfrac.symbolic.lookup import Handle, Lookup
 from dgfrac.symbolic.time_functions import is_uniform, operation_of
 
-type Variable = int | fem.Function
-"""The number of a coordinate, or a scalar function."""
+type Variable = int | fem.Function | Time
+"""The number of a coordinate, a scalar function, or t."""
 
 
 class _Unreadable(Exception):
@@ -26,11 +26,16 @@ class _Unreadable(Exception):
 class SpaceFunction:
     """A scalar expression of x and of scalar functions, with constants at their present values.
 
+    With `in_time`, t is a variable too.
+
     Attributes:
         key: Equal for two of these only if they have the same values, or None if it is not known.
     """
 
-    def __init__(self, expression: Expr, comm: MPI.Comm = MPI.COMM_SELF) -> None:
+    def __init__(
+        self, expression: Expr, comm: MPI.Comm = MPI.COMM_SELF, *, in_time: bool = False
+    ) -> None:
+        self._in_time = in_time
         self._known: list[Any] = []  # the value in each slot, or None where it varies
         self._variables: dict[int, Variable] = {}
         self._program: list[tuple[int, Expr, list[int]]] = []
@@ -42,14 +47,16 @@ class SpaceFunction:
         self._rules: list[Callable[..., Enclosure]] | None = None
 
     @classmethod
-    def of(cls, expression: Expr, comm: MPI.Comm = MPI.COMM_SELF) -> Self | None:
+    def of(
+        cls, expression: Expr, comm: MPI.Comm = MPI.COMM_SELF, *, in_time: bool = False
+    ) -> Self | None:
         """None for what cannot be read, such as a normal or the gradient of a function."""
         try:
-            return cls(expression, comm)
+            return cls(expression, comm, in_time=in_time)
         except _Unreadable:
             pass
         try:
-            return cls(expand_indices(expand_derivatives(expression)), comm)
+            return cls(expand_indices(expand_derivatives(expression)), comm, in_time=in_time)
         except (_Unreadable, ValueError):
             return None
 
@@ -140,6 +147,8 @@ class SpaceFunction:
         index = tuple(int(each) for each in index)
         if isinstance(node, Handle):
             return np.float64(0.0)  # The table is known to its `Lookup`.
+        if self._in_time and isinstance(node, Time):
+            return node
         if isinstance(whole, fem.Constant):
             return np.float64(whole.value[index])
         if is_uniform(node):

@@ -52,6 +52,7 @@ class Exponentials:
         self.rates = np.concatenate(rates)[increasing]
         self.weights = np.concatenate(weights)[increasing]
 
+        self._last_key, self._last_uptake = (b"", 0), np.empty((0, 0, 0))
         self._varying = []
         for term in varying:
             rule, first = rules[term.tempering], first_of_rule[term.tempering]
@@ -80,7 +81,11 @@ class Exponentials:
 
     def uptake(self, widths: Array, count: int, degree: int) -> Array:
         """[j, l, m]: what exponential l holds at the end of step j, if u′ = P_m / width there."""
-        return legendre.decaying_moments(widths[:, None] * self.rates[:count], degree)
+        key, known = (widths.tobytes(), degree), self._last_uptake
+        if key != self._last_key or count > known.shape[1]:  # A retry or `History` asks again.
+            known = legendre.decaying_moments(widths[:, None] * self.rates[:count], degree)
+            self._last_key, self._last_uptake = key, known
+        return known[:, :count]
 
 
 class _TrapezoidRule:

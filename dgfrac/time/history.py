@@ -110,11 +110,13 @@ class History:
         count = exponentials.alive(self.last_width)
         # An exponential that wakes up starts empty: what it would hold has died out.
         missing = count - len(self._modes)
-        modes = np.pad(self._modes, ((0, missing), (0, 0))) if missing > 0 else self._modes[:count]
+        modes = self._modes[:count]
+        if missing > 0:
+            modes = np.concatenate([modes, np.zeros((missing, modes.shape[1]))])
         if modes.size:
             levels = np.array(self._levels[:-1])
             gains = exponentials.uptake(levels[1:] - levels[:-1], count, degree)
-            gains *= exponentials.decay(self.time - levels[1:], count)[:, :, None]
+            gains = gains * exponentials.decay(self.time - levels[1:], count)[:, :, None]
             gains = gains.swapaxes(0, 1).reshape(count, -1)
             modes *= exponentials.decay(np.array(self.time - self._modes_time), count)[:, None]
             old = self._slopes[: self._rows - degree]

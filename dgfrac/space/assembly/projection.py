@@ -8,22 +8,29 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dgfrac.arrays import Array
+from dgfrac.mesh.ordering import cell_nodes
 from dgfrac.parallel import on_all_ranks
 from dgfrac.space.assembly.compiling import compiled
 from dgfrac.space.assembly.identity import matrix_digest
-from dgfrac.space.measures import total_form
+from dgfrac.space.measures import WeightedMeasure, total_form
 from dgfrac.symbolic.literals import Expr
 
 _MOST_KEPT = 2_000_000  # numbers
 _kept: WeakKeyDictionary[Mesh, tuple[bytes, Array]] = WeakKeyDictionary()
 
 
-def projected(expression: Expr, w: ufl.Argument, dx: ufl.Measure) -> Array:
+def projected(expression: Expr, w: ufl.Argument, dx: WeightedMeasure) -> Array:
     """The owned unknowns of the projection onto the scalar DG space of w. Collective."""
-    inverses = _inverse_masses(w, dx)
+    space = w.ufl_function_space()
     load = fem.assemble_vector(compiled(total_form([(expression * w, dx)]))).array
-    loads = load.reshape(-1, inverses.shape[1])[: len(inverses)]
-    return np.einsum("cij,cj->ci", inverses, loads).ravel()
+    element, nodes = space.element.basix_element, cell_nodes(space.mesh)
+    loads = load.reshape(-1, element.dim)[: len(nodes)]
+    if isinstance(dx.weight, int) and nodes.shape[1] == nodes.shape[2] + 1:
+        # Under an affine map all cells have one mass matrix, times their size. Basix gives its
+        # root, since it states the basis in orthonormal polynomials.
+        root, sizes = element.coefficient_matrix, abs(np.linalg.det(nodes[:, 1:] - nodes[:, :1]))
+        return (loads @ np.linalg.inv(root @ root.T) / (dx.weight * sizes[:, None])).ravel()
+    return np.einsum("cij,cj->ci", _inverse_masses(w, dx), loads).ravel()
 
 
 def _inverse_masses(w: ufl.Argument, dx: ufl.Measure) -> Array:

@@ -1,11 +1,12 @@
 """A linear form that has to be assembled for each time, or each value of u."""
 
-from typing import Protocol
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 from dolfinx import cpp, fem
 
-from dgfrac.arrays import Array
+from dgfrac.arrays import Array, Indices
 from dgfrac.space.assembly.compiling import Kernels
 from dgfrac.space.assembly.workspace import Workspace
 from dgfrac.symbolic.outlines import Outline
@@ -41,7 +42,10 @@ class VaryingVector:
             if constant is not None and Uses.TIME in uses(constant):
                 self._timed.append((slice(start, start + values.size), values.reshape(-1)))
             start += values.size
-        self._functions_vary = any(uses(f) is not Uses.SPACE for f in kernels.functions(outline))
+        functions = kernels.functions(outline)
+        self._functions_vary = any(uses(f) is not Uses.SPACE for f in functions)
+        is_plain = work.comm.size == 1 and not work.space.element.needs_dof_transformations
+        self._gathers = is_plain and len(functions) == 1 and functions[0] is variables.u
 
     def __call__(self, times: Array, values: Array | None = None) -> Array:
         """The owned entries for each time and row of `values`, which a load does not need."""
@@ -49,13 +53,29 @@ class VaryingVector:
         constants, functions = cpp.fem.pack_constants(form), None
         results = np.zeros((len(times), self._work.ghosted_size))
         for stage, t in enumerate(times.tolist()):
-            if values is None:
-                variables.set_time(t)
+            if values is not None and self._gathers:
+                functions, sources = self._packing
+                for packed, unknowns in sources:
+                    packed[...] = values[stage][unknowns]
+                if self._timed:
+                    variables.set_time(t)
             else:
-                variables.move_to(t, values[stage])
+                if values is None:
+                    variables.set_time(t)
+                else:
+                    variables.move_to(t, values[stage])
+                if functions is None or self._functions_vary:
+                    functions = cpp.fem.pack_coefficients(form)
             for place, present in self._timed:
                 constants[place] = present
-            if functions is None or self._functions_vary:
-                functions = cpp.fem.pack_coefficients(form)
             cpp.fem.assemble_vector(results[stage], form, constants, functions)
         return self._work.owned_sums(results)
+
+    @cached_property
+    def _packing(self) -> tuple[dict[Any, Array], list[tuple[Array, Indices]]]:
+        """The packed values of u, and for each array of them the unknowns that it copies."""
+        unknowns = self._variables.u.x.array
+        present, unknowns[:] = unknowns.copy(), np.arange(len(unknowns))
+        packed = cpp.fem.pack_coefficients(self.form._cpp_object)
+        unknowns[:] = present
+        return packed, [(each, each.astype(np.intp)) for each in packed.values()]

@@ -106,12 +106,21 @@ class Datum:
         for part in self._uncorrected:
             moves = Uses.TIME in self._separator.uses(part)
             times = times_to_look() if moves else [float(t.value)]
+            if moves and self._is_clearly_resolved(part, t, times):
+                continue
             defects = [self._defect(part) for _ in _at_each(t, times)]
             known = [defect for defect in defects if defect is not None]
             amount = max((defect.amount for defect in known), default=0.0)
             if bad := [defect for defect in known if _is_far_off(defect, amount)]:
                 found.append(self._located(bad, amount, total_kept=False))
         return found
+
+    def _is_clearly_resolved(self, part: Expr, t: Time, times: list[float]) -> bool:
+        """By one look at all times, unless Python has to be asked for the data at each."""
+        if t.followers or self._exactly:
+            return False
+        function = SpaceFunction.of(part, self._mesh.comm, in_time=True)
+        return function is not None and self._quadrature.clearly_resolves(function, times)
 
     def _correct(self, factor: Expr, profile: Expr) -> None:
         defect = self._defect(profile)

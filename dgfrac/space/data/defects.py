@@ -1,6 +1,7 @@
 """What a form's quadrature misses of some data: ∫ f w, less the sum that stands for it."""
 
 import zlib
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -82,12 +83,12 @@ class Quadrature:
         nodes = zlib.crc32(space.mesh.geometry.x)  # They may be moved between runs.
         self.key = self._element.degree, degree, self._weight.key, where, nodes
 
-    def clearly_resolves(self, function: SpaceFunction) -> bool:
+    def clearly_resolves(self, function: SpaceFunction, times: Sequence[float] = (0.0,)) -> bool:
         """Whether a first look shows that `defect` would find nothing to correct or to report."""
         if self._screen is None:
             return False
         function.begin_search(poles_on_axis=self._revolved)
-        return self._screen.passes(function)
+        return self._screen.passes(function, times)
 
     @np.errstate(all="ignore")
     def defect(self, function: SpaceFunction, *, closely: bool = False) -> Defect | None:

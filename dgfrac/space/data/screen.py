@@ -4,6 +4,8 @@ Interval arithmetic over so wide a cell calls almost any formula rough. Here all
 the same fine slabs, whose points are worked out once.
 """
 
+from collections.abc import Sequence
+
 import basix
 import numpy as np
 
@@ -11,6 +13,7 @@ from dgfrac.arrays import Array
 from dgfrac.space.data.nodes import Nodes
 from dgfrac.space.data.patches import Patches, Rule, gauss_rule
 from dgfrac.space.data.subdivision import intervals_in
+from dgfrac.symbolic.literals import Time
 from dgfrac.symbolic.space_functions import SpaceFunction
 
 _MOST_PATCHES, _SLABS, _POINTS_IN_SLAB = 8, 32, 5
@@ -48,18 +51,29 @@ class Screen:
         )
 
     @np.errstate(all="ignore")
-    def passes(self, function: SpaceFunction) -> bool:
-        """Whether the data is smooth on every slab, and the form's rule misses next to nothing."""
-        *_, rough = function.enclosure(self._intervals)
+    def passes(self, function: SpaceFunction, times: Sequence[float]) -> bool:
+        """Whether the data is smooth on every slab, and the form's rule misses next to nothing.
+
+        The `times` count only for a function that has t as a variable.
+        """
+        t = np.array(times)[:, None, None]
+        *_, rough = function.enclosure(
+            lambda of: (t, t) if isinstance(of, Time) else self._intervals(of)
+        )
         if np.count_nonzero(rough):
             return False
-        values, weights = self._fine.values(function), self._fine.weights
-        plain = self._plain.values(function) * self._plain.weights
-        missed = _moments(values * weights, self._fine_basis) - _moments(plain, self._plain_basis)
+        fine, plain = (_values(function, nodes, t) for nodes in (self._fine, self._plain))
+        weights = self._fine.weights
+        missed = (fine * weights)[:, :, None] @ self._fine_basis
+        missed -= (plain * self._plain.weights)[:, :, None] @ self._plain_basis
+        fine, weights = fine.reshape(len(t), -1), weights.ravel()
         # Whatever level the data stands on, it differs from it by at least this much.
-        variation = np.vdot(abs(values - np.vdot(values, weights) / weights.sum()), weights) / 2
-        return bool(abs(missed).sum() <= _NEGLIGIBLE * variation)
+        variation = abs(fine - (fine @ weights / weights.sum())[:, None]) @ weights / 2
+        return bool((abs(missed).sum(axis=(1, 2, 3)) <= _NEGLIGIBLE * variation).all())
 
 
-def _moments(weighted: Array, basis: Array) -> Array:
-    return weighted[:, None] @ basis
+def _values(function: SpaceFunction, nodes: Nodes, t: Array) -> Array:
+    """[time, patch, point]."""
+    values = np.empty((len(t), *nodes.weights.shape))
+    values[...] = function(lambda of: t if isinstance(of, Time) else nodes.value_of(of))
+    return values

@@ -34,7 +34,7 @@ from dgfrac.space.data.readings import readings
 from dgfrac.symbolic.literals import Expr, Number, Time, lift_literals
 from dgfrac.symbolic.symbols import Position, as_symbol, call_strictly
 from dgfrac.symbolic.undefined import refuse_unsupported, with_nan_kept
-from dgfrac.symbolic.walking import of_type
+from dgfrac.symbolic.walking import nodes_of, of_type
 
 _HARMLESS = classes.RealValue | classes.MultiIndex
 _UFL_SPELLING = (
@@ -138,8 +138,8 @@ class Translator:
         refuse_unsupported(name, value)
         if self._carrier is not None:
             value = self._carrier.carry(value)
-        for terminal in traverse_unique_terminals(value):
-            if not isinstance(terminal, _HARMLESS):
+        for terminal in nodes_of(value):
+            if terminal._ufl_is_terminal_ and not isinstance(terminal, _HARMLESS):
                 self._admit(name, terminal)
         return with_nan_kept(lift_literals(value, self._mesh), self._mesh, self.unknowns)
 
