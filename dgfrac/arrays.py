@@ -1,4 +1,4 @@
-"""Names for the array types that the package passes around, and two aids for working on them."""
+"""Names for the array types that the package passes around, and some aids for working on them."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,11 @@ GOLDEN = (5**0.5 - 1) / 2
 """Its multiples, modulo 1, spread evenly and never repeat. So no period hides between them."""
 
 _PIECE = 2048  # columns
+
+
+def generic_weights(count: int) -> Array:
+    """Numbers from 1 to 2 with no pattern, so that no sum of them cancels by chance."""
+    return 1.5 + np.sin(np.arange(1.0, count + 1) ** 2) / 2
 
 
 def row_products(rows: Array, others: Array) -> Array:

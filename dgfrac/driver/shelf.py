@@ -146,7 +146,6 @@ class _Packed:
         is_alive = on_all_ranks(self._comm, domain is not None)
         if domain is not None and is_alive and is_grid(domain.mesh):
             return domain
-        resources.require_communicators(self._comm)
         mesh = resources.attach(self._grid.mesh(self._comm)).mesh
         order, dim = CellOrder(mesh), mesh.topology.dim
         tags = [

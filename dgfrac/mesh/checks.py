@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from dgfrac.arrays import Array
 from dgfrac.errors import InputError
+from dgfrac.mesh.grids import GridMesh
 from dgfrac.mesh.resources import attach, require_communicators, require_real_scalars
 from dgfrac.parallel import on_any_rank
 
@@ -32,7 +33,8 @@ def require_supported(mesh: Mesh) -> None:
     """Refuse by name the kinds of mesh that dgfrac cannot solve on. Collective."""
     attach(mesh)
     require_real_scalars()
-    require_communicators(mesh.comm)
+    if not isinstance(mesh, GridMesh):  # Making that has checked them.
+        require_communicators(mesh.comm)
     require_one_known_shape([shape.name for shape in mesh.topology.entity_types[-1]])
     if mesh.geometry.x.dtype != np.float64:
         raise InputError(

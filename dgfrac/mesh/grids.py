@@ -12,7 +12,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from dgfrac.arrays import Array
-from dgfrac.mesh.resources import named_element
+from dgfrac.mesh.resources import named_element, require_communicators
 from dgfrac.parallel import on_all_ranks
 
 
@@ -44,6 +44,7 @@ class Grid:
 
     def mesh(self, comm: MPI.Comm) -> "GridMesh":
         """Collective."""
+        require_communicators(comm)
         mesh = _joined(self, comm) if self.periodic else _numbered(self, comm)
         x = mesh.geometry.x
         for axis, ticks in enumerate(self.ticks):

@@ -12,7 +12,6 @@ from dgfrac.arrays import Array
 from dgfrac.errors import InputError, about, finite_number, positive_integer, positive_number
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.grids import Grid
-from dgfrac.mesh.resources import require_communicators
 from dgfrac.mesh.selections import Locator
 from dgfrac.mesh.symmetry import Symmetry
 
@@ -186,7 +185,6 @@ def _ticks(p: Any, q: Any, cells: Any, dim: int, comm: MPI.Comm) -> tuple[Array,
 def _require_room(
     lower: list[float], upper: list[float], counts: list[int], comm: MPI.Comm
 ) -> None:
-    require_communicators(comm)
     if math.prod(counts) > _MOST_CELLS * comm.size:
         raise InputError(
             f"{math.prod(counts)} cells are more than DOLFINx can hold. Use fewer.", subject="cells"

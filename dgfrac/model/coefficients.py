@@ -6,6 +6,7 @@ from functools import partial
 from numbers import Real
 from types import MappingProxyType
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
@@ -26,6 +27,8 @@ ARRAY_SPELLING = (
     "lambda t: table(t) or lambda x: table(x[0]). For values on a grid, write "
     "dgfrac.Numeric(lambda x: interpolator(x[:2].T))."
 )
+
+_parameters: WeakKeyDictionary[Any, list[inspect.Parameter]] = WeakKeyDictionary()
 
 
 class DataCoefficient:
@@ -135,6 +138,14 @@ def _call(
 
 
 def _required_parameters(name: str, function: Callable[..., Any]) -> list[inspect.Parameter]:
+    if not inspect.isfunction(function):
+        return _read_parameters(name, function)
+    if function not in _parameters:
+        _parameters[function] = _read_parameters(name, function)
+    return _parameters[function]
+
+
+def _read_parameters(name: str, function: Callable[..., Any]) -> list[inspect.Parameter]:
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):

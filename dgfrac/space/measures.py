@@ -52,8 +52,12 @@ class WeightedMeasure(ufl.Measure):
 
 def total_form(integrands: list[tuple[Expr, ufl.Measure]]) -> ufl.Form:
     """The sum of the integrals that are not zero."""
-    # Not as `f * measure`, which makes and analyses a whole form for each.
-    return ufl.Form([_integral(f, dx) for f, dx in integrands if not isinstance(f, Zero)])
+    return ufl.Form(integrals(integrands))
+
+
+def integrals(integrands: list[tuple[Expr, ufl.Measure]]) -> list[Integral]:
+    """Those that are not zero. `f * measure` would make and analyse a whole form for each."""
+    return [_integral(f, dx) for f, dx in integrands if not isinstance(f, Zero)]
 
 
 def _integral(integrand: Expr, measure: ufl.Measure) -> Integral:

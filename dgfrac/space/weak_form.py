@@ -13,7 +13,7 @@ from dgfrac.model.problem import Problem
 from dgfrac.space.binding import derivative_order
 from dgfrac.space.bound_problem import BoundProblem, Coupling
 from dgfrac.space.boundary_parts import BoundaryPart
-from dgfrac.space.measures import total_form
+from dgfrac.space.measures import integrals, total_form
 from dgfrac.space.methods import InteriorPenalty
 from dgfrac.space.substitution import holds
 from dgfrac.space.terms.advection import Advection, DependentFlow, GeneralFlux, GivenFlow
@@ -67,7 +67,10 @@ class WeakForm(BoundProblem):
     def storages(self) -> list[tuple[Derivative, ufl.Form]]:
         """Each Dⱼ with its Sⱼ."""
         stored = self.storage.density * self.w
-        return [(derivative, share * stored * self.dx) for derivative, share in self.storage.shares]
+        return [
+            (derivative, total_form([(share * stored, self.dx)]))
+            for derivative, share in self.storage.shares
+        ]
 
     def residual(self) -> ufl.Form:
         """R. The rows of strong boundary values are still in it."""
@@ -101,9 +104,9 @@ class WeakForm(BoundProblem):
         expressions = [*made_here, *self.coefficients.values(), *data]
         return Ingredients(expressions, settings, self.ds, self.residual)
 
-    def constraint(self) -> ufl.Form:
+    def constraint(self) -> list[ufl.Integral]:
         """(u − g, w) on the facets with strong boundary values, which takes the place of R."""
-        return total_form(
+        return integrals(
             [
                 ((self.u - part.value) * self.w, self.ds.plain(number))
                 for number, part in enumerate(self.parts)

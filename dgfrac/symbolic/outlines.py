@@ -18,9 +18,16 @@ from dgfrac.symbolic.lookup import Handle
 
 _IN_A_SPACE = classes.Coefficient | classes.Argument
 
+type Integrals = ufl.Form | list[ufl.Integral]
+"""A list is quicker to make than a form, which a known outline does not need."""
+
+
+def as_form(form: Integrals) -> ufl.Form:
+    return ufl.Form(form) if isinstance(form, list) else form
+
 
 class Outline:
-    """A form on one mesh, or its integrals. If it may be empty, `domain` must name that mesh.
+    """A form on one mesh. If it may be empty, `domain` must name that mesh.
 
     Attributes:
         key: Equal for two forms only if they differ in nothing but their `terminals`, their mesh
@@ -29,7 +36,7 @@ class Outline:
         tags: The `subdomain_data` of each kind of integral that has any.
     """
 
-    def __init__(self, form: ufl.Form | list[ufl.Integral], domain: ufl.Mesh | None = None) -> None:
+    def __init__(self, form: Integrals, domain: ufl.Mesh | None = None) -> None:
         self.domain: Any = domain
         self.tags: dict[str, Any] = {}
         self.terminals: list[Expr] = []

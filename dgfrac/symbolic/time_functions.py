@@ -1,5 +1,6 @@
 """UFL that depends on nothing but time, as NumPy functions."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -29,6 +30,7 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.BesselJ: lambda order, x: scipy.special.jv(order, x),
     classes.BesselY: lambda order, x: scipy.special.yv(order, x),
 }  # fmt: skip
+_RISING = np.add, np.exp, np.sinh, np.tanh, np.arctan
 _SAME_EVERYWHERE = classes.Constant, classes.RealValue, classes.Zero
 
 
@@ -50,6 +52,22 @@ class TimeFunctions:
         """For each expression, whether it is free of t."""
         timed = {0, *(slot for slot, _, _ in self._program)}
         return [slot not in timed for slot in self._results]
+
+    @property
+    def monotone(self) -> bool:
+        """Whether a few rules show that no part of any expression has a peak, for t ≥ 0."""
+        trends = {0: 1.0}  # by slot: 1 for rising, −1 for falling
+        for slot, operation, operands in self._program:
+            moving = [trends[each] for each in operands if each in trends]
+            fixed = [self._values[each] for each in operands if each not in trends]
+            scales = operation is np.multiply or (operation is np.divide and operands[0] in trends)
+            if fixed and (scales or (operation is np.power and operands[0] == 0)):
+                trends[slot] = moving[0] * math.copysign(1.0, fixed[0])
+            elif operation in _RISING and moving[0] == moving[-1]:
+                trends[slot] = moving[0]
+            else:
+                return False
+        return True
 
     def _add(self, node: Expr, operands: list[int]) -> int:
         if isinstance(node, Time):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dgfrac.arrays import Array
+from dgfrac.arrays import Array, generic_weights
 from dgfrac.time import legendre
 from dgfrac.time.step import System
 
@@ -26,7 +26,7 @@ def unknowns_in_storage(system: System, initial: Array, rows: list[Array]) -> Ar
 
 
 def _generic_change(values: Array) -> Array:
-    return np.random.default_rng(0).uniform(1, 2, len(values)) * (1 + abs(values))
+    return generic_weights(len(values)) * (1 + abs(values))
 
 
 @np.errstate(all="ignore")  # A value that is not finite differs from the others too.

@@ -16,16 +16,16 @@ from mpi4py import MPI
 from dgfrac.arrays import Array
 from dgfrac.parallel import collectively, on_all_ranks
 from dgfrac.space.assembly.form_cache import Compilable, ensure_cached
-from dgfrac.symbolic.outlines import Outline
+from dgfrac.symbolic.outlines import Integrals, Outline, as_form
 
 _REAL = {"scalar_type": np.float64}
 _known: dict[Hashable, Any] = {}  # modules by signature, and all else by purpose and outline
 
 
-def compiled(form: ufl.Form) -> fem.Form:
+def compiled(form: Integrals) -> fem.Form:
     """As `fem.form`, for a form on one mesh. Collective."""
     outline = Outline(form)
-    return remembered(outline, "whole", lambda: Kernels(form, outline)).bound(outline)
+    return remembered(outline, "whole", lambda: Kernels(as_form(form), outline)).bound(outline)
 
 
 def remembered[T](outline: Outline, purpose: Hashable, make: Callable[[], T]) -> T:

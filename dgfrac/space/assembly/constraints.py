@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -13,6 +12,7 @@ from dgfrac.space.assembly.operators import LoadPart
 from dgfrac.space.assembly.split_form import CompiledParts
 from dgfrac.space.assembly.varying import Variables
 from dgfrac.space.assembly.workspace import Workspace
+from dgfrac.symbolic.outlines import Integrals
 
 
 class Constraints(ABC):
@@ -34,7 +34,7 @@ class Constraints(ABC):
 class FacetConstraints(Constraints):
     """(u − g, w) = 0 on facets of a DG space, from that form."""
 
-    def __init__(self, rows: Array, form: ufl.Form, variables: Variables, work: Workspace) -> None:
+    def __init__(self, rows: Array, form: Integrals, variables: Variables, work: Workspace) -> None:
         self.rows, self._work = rows, work
         parts = CompiledParts(form, variables, work)
         self.forms, self._load = parts.bilinear_forms, parts.load

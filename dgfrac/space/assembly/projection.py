@@ -12,7 +12,7 @@ from dgfrac.mesh.ordering import cell_nodes
 from dgfrac.parallel import on_all_ranks
 from dgfrac.space.assembly.compiling import compiled
 from dgfrac.space.assembly.identity import matrix_digest
-from dgfrac.space.measures import WeightedMeasure, total_form
+from dgfrac.space.measures import WeightedMeasure, integrals
 from dgfrac.symbolic.literals import Expr
 
 _MOST_KEPT = 2_000_000  # numbers
@@ -22,7 +22,7 @@ _kept: WeakKeyDictionary[Mesh, tuple[bytes, Array]] = WeakKeyDictionary()
 def projected(expression: Expr, w: ufl.Argument, dx: WeightedMeasure) -> Array:
     """The owned unknowns of the projection onto the scalar DG space of w. Collective."""
     space = w.ufl_function_space()
-    load = fem.assemble_vector(compiled(total_form([(expression * w, dx)]))).array
+    load = fem.assemble_vector(compiled(integrals([(expression * w, dx)]))).array
     element, nodes = space.element.basix_element, cell_nodes(space.mesh)
     loads = load.reshape(-1, element.dim)[: len(nodes)]
     if isinstance(dx.weight, int) and nodes.shape[1] == nodes.shape[2] + 1:
@@ -53,7 +53,7 @@ def cell_masses(w: ufl.Argument, dx: ufl.Measure) -> Array:
 
 
 def _mass_form(w: ufl.Argument, dx: ufl.Measure) -> fem.Form:
-    return compiled(total_form([(ufl.TrialFunction(w.ufl_function_space()) * w, dx)]))
+    return compiled(integrals([(ufl.TrialFunction(w.ufl_function_space()) * w, dx)]))
 
 
 def _cell_blocks(form: fem.Form, space: fem.FunctionSpace) -> Array:

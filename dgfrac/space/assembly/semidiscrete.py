@@ -9,7 +9,7 @@ from dolfinx import cpp, fem
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from dgfrac.arrays import Array
+from dgfrac.arrays import Array, generic_weights
 from dgfrac.parallel import on_all_ranks, on_any_rank
 from dgfrac.space.assembly import patterns
 from dgfrac.space.assembly.identity import matrix_digest
@@ -130,7 +130,7 @@ class SemiDiscrete:
 
         A nonlinear Sⱼ may be flat at the initial values, so it is looked at on either side too.
         """
-        weights = np.random.default_rng(0).uniform(1, 2, (1, self.work.size))
+        weights = generic_weights(self.work.size)[None]
         held, states = np.zeros(self.work.size, dtype=bool), [self.initial]
         if any(storage.nonlinear is not None for storage in self.storages):
             reach = self.work.reduce(np.array([abs(self.initial).max(initial=0.0)]), MPI.MAX) + 1.0

@@ -1,5 +1,6 @@
 """A form F(t, u; w), assembled as A(t) u + load(t) + N(t, u)."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from dgfrac.space.assembly.operators import (
 )
 from dgfrac.space.assembly.varying import Variables, VaryingVector
 from dgfrac.space.assembly.workspace import Workspace
-from dgfrac.symbolic.outlines import Ingredients, Outline
+from dgfrac.symbolic.outlines import Ingredients, Integrals, Outline, as_form
 from dgfrac.symbolic.powers import without_small_powers
 from dgfrac.symbolic.separation import Key, Role
 from dgfrac.symbolic.slopes import jacobian_of, may_be_sharp
@@ -53,11 +54,14 @@ class CompiledParts:
         sharp: Whether N may have a kink, a root or another sudden change of slope.
     """
 
-    def __init__(self, form: ufl.Form | Ingredients, variables: Variables, work: Workspace) -> None:
+    def __init__(
+        self, form: Integrals | Ingredients, variables: Variables, work: Workspace
+    ) -> None:
         if isinstance(form, Ingredients):
             outline, settings, make = form.outline(), form.settings, form.make
         else:
-            outline, settings, make = Outline(form, work.space.mesh.ufl_domain()), (), lambda: form
+            outline, settings = Outline(form, work.space.mesh.ufl_domain()), ()
+            make = partial(as_form, form)
         separator = variables.separator
         roles = tuple((each is variables.u, separator.uses(each)) for each in outline.terminals)
         plan = remembered(outline, (settings, roles), lambda: _planned(make(), outline, variables))

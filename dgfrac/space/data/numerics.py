@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
 
-from dgfrac.arrays import Array, Indices
+from dgfrac.arrays import Array, Indices, generic_weights
 from dgfrac.errors import InputError
 from dgfrac.mesh.domain import Domain
 from dgfrac.mesh.resources import new_function
@@ -108,7 +108,7 @@ class SampledNumeric:
         middle = self.patches.from_cube(gauss_rule(self.patches.dim, 1)).points
         x = self.patches.positions(chosen, self.patches.in_cells(chosen, middle))[:, 0].T
         # Uneven, so that a wave does not cancel and leave only rounding.
-        weights = np.random.default_rng(0).uniform(1, 2, len(chosen))
+        weights = generic_weights(len(chosen))
         return lambda t: float((self._values(x.copy(), t) * weights).sum())
 
     def _follow(self, t: float) -> None:

@@ -92,7 +92,7 @@ class CoupledFields(Formulation):
         if not rows:
             return None
         form = self._joined(
-            [(name, field.weak.constraint()) for name, field in self.fields.items()]
+            [(name, ufl.Form(field.weak.constraint())) for name, field in self.fields.items()]
         )
         return FacetConstraints(self._gathered(work, rows), form, self, work)
 
