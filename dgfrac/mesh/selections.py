@@ -46,7 +46,9 @@ class Labels:
             self._mesh_tags = self._checked_tags(tags)
             self.names = self._checked_names({} if names is None else names)
         local = {int(tag) for each in self._mesh_tags for tag in np.unique(each.values)}
-        self.tags = sorted(set().union(*mesh.comm.allgather(local)))
+        self.tags = sorted(
+            local if mesh.comm.size == 1 else set().union(*mesh.comm.allgather(local))
+        )
         for meaning in self.names.values():
             self.resolve(meaning, ())
 

@@ -27,9 +27,8 @@ class Fields:
         """[array, field]: the largest absolute entry over all ranks; infinity for a NaN."""
         sizes = np.empty((len(arrays), len(self._dofs)))
         for row, array in enumerate(arrays):
-            magnitudes = np.abs(array)
             for field, dofs in enumerate(self._dofs):
-                size = np.maximum.reduce(magnitudes[..., dofs], axis=None, initial=0.0)
+                size = np.maximum.reduce(abs(array[..., dofs]), None, initial=0.0)
                 sizes[row, field] = math.inf if math.isnan(size) else size
         return self._work.reduce(sizes, MPI.MAX)
 

@@ -1,5 +1,7 @@
 """When things happen in a problem's data."""
 
+from itertools import compress, pairwise
+
 import numpy as np
 import ufl
 
@@ -12,6 +14,7 @@ from dgfrac.symbolic.separation import Uses
 from dgfrac.symbolic.walking import with_instead
 from dgfrac.time.control.stops import Events
 
+_IN_X_AND_T = Uses.TIME | Uses.SPACE
 _CORNER = 0.01  # the size of a kink in a moving table at which it may mark a pulse
 _MOST_PULSES = 6  # Each costs a search of the whole mesh.
 
@@ -36,13 +39,14 @@ def with_numeric_peaks(known: Events, weak: WeakForm, end: float) -> Events:
 def events_of_formulas(weak: WeakForm, end: float) -> Events:
     """The events in t alone, and as peaks the times when moving data passes the mesh's middle."""
     coefficients = list(weak.binder.bound.values())
-    moving = [each for each in coefficients if _moves(weak, each)]
+    moves = [_moves(weak, each) for each in coefficients]
+    moving = list(compress(coefficients, moves))
     if not moving:
         return events(coefficients, end)
     middle = ufl.as_vector([Number(weak.mesh, x) for x in bounding_box(weak.mesh).mean(axis=0)])
     passages = events([with_instead(each, ufl.SpatialCoordinate, middle) for each in moving], end)
     if not (passages.switches or passages.kinks):  # Then they hold all events of the moving data.
-        coefficients = [each for each in coefficients if not _moves(weak, each)]
+        coefficients = [each for each, moved in zip(coefficients, moves, strict=True) if not moved]
     known = events(coefficients, end)
     corners = [time for time, size in passages.kinks if size > _CORNER]
     return known._replace(peaks=[*known.peaks, *passages.peaks, *passages.switches, *corners])
@@ -50,12 +54,12 @@ def events_of_formulas(weak: WeakForm, end: float) -> Events:
 
 def pulses(known: Events, end: float) -> list[float]:
     """The first times at which brief data is on: its peaks, and the middles between switches."""
-    edges = np.unique([0.0, *known.switches, end])
-    middles = (edges[:-1] + edges[1:]) / 2 if known.switches else []
-    return list(np.union1d(middles, known.peaks)[:_MOST_PULSES].tolist())
+    edges = sorted({0.0, *known.switches, end}) if known.switches else []
+    middles = [(begin + finish) / 2 for begin, finish in pairwise(edges)]
+    return sorted({*middles, *known.peaks})[:_MOST_PULSES]
 
 
 def _moves(weak: WeakForm, expression: Expr) -> bool:
-    if Uses.TIME | Uses.SPACE not in weak.separator.uses(expression):
+    if _IN_X_AND_T not in weak.separator.uses(expression):
         return False
     return any(key.factor is None for key in weak.separator.split(expression))

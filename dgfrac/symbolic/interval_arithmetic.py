@@ -114,8 +114,9 @@ class _Exponential:
         self._comm, self._top = comm, -np.inf
 
     def __call__(self, a: Interval) -> Enclosure:
-        reached = np.max(a[0], initial=self._top, where=np.isfinite(a[0]))
-        self._top = self._comm.allreduce(float(reached), MPI.MAX)
+        top = np.array([np.maximum.reduce(a[0], None, initial=self._top, where=np.isfinite(a[0]))])
+        self._comm.Allreduce(MPI.IN_PLACE, top, MPI.MAX)
+        self._top = top.item()
         depth = np.maximum(self._top - a[1], 0)
         return np.exp(a[0]), np.exp(a[1]), a[1] - a[0] > _E_FOLDS + depth
 

@@ -7,7 +7,6 @@ import numpy as np
 from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh
 from ufl import classes
-from ufl.domain import extract_unique_domain
 from ufl.utils.counted import Counted
 
 from dgfrac.arrays import Array
@@ -108,7 +107,7 @@ class _Lifter:
         if isinstance(node, classes.RealValue):
             return Number(self._mesh, float(node))
         if isinstance(node, Position):
-            return classes.SpatialCoordinate(extract_unique_domain(node))
+            return classes.SpatialCoordinate(*node.ufl_domains())
         if node._ufl_is_terminal_:
             return node
         if id(node) not in self._lifted:
@@ -119,11 +118,11 @@ class _Lifter:
             self._lifted[id(node)] = node._ufl_expr_reconstruct_(*operands)
         return self._lifted[id(node)]
 
-    def _visiting_order(self, node: Expr) -> list[int]:
-        order = list(range(len(node.ufl_operands)))
-        if isinstance(node, _COMMUTATIVE):  # UFL has sorted these by value
-            order.sort(key=lambda i: self._outline(node.ufl_operands[i]))
-        return order
+    def _visiting_order(self, node: Expr) -> Sequence[int]:
+        operands = node.ufl_operands
+        if isinstance(node, _COMMUTATIVE):  # UFL has sorted these two by value.
+            return (1, 0) if self._outline(operands[1]) < self._outline(operands[0]) else (0, 1)
+        return range(len(operands))
 
     def _outline(self, node: Expr) -> int:
         """A hash of the node's shape, blind to literals. It hashes integers, so ranks agree."""

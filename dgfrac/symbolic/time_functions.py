@@ -88,14 +88,6 @@ class TimeFunctions:
     @np.errstate(all="ignore")
     def __call__(self, times: Array | float) -> Array:
         """The value of each expression, along a new first axis."""
-        return self._at(times)
-
-    @np.errstate(all="ignore")
-    def combination(self, times: Array, vectors: Array) -> Array:
-        """Σ expression(t) · vector, with a row for each time."""
-        return np.dot(self._at(times).T, vectors)
-
-    def _at(self, times: Array | float) -> Array:
         values = self._values
         values[0] = times = np.asarray(times, dtype=float)
         for slot, operation, operands in self._program:

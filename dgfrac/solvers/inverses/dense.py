@@ -39,7 +39,7 @@ class Dense(Inverse):
         every = np.arange(self._work.size, dtype=PETSc.IntType)
         distinct = matrices[:1] if matrices[0] is matrices[-1] else matrices
         entries = [matrix.getValues(every, every) for matrix in distinct]
-        return np.reshape(entries, (-1, len(every), len(every)))
+        return np.array(entries).reshape((-1, len(every), len(every)))
 
 
 def factorized(matrix: Array) -> Solver:

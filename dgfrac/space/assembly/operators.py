@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
+from scipy.linalg.blas import dgemm
 
 from dgfrac.arrays import Array
 from dgfrac.space.assembly.compiling import Kernels
@@ -20,8 +21,6 @@ from dgfrac.symbolic.time_functions import TimeFunctions
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 _MOST_VECTORS, _MOST_MATRICES = 24, 4
-
-_quiet_product = np.errstate(all="ignore")(np.dot)  # As in PETSc, to overflow is no error.
 
 
 class Separation:
@@ -149,11 +148,11 @@ class Load:
             self._times, self._values = times, self._evaluate(times)
         return self._values
 
+    @np.errstate(all="ignore")  # What is not finite is reported by its name later.
     def _evaluate(self, times: Array) -> Array:
-        values = self.factors.combination(times, self.vectors)
+        values = np.dot(self.factors(times).T, self.vectors)
         for source, rows in self.mixed:
-            with np.errstate(invalid="ignore"):  # What is not finite is reported by its name later.
-                values += source(times) if rows is None else rows * source(times)
+            values += source(times) if rows is None else rows * source(times)
         return values
 
 
@@ -212,7 +211,7 @@ class Operator:
         """A steady operator times each row of `values`."""
         if self.dense is None:
             return self._work.apply(self.matrix.mult, values)
-        return _quiet_product(values, self.dense)
+        return dgemm(1.0, self.dense.T, values.T).T  # Unlike NumPy, it overflows in silence.
 
     def apply(self, times: Array, values: Array) -> Array:
         """The operator at each time, times that row of `values`."""

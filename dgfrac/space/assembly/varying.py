@@ -6,11 +6,14 @@ from typing import Any, Protocol
 import numpy as np
 from dolfinx import cpp, fem
 
-from dgfrac.arrays import Array, Indices
+from dgfrac.arrays import Array
 from dgfrac.space.assembly.compiling import Kernels
 from dgfrac.space.assembly.workspace import Workspace
 from dgfrac.symbolic.outlines import Outline
 from dgfrac.symbolic.separation import Separator, Uses
+
+type _Packed = dict[Any, Array]
+"""The values of a form's functions, cell by cell, for each of its integrals."""
 
 
 class Variables(Protocol):
@@ -45,7 +48,7 @@ class VaryingVector:
         functions = kernels.functions(outline)
         self._functions_vary = any(uses(f) is not Uses.SPACE for f in functions)
         is_plain = work.comm.size == 1 and not work.space.element.needs_dof_transformations
-        self._gathers = is_plain and len(functions) == 1 and functions[0] is variables.u
+        self._only_copies_u = is_plain and len(functions) == 1 and functions[0] is variables.u
 
     def __call__(self, times: Array, values: Array | None = None) -> Array:
         """The owned entries for each time and row of `values`, which a load does not need."""
@@ -53,10 +56,8 @@ class VaryingVector:
         constants, functions = cpp.fem.pack_constants(form), None
         results = np.zeros((len(times), self._work.ghosted_size))
         for stage, t in enumerate(times.tolist()):
-            if values is not None and self._gathers:
-                functions, sources = self._packing
-                for packed, unknowns in sources:
-                    packed[...] = values[stage][unknowns]
+            if values is not None and self._only_copies_u:
+                functions = self._copied(values[stage])
                 if self._timed:
                     variables.set_time(t)
             else:
@@ -71,8 +72,14 @@ class VaryingVector:
             cpp.fem.assemble_vector(results[stage], form, constants, functions)
         return self._work.owned_sums(results)
 
+    def _copied(self, value: Array) -> _Packed:
+        functions, sources = self._packing
+        for packed, unknowns in sources:
+            value.take(unknowns, None, packed, "clip")  # Any other mode would copy twice.
+        return functions
+
     @cached_property
-    def _packing(self) -> tuple[dict[Any, Array], list[tuple[Array, Indices]]]:
+    def _packing(self) -> tuple[_Packed, list[tuple[Array, Any]]]:
         """The packed values of u, and for each array of them the unknowns that it copies."""
         unknowns = self._variables.u.x.array
         present, unknowns[:] = unknowns.copy(), np.arange(len(unknowns))

@@ -93,6 +93,8 @@ class Loads:
 
     def _density(self, name: str, points: list[Point]) -> Expr:
         """Points of fixed strengths share one function, so that many cost no more than one."""
+        if not points:
+            return classes.Zero()
         w, density = ufl.TestFunction(self._space), classes.Zero()
         if fixed := [point for point in points if isinstance(point.strength, Real)]:
             places, strengths = [p.at for p in fixed], [p.strength for p in fixed]

@@ -74,6 +74,7 @@ class Translator:
     def __init__(self, domain: Domain, symbols: Mapping[str, Expr]) -> None:
         self._domain, self._mesh, self._symbols = domain, domain.mesh, symbols
         self._t: Time = symbols["t"]
+        self._x = Position(domain.mesh.ufl_domain())
         self.unknowns = list(dict.fromkeys(function_of(s) for n, s in symbols.items() if n != "t"))
         self.inputs: list[fem.Constant | fem.Function] = []
         self.sampled: list[SampledNumeric] = []
@@ -84,7 +85,7 @@ class Translator:
         """Parameters may name `variables`, and with u the fields too."""
         if not is_function(value):
             return self._as_ufl(name, value, use)
-        symbols = {"x": Position(self._mesh), **self._symbols}
+        symbols = {"x": self._x, **self._symbols}
         allowed = symbols if "u" in variables else variables
         offered = _Variables(name, {n: as_symbol(s) for n, s in symbols.items() if n in allowed})
         return self.call(name, call_by_name, (name, value, offered), use)
@@ -176,7 +177,7 @@ class Translator:
         if isinstance(terminal, classes.ComplexValue | classes.Argument):
             raise InputError(f"{name} must be real, and hold no test or trial function.")
         own = self._mesh.ufl_domain()
-        if any(domain != own for domain in ufl.domain.extract_domains(terminal)):
+        if any(domain != own for domain in terminal.ufl_domains()):
             raise InputError(
                 f"{name} lives on another mesh than the one given to the solver. Write it as a "
                 "function of x, or interpolate it onto this mesh."

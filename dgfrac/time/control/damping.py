@@ -41,7 +41,8 @@ class Damping:
         """Even the slowest mode decays."""
         if not self._decay or age <= width:
             return 1.0
-        at_first, at_last = (1 + self._decay / self._symbol(time) for time in (width, age))
+        at_first = 1 + self._decay / self._symbol(width)
+        at_last = 1 + self._decay / self._symbol(age)
         return max((at_first / at_last) ** 2, _LEAST_LEFT)
 
     def by_smoothing(self, step: Step, rise: float, size: float, due: float) -> float:

@@ -142,15 +142,15 @@ class StepEstimator:
         rates = integrator.watched_rate(step)
         known = defects[1:]
         if integrator.stages > 1 and step.residuals is not None:
-            known = np.vstack([known, step.residuals])
+            known = np.concatenate([known, step.residuals])
         elif integrator.stages > 1:
-            known = np.vstack([known, -self._in_free_rows(step.equations.rates(step.gains))])
+            known = np.concatenate([known, -self._in_free_rows(step.equations.rates(step.gains))])
         # A switch before the first point shows only in R at the start.
         expected = tables.to_start @ known
         if integrator.algebraic_rows is not None and not inside:
             # These rows may jump at the start, and hold again from the first stage on.
             jump = defects[0] * integrator.algebraic_rows
-            defects[1:] -= np.outer(tables.jump, jump)
+            defects[1:] -= tables.jump[:, None] * jump
         defects[0] -= expected
         defects[1:] += self._in_free_rows(rates)
         return defects
