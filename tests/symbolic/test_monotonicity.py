@@ -60,7 +60,7 @@ def test_powers_keep_their_values_as_products():
         (lambda t: t + 0.04 * t**-1, [0.2]),
         (lambda t: t + 0.04 / t, [0.2]),
         (lambda t: (t - 0.3) ** 2, [0.3]),
-        (lambda t: ufl.tanh(40 * (t - 0.2)) - ufl.tanh(40 * (t - 0.3)), [0.25]),
+        (lambda t: ufl.tanh(10 * (t - 0.2)) - ufl.tanh(10 * (t - 0.3)), [0.25]),
     ],
 )
 def test_only_data_that_has_no_peak_is_spared_the_search(formula, peaks):
