@@ -1,6 +1,6 @@
 """When things happen in a problem's data."""
 
-from itertools import compress, pairwise
+from itertools import pairwise
 
 import numpy as np
 import ufl
@@ -38,16 +38,13 @@ def with_numeric_peaks(known: Events, weak: WeakForm, end: float) -> Events:
 
 def events_of_formulas(weak: WeakForm, end: float) -> Events:
     """The events in t alone, and as peaks the times when moving data passes the mesh's middle."""
-    coefficients = list(weak.binder.bound.values())
-    moves = [_moves(weak, each) for each in coefficients]
-    moving = list(compress(coefficients, moves))
+    coefficients = weak.binder.bound.values()
+    known = events(coefficients, end)
+    moving = [each for each in coefficients if _moves(weak, each)]
     if not moving:
-        return events(coefficients, end)
+        return known
     middle = ufl.as_vector([Number(weak.mesh, x) for x in bounding_box(weak.mesh).mean(axis=0)])
     passages = events([with_instead(each, ufl.SpatialCoordinate, middle) for each in moving], end)
-    if not (passages.switches or passages.kinks):  # Then they hold all events of the moving data.
-        coefficients = [each for each, moved in zip(coefficients, moves, strict=True) if not moved]
-    known = events(coefficients, end)
     corners = [time for time, size in passages.kinks if size > _CORNER]
     return known._replace(peaks=[*known.peaks, *passages.peaks, *passages.switches, *corners])
 

@@ -11,6 +11,7 @@ from dgfrac.symbolic.literals import Expr
 from dgfrac.symbolic.separation import Separator, Uses
 
 _TINY = 1e-100  # Its inverse and the square of that are still finite.
+_SATURATED = 40.0  # Here tanh is 1. UFL writes its slope with cosh, which further out overflows.
 
 _GENTLE_FUNCTIONS = classes.Exp | classes.Sin | classes.Cos | classes.Sinh | classes.Cosh
 _STEEP_IN_ANY_OPERAND = (
@@ -20,9 +21,9 @@ _STEEP_IN_ANY_OPERAND = (
 
 
 def jacobian_of(form: ufl.Form, u: fem.Function, separator: Separator) -> ufl.Form:
-    """The derivative of a form, in which a root has the slope 0 at 0, and not an infinite one."""
-    if any(_is_root(node, separator) for node in _nodes(form)):
-        form = map_integrand_dags(_FlatAtZero(separator), form)
+    """The derivative of a form, with the slope 0 for a root at 0, and for a tanh far from 0."""
+    if any(_is_root(node, separator) or _is_tanh(node, separator) for node in _nodes(form)):
+        form = map_integrand_dags(_FiniteSlopes(separator), form)
     return ufl.derivative(form, u)
 
 
@@ -43,7 +44,7 @@ def may_be_sharp(form: ufl.Form, separator: Separator) -> bool:
     return False
 
 
-class _FlatAtZero(MultiFunction):
+class _FiniteSlopes(MultiFunction):
     def __init__(self, separator: Separator) -> None:
         super().__init__()
         self._separator = separator
@@ -54,6 +55,8 @@ class _FlatAtZero(MultiFunction):
             # UFL makes abs(abs(u)) its own operand, so the size is not taken by abs.
             near_zero = ufl.And(ufl.gt(base, -_TINY), ufl.lt(base, _TINY))
             operands = (ufl.conditional(near_zero, _TINY, base), *operands[1:])
+        elif _is_tanh(node, self._separator):
+            operands = (ufl.max_value(ufl.min_value(operands[0], _SATURATED), -_SATURATED),)
         return self.reuse_if_untouched(node, *operands)
 
 
@@ -66,6 +69,10 @@ def _is_root(node: Expr, separator: Separator) -> bool:
     return (fractional or isinstance(node, classes.Sqrt)) and _holds_u(
         separator, node.ufl_operands[0]
     )
+
+
+def _is_tanh(node: Expr, separator: Separator) -> bool:
+    return isinstance(node, classes.Tanh) and _holds_u(separator, node)
 
 
 def _is_natural(exponent: Expr) -> bool:

@@ -28,6 +28,14 @@ def test_a_step_that_is_solved_at_once_still_has_an_error_estimate(dim):
     assert total == pytest.approx(0.07745, abs=1e-5 if dim == 1 else 1e-4)
 
 
+def test_a_rate_that_a_steep_tanh_switches_has_a_finite_slope():
+    problem = Problem(
+        Caputo(1), reaction=lambda u: 2 * ufl.tanh(1e3 * u), initial=1, boundary=dgfrac.Neumann(0)
+    )
+    totals = on_a_rod(problem, Adaptive(1, 1e-5), cells=4, save_at=[0.25, 1]).total()
+    assert totals == pytest.approx([0.5, 0], abs=2e-5)
+
+
 @pytest.mark.parametrize(
     ("half_saturation", "times", "scheme"),
     [

@@ -40,6 +40,16 @@ def test_an_early_pulse_in_a_long_run():
     assert total == pytest.approx(0.02 * math.sqrt(math.pi), abs=2e-6)
 
 
+def test_a_pulse_inside_a_derivative_in_space():
+    def source(x, t):
+        return 1 + (100 * ufl.exp(-(((t - 0.37) / 0.001) ** 2)) * ufl.sin(x[0] + t)).dx(0)
+
+    problem = Problem(Caputo(1), source=source, boundary=CLOSED)
+    solution = dgfrac.solve(problem, dgfrac.interval(0, 1, 8), Adaptive(1, 1e-5))
+    exact = 1 + 0.1 * math.sqrt(math.pi) * (math.sin(1.37) - math.sin(0.37))
+    assert solution.total()[0] == pytest.approx(exact, abs=2e-5)
+
+
 def test_a_source_that_crosses_the_domain_quickly():
     def spot(x, t):
         return ufl.exp(-(((x[0] - (t - 40)) / 0.2) ** 2))
