@@ -41,9 +41,11 @@ class Workspace(ExitStack):
         sizes = (stages * self.size, stages * self.global_size)
         return self.own(PETSc.Vec().createWithArray(np.zeros(sizes[0]), sizes, comm=self.comm))
 
-    def apply(self, action: Callable[[PETSc.Vec, PETSc.Vec], Any], rows: Array) -> Array:
+    def apply(
+        self, action: Callable[[PETSc.Vec, PETSc.Vec], Any], rows: Array, out: Array | None = None
+    ) -> Array:
         """Call `action(x, y)`, such as a matrix's `mult`, with each row as x."""
-        results = np.empty(rows.shape)
+        results = np.empty(rows.shape) if out is None else out
         for i in range(len(rows)):
             call_on_arrays(action, self._in, rows[i], self._out, results[i])
         return results

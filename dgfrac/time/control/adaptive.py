@@ -55,8 +55,8 @@ class AdaptiveControl:
         integrator.jumps = stops.jumps
         self._symbols = symbols = [Symbol(derivative, end) for derivative in integrator.derivatives]
         reacts = system.growth is not None
-        self._damping = Damping(dissipation, symbols[0], end)
-        self._budget = Budget(symbols, end, times.tolerance, saved, self._damping, reacts=reacts)
+        damping = Damping(dissipation, symbols[0], end)
+        self._budget = Budget(symbols, end, times.tolerance, saved, damping, reacts=reacts)
         self._widths = Widths(self._budget, symbols, integrator)
         self._instability = Instability(integrator, symbols, end, stable=dissipation.decay > 0)
         self._stalls = Stalls(end)
@@ -115,7 +115,7 @@ class AdaptiveControl:
     def _parts(self) -> list[Stateful]:
         widths, scales, predictor = self._widths, self._scales, self._predictor
         watchers: list[Stateful] = [self._stalls, self._instability, self._rounding]
-        return [widths, scales, predictor, self._trials, self._damping, *watchers]
+        return [widths, scales, predictor, self._trials, self._budget.damping, *watchers]
 
     def _find_step(self) -> tuple[TrialStep, list[Attempt]]:
         """Shorten the step until it is good enough, or as short as can be."""

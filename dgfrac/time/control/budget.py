@@ -72,7 +72,7 @@ class Budget:
         self._saved = None if saved is None else [*saved.tolist(), end]
         self._loosest = max(_LOOSEST, tolerance) if reacts else float("inf")
         self._second_order = any(symbol.highest > 1 for symbol in symbols)
-        self._damping = damping
+        self.damping = damping
         self.taken, self.spare, self.unwatched_until = 0, _FIRST_SPARE, 0.0
 
     def next_saved(self, time: float) -> float:
@@ -116,8 +116,8 @@ class Budget:
     def slow_share(self, step: Step, rise: float, size: float) -> float:
         """The part of the step's lasting error that counts, where `fading` overrates the rest."""
         due = self.due(step.begin, step.end)
-        decay = self._damping.by_decay(step.end - step.begin, due - step.begin)
-        return min(self._damping.by_smoothing(step, rise, size, due) / decay, 1.0)
+        decay = self.damping.by_decay(step.end - step.begin, due - step.begin)
+        return min(self.damping.by_smoothing(step, rise, size, due) / decay, 1.0)
 
     def outlook(self, begin: float, end: float) -> Outlook:
         width, due = end - begin, self.due(begin, end)
@@ -140,7 +140,7 @@ class Budget:
         width, age = end - begin, self.due(begin, end) - begin
         if age <= width:
             return 1.0, 1.0
-        return min(self._persistence(width, age), 1.0), self._damping.by_decay(width, age)
+        return min(self._persistence(width, age), 1.0), self.damping.by_decay(width, age)
 
     def _is_instant(self, begin: float, end: float, due: float) -> bool:
         if self._saved is None:  # Any level is due, so the scale is that of the run.

@@ -24,7 +24,7 @@ class Dissipation(NamedTuple):
 
 
 class Damping:
-    """Both methods give the factor on a step's lasting error. Only the smaller of the two counts.
+    """`by_decay` and `by_smoothing` give the factor on a step's lasting error. The smaller counts.
 
     A mode with the rate λ keeps Γ(α) E_{α,α}(−λtᵅ) of what the derivative alone would leave.
     """
@@ -45,15 +45,19 @@ class Damping:
         at_last = 1 + self._decay / self._symbol(age)
         return max((at_first / at_last) ** 2, _LEAST_LEFT)
 
+    def watch(self, step: Step) -> None:
+        """Look at a step's load, while that is still at hand. Collective."""
+        if self._drive is not None:
+            self._driven = max(self._driven, self._drive(step.equations.times))
+
     def by_smoothing(self, step: Step, rise: float, size: float, due: float) -> float:
         """The fast modes of rough data make most of an early step's rise, and of its error.
 
         A slow mode goes on rising like tᵅ until the error is due, and must not outgrow the solution
-        by then. That bounds its share of the rise. Collective.
+        by then. That bounds its share of the rise.
         """
         if self._drive is None:
             return 1.0
-        self._driven = max(self._driven, self._drive(step.equations.times))
         slow = (self._ringing * size * self._symbol(due) + self._driven) / self._symbol(step.end)
         return max(slow / rise, _LEAST_LEFT) if slow < rise and step.end < due else 1.0
 

@@ -74,6 +74,7 @@ class TrialSteps:
             equations._replace(guess=lambda: guess(equations), tentative=tentative)
         )
 
+        self._budget.damping.watch(step)
         estimate = self._estimator(step, outlook)
         if not math.isfinite(np.add.reduce(estimate, axis=None)):
             raise StepFailure("the equation is not finite between the stages")
