@@ -101,7 +101,20 @@ class BlendedOnce(Blended):
     """The same with one sweep of a rough S: each γⱼMⱼS is taken for a number, its share of storage.
 
     Where S needs several iterations anyway, this takes hardly more of them at half the price.
+
+    Attributes:
+        most_missed: The share of a constant that S may miss. A sweep misses most of smooth shapes.
     """
+
+    most_missed = math.inf
+
+    def set_up(self) -> None:
+        super().set_up()
+        if self.most_missed < math.inf:
+            work = self._work
+            constant = np.ones((1, work.size))
+            missed = self._solver.apply(work.apply(self._sum.mult, constant)) - constant
+            self.is_too_rough = work.norm(missed) > self.most_missed * work.norm(constant)
 
     def apply(self, residuals: Array) -> Array:
         first = self._solver.apply(residuals)

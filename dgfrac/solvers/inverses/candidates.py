@@ -29,6 +29,7 @@ _CHEAP_FLOPS = 2e6  # of a factorisation: as dear as the Krylov iterations of a 
 _MOST_ENTRIES = 3e7  # in the matrix of all stages
 _AFFORDABLE_ENTRIES = 2e6  # in that matrix, for a trial step that may be hopeless
 _LEAD = 3.0  # about the root of the factor by which a shift may fall before the next set-up
+_MOST_MISSED = 0.08  # of a constant, by one sweep of ILU
 
 # Iterations for a digit, beyond which the next candidate is cheaper.
 _ILU_PATIENCE = 2.5
@@ -60,7 +61,7 @@ def _for_dg(operator: StageOperator, options: Options, *, adaptive: bool) -> lis
     enriches = adaptive and operator.steady and operator.stages > 1  # Few solves then serve a step.
     lead = _LEAD if enriches else 1.0
 
-    def ilu(**limits: Any) -> Blended:
+    def ilu(**limits: Any) -> BlendedOnce:
         # Filling in the diagonal neighbours halves the iterations on quadrilaterals.
         fill = int(work.space.mesh.topology.cell_name() == "quadrilateral")
         solver = Whole(system, block_ilu(parallel=parallel, fill=fill), options)
@@ -73,7 +74,10 @@ def _for_dg(operator: StageOperator, options: Options, *, adaptive: bool) -> lis
     few_digits = adaptive or system.nonlinear is not None
     if size >= _LEAST_FOR_ILU and few_digits:
         set_ups_weigh = adaptive and by_lu and not operator.steady
-        inverses.append(ilu(patience=_LONG_ILU_PATIENCE if set_ups_weigh else _ILU_PATIENCE))
+        first = ilu(patience=_LONG_ILU_PATIENCE if set_ups_weigh else _ILU_PATIENCE)
+        if enriches and by_lu:  # Iterations are then not counted, and each one's vector is dear.
+            first.most_missed = _MOST_MISSED
+        inverses.append(first)
     if by_lu:
         lu, in_cell = plain_lu("nd", parallel=parallel), system.cell_size or fields
         if fields > 1:

@@ -54,6 +54,8 @@ class InverseChoice:
             inverse.set_up()
             self._shifts, self._revision = self._operator.shifts, self._operator.revision
             self._fresh, self._wasted = True, 0.0
+            if inverse.is_too_rough and self.strengthen():
+                return self.prepared()
         elif not self._ready:
             inverse.adapt()
         self._ready = True

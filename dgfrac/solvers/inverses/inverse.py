@@ -18,12 +18,13 @@ class Inverse(ABC):
         gives_directions: Whether `directions` costs far less than `apply`.
         scales: What the rows of a residual are divided by, to be compared.
         rounding: The relative error of `apply` where it is `exact`.
+        is_too_rough: Whether the last set-up has shown that the next kind of inverse is cheaper.
     """
 
     setup_cost = 0.0
     most_drift = 1.0
     patience = math.inf
-    last_resort = False
+    last_resort = is_too_rough = False
     rounding = 0.0
     gives_directions = False
     scales: Array | float = 1.0
