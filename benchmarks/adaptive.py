@@ -18,7 +18,7 @@ from dgfrac import Adaptive, Alikhanov, Graded, Radau
 TARGETS = [
     ("D", "1D Allen–Cahn to 1e-10", 3, 10),
     ("E", "2D Allen–Cahn to 1e-4", 1, 8),
-    ("moving", "2D diffusion with a moving source to 1e-6", 1, 4),
+    ("moving", "2D diffusion with a moving source to 1e-6", 2, 4),
 ]
 FIXED = [(Alikhanov(), 1.5), (Radau(2), 2), (Radau(3), 2.5)]  # each with its grading
 

@@ -79,6 +79,16 @@ def test_one_sweep_of_ilu_for_all_stages_meets_the_tolerance(cell, monkeypatch):
     np.testing.assert_allclose(found.final.x.array, exact.final.x.array, rtol=0, atol=2e-5)
 
 
+def test_ilu_gives_way_at_once_where_diffusion_rules_the_first_step(monkeypatch):
+    problem = Problem(Caputo(0.5), source=lambda x, t: ufl.sin(3 * x[0] * (1 + t)))
+    square, times = dgfrac.rectangle((0, 0), (1, 1), (24, 24)), Adaptive(1, 1e-4)
+    prompt = dgfrac.solve(problem, square, times)
+    monkeypatch.setattr(candidates, "_MOST_MISSED", np.inf)
+    patient = dgfrac.solve(problem, square, times)
+    assert prompt.stats.linear_iterations < patient.stats.linear_iterations
+    assert prompt.total() == pytest.approx(patient.total(), rel=2e-4)
+
+
 @pytest.mark.parametrize(("cells", "stages"), [(4, 10), (600, 6)])
 def test_a_small_mesh_takes_more_stages_by_default(cells, stages):
     rod, times = dgfrac.interval(0, 1, cells), Adaptive(1, 1e-6)
