@@ -22,8 +22,8 @@ FULL = Adaptive(1, 1e-7, reduced=False)
 
 def test_it_is_chosen_by_itself_only_with_a_tolerance_on_a_mesh_that_is_not_small():
     problem, domain = Problem(Caputo(0.6), initial=disc), square(20)
-    reduced = dgfrac.solve(problem, domain, Adaptive(1, 1e-6))
-    full = dgfrac.solve(problem, domain, Adaptive(1, 1e-6, reduced=False))
+    reduced = dgfrac.solve(problem, domain, Adaptive(1, 1e-6), save_at=[0.01, 1])
+    full = dgfrac.solve(problem, domain, Adaptive(1, 1e-6, reduced=False), save_at=[0.01, 1])
     assert 3 < reduced.stats.basis_size < 15
     assert reduced.stats.factorizations == 1
     assert reduced.stats.linear_iterations < full.stats.linear_iterations / 4
