@@ -142,7 +142,7 @@ def _pull_back(mesh: Mesh, points: Array, cells: Indices) -> tuple[Array, NDArra
     nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :dim]
     noise = _ROUNDING * np.abs(nodes).max(axis=1)
     targets, nodes = points - nodes[:, 0], nodes - nodes[:, :1]
-    if nodes.shape[1] == dim + 1:  # The map is affine.
+    if mesh.ufl_domain().is_piecewise_linear_simplex_domain():
         inverse = np.linalg.inv(nodes[:, 1:])
         reference = (targets[:, None] @ inverse)[:, 0]
         slack = _REACH + (noise[:, None] @ abs(inverse))[:, 0]

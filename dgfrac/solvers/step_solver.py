@@ -122,7 +122,7 @@ class StepSolver:
             if changed:
                 guard.forget()
             if not guard.uses_u and (changed or not guard.steady):
-                for t in times.tolist():
+                for t in (times[:1] if guard.steady else times).tolist():
                     guard.check(t)
 
     def _explained(self, failure: StepFailure, equations: Equations) -> Exception:

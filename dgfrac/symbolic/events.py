@@ -93,10 +93,10 @@ def _peaks(smooth: list[Expr], end: float) -> tuple[Array, Array]:
 
 def _resolved(functions: TimeFunctions, end: float) -> tuple[Array, dict[int, Array]]:
     """A grid that is fine enough to show every peak, and the brackets of functions by number."""
+    if functions.monotone:
+        return end * _unit_grid(_SAMPLES[0]), {}
     for count in _SAMPLES:
         grid = end * _unit_grid(count)
-        if functions.monotone:
-            return grid, {}
         values = functions(grid)
         rising, falling = values[:, 1:] >= values[:, :-1], values[:, 1:] <= values[:, :-1]
         turning = np.flatnonzero(~(rising.all(axis=1) | falling.all(axis=1)))

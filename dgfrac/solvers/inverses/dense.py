@@ -12,7 +12,7 @@ from dgfrac.solvers.inverses.inverse import SINGULAR, Inverse
 
 type Solver = Callable[[Array], Array]
 
-MOST_DENSE = 80  # unknowns of all stages
+MOST_DENSE = 80  # unknowns of all stages; no more than `Workspace.dense_transpose` takes
 
 
 class Dense(Inverse):
@@ -36,10 +36,8 @@ class Dense(Inverse):
 
     def _entries(self, matrices: list[PETSc.Mat]) -> Array:
         """[stage, row, column], with one stage for all if they share a matrix."""
-        every = np.arange(self._work.size, dtype=PETSc.IntType)
         distinct = matrices[:1] if matrices[0] is matrices[-1] else matrices
-        entries = [matrix.getValues(every, every) for matrix in distinct]
-        return np.array(entries).reshape((-1, len(every), len(every)))
+        return np.array([self._work.dense_transpose(each) for each in distinct]).swapaxes(1, 2)
 
 
 def factorized(matrix: Array) -> Solver:

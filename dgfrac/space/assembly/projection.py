@@ -25,7 +25,7 @@ def projected(expression: Expr, w: ufl.Argument, dx: WeightedMeasure) -> Array:
     load = fem.assemble_vector(compiled(integrals([(expression * w, dx)]))).array
     element, nodes = space.element.basix_element, cell_nodes(space.mesh)
     loads = load.reshape(-1, element.dim)[: len(nodes)]
-    if isinstance(dx.weight, int) and nodes.shape[1] == nodes.shape[2] + 1:
+    if isinstance(dx.weight, int) and dx.ufl_domain().is_piecewise_linear_simplex_domain():
         # Under an affine map all cells have one mass matrix, times their size. Basix gives its
         # root, since it states the basis in orthonormal polynomials.
         root, sizes = element.coefficient_matrix, abs(np.linalg.det(nodes[:, 1:] - nodes[:, :1]))

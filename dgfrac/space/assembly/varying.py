@@ -56,17 +56,14 @@ class VaryingVector:
         constants, functions = cpp.fem.pack_constants(form), None
         results = np.zeros((len(times), self._work.ghosted_size))
         for stage, t in enumerate(times.tolist()):
+            if values is not None and not self._only_copies_u:
+                variables.move_to(t, values[stage])
+            elif values is None or self._timed:
+                variables.set_time(t)
             if values is not None and self._only_copies_u:
                 functions = self._copied(values[stage])
-                if self._timed:
-                    variables.set_time(t)
-            else:
-                if values is None:
-                    variables.set_time(t)
-                else:
-                    variables.move_to(t, values[stage])
-                if functions is None or self._functions_vary:
-                    functions = cpp.fem.pack_coefficients(form)
+            elif functions is None or self._functions_vary:
+                functions = cpp.fem.pack_coefficients(form)
             for place, present in self._timed:
                 constants[place] = present
             cpp.fem.assemble_vector(results[stage], form, constants, functions)

@@ -47,8 +47,6 @@ class SignGuard:
         if self._known is None or self._moving:
             self._weak.t.value = t
             self._known = self._range(t)
-        elif self.steady:
-            return
         (factor,) = self._factor_at(t)
         least, greatest = sorted(factor * bound for bound in self._known)
         if least >= -_ROUNDING * abs(greatest) and greatest < np.inf:

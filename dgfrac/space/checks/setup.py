@@ -51,16 +51,12 @@ class Doubts:
         for integrand, _ in switched:
             uses |= weak.separator.uses(integrand)
         self.uses_u, self.steady = Uses.UNKNOWN in uses, Uses.TIME not in uses
-        self.forget()
 
     def forget(self) -> None:
-        """Look again next time, because constants or functions have changed."""
-        self._settled = False
+        """It looks every time."""
 
     def check(self, t: float) -> None:
-        if self._settled:
-            return
-        self._settled, self._weak.t.value = self.steady and not self.uses_u, t
+        self._weak.t.value = t
         arisen = [self._arises(switch) for _, switch in self._open]
         for (doubt, _), arises in zip(self._open, arisen, strict=True):
             if arises and doubt.refuses:
