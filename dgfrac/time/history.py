@@ -59,10 +59,12 @@ class History:
         lags = (gaps[:, None, :] + offsets[:, :, None]).reshape(steps * points, -1)
         near = self._kernel.past_weights(lags, known[1:] - known[:-1], times)
         self._near = near.reshape(steps, points, -1)
-        exponentials, count = self._kernel.exponentials, len(self._modes)
+        exponentials = self._kernel.exponentials
         ages = ((levels[:-1, None] - self._modes_time) + offsets).ravel()
+        # After a far shorter step, dead modes have weights that outweigh the floor of `decay`.
+        count = min(len(self._modes), exponentials.alive(ages.min()))
         weights = exponentials.decay(ages, count) * exponentials.weights_at(times, count)
-        far = weights @ self._modes
+        far = weights @ self._modes[:count]
         self._far = far.reshape(steps, points, far.shape[1])
 
     def value(self, step: int) -> Array:
@@ -81,6 +83,11 @@ class History:
         self._slopes[self._rows : self._rows + len(slopes)] = slopes
         self._rows += self._kernel.degree
         self._levels.append(end)
+
+    def begin_with(self, modes: Array, begin: float, end: float, slopes: Array) -> None:
+        """Start from a step, and from what the exponentials hold at its end of the time before."""
+        self._modes, self._modes_time, self._levels = modes, end, [begin]
+        self.push(end, slopes)
 
     def state(self) -> State:
         return {

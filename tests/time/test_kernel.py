@@ -81,3 +81,13 @@ def test_the_fast_history_grows_with_the_logarithm_of_the_steps():
     growth = np.diff([state_rows(steps) for steps in (160, 1600, 16000)])
     assert (growth > 0).all()
     assert (growth <= 8).all()
+
+
+def test_a_long_step_may_follow_steps_of_1e_minus_200():
+    stepper = dgfrac.L1().stepper(dgfrac.Caputo(0.9), 1.0, np.zeros(1))
+    for end in [*(1e-200 * np.arange(1, 41)), 1.0]:
+        levels = np.array([stepper.history.time, end])
+        stepper.plan(levels, stepper.stage_offsets(np.diff(levels)))
+        _, memory = stepper.coupling_and_memory()
+        stepper.accept(end, np.ones((1, 1)))
+    assert memory.item() == pytest.approx(40 / math.gamma(0.1), rel=1e-9)
