@@ -9,11 +9,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from dgfrac.arrays import Array
+from dgfrac.driver.default_scheme import is_small, with_more_stages, with_opening
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
 from dgfrac.driver.progress import progress_bar
 from dgfrac.driver.schedule import SaveAt, saved_times
-from dgfrac.driver.stage_count import is_small, with_more_stages
 from dgfrac.driver.stepping import Stepping
 from dgfrac.errors import SolveError
 from dgfrac.reduction.reuse import Reuse
@@ -159,7 +159,7 @@ class Run:
         self._system = self._reuse.system
         timetable = self._timetable()
         if self._default_scheme and self._basis_tolerance is None and is_small(self._system):
-            timetable = with_more_stages(timetable, self._system)
+            timetable = with_opening(with_more_stages(timetable, self._system), self._system)
         self._follow(timetable)
         warn_of_unresolved(formulation.unresolved, self.end)
 

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from dgfrac.arrays import Array
+from dgfrac.driver.default_scheme import with_more_stages
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
 from dgfrac.driver.reduced_steps import ReducedSteps, basis_tolerance, can_reduce
-from dgfrac.driver.stage_count import with_more_stages
 from dgfrac.errors import InputError
 from dgfrac.reduction.data import Data
 from dgfrac.reduction.enrichment import Unprofitable

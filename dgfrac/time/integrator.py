@@ -8,6 +8,7 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.model.derivatives import Derivative
 from dgfrac.time.algebraic import AlgebraicStart, rows_with_storage, unknowns_in_storage
+from dgfrac.time.opening import Opening, is_one_power
 from dgfrac.time.second_order import Rates
 from dgfrac.time.states import State, nested, within
 from dgfrac.time.step import NUDGE, SAME_TIME, Equations, Step, System
@@ -71,6 +72,12 @@ class Integrator:
         if self.second_order:
             self.rates = Rates(system, self.steppers, orders, self._rows_with_storage)
             self.rates.start(initial, initial_rate, end)
+
+    def open_in_powers(self) -> None:
+        """Make the first step a polynomial in t^α, if the derivatives and unknowns allow that."""
+        if is_one_power(self.derivatives) and not self.any_algebraic:
+            for stepper, derivative in zip(self.steppers, self.derivatives, strict=True):
+                stepper.opening = Opening(derivative, stepper.kernel)
 
     def unknowns_in_storage(self) -> Array:
         """[term, unknown]: 1 if the term may hold the unknown."""
@@ -158,6 +165,7 @@ class Integrator:
             gains,
             stored_slopes,
             residuals,
+            self.lead.power,
         )
 
     def watched_rate(self, step: Step) -> Array:

@@ -32,11 +32,16 @@ def integrals(points: Array, count: int) -> Array:
     return np.concatenate([points[..., None], higher], axis=-1)
 
 
+@cache
+def projection(count: int) -> Array:
+    """[point, m]: from values at the Gauss points to Legendre coefficients."""
+    points, weights = gauss(count)
+    return values(points, count) * weights[:, None] * (2 * np.arange(count) + 1)
+
+
 def restrictions(points: Array, count: int) -> Array:
     """C[..., m, k] such that P_m(point · x) = Σ_k C[..., m, k] P_k(x)."""
-    x, weights = gauss(count)
-    dual = values(x, count) * weights[:, None] * (2 * np.arange(count) + 1)
-    return values(points[..., None] * x, count).swapaxes(-1, -2) @ dual
+    return values(points[..., None] * gauss(count)[0], count).swapaxes(-1, -2) @ projection(count)
 
 
 def decaying_moments(z: Array, count: int) -> Array:

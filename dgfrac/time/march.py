@@ -32,6 +32,7 @@ class Timetable:
         pauses: Further times that adaptive steps have to land on.
         singular_storage: Whether algebraic equations hide in storage terms with no empty row.
         dissipation: What is known of how the equation damps errors.
+        opening: Whether the first adaptive step may be a polynomial in t^α.
     """
 
     scheme: Scheme
@@ -42,6 +43,7 @@ class Timetable:
     pauses: Sequence[float] = ()
     singular_storage: bool = False
     dissipation: Dissipation = field(default_factory=Dissipation)
+    opening: bool = False
 
     @property
     def end(self) -> float:
@@ -90,6 +92,8 @@ class March:
         self.control: FixedControl | AdaptiveControl
         if isinstance(times, Adaptive):
             events = events._replace(switches=[*events.switches, *order_jumps(derivatives, end)])
+            if timetable.opening:
+                self.integrator.open_in_powers()
             stops = Stops(times, events, timetable.pauses)
             self.control = AdaptiveControl(
                 self.integrator, times, stops, timetable.saved, timetable.dissipation

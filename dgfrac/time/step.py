@@ -76,6 +76,8 @@ class Step(NamedTuple):
     """As `slopes`, for each Sⱼ."""
     residuals: Array | None = None
     """R at the stages, if it had to be computed."""
+    power: float = 1.0
+    """The variable of the polynomials is the fraction of the step, to this power."""
 
     def value(self, t: float) -> Array:
         """The scheme's interpolant."""
@@ -85,18 +87,19 @@ class Step(NamedTuple):
 
     def values(self, times: Array) -> Array:
         """The same, with a row for each time."""
-        fractions = (times - self.begin) / (self.end - self.begin)
-        return self.start + legendre.integrals(fractions, len(self.slopes)) @ self.slopes
+        return self.start + legendre.integrals(self._points(times), len(self.slopes)) @ self.slopes
 
     def rate(self, t: float) -> Array:
         """Σⱼ Dⱼ Sⱼ, interpolated between the stages."""
         times, rates = self.equations.times, self.equations.rates(self.gains)
         if len(times) == 1 or t == self.end:
             return rates[-1]
-        fractions = (np.append(times, t) - self.begin) / (self.end - self.begin)
-        basis = legendre.values(fractions, len(times))
+        basis = legendre.values(self._points(np.append(times, t)), len(times))
         weights = np.linalg.lstsq(basis[:-1].T, basis[-1])[0]
         return weights @ rates
+
+    def _points(self, times: Array) -> Array:
+        return ((times - self.begin) / (self.end - self.begin)) ** self.power
 
 
 class GrowthRates(Protocol):

@@ -12,6 +12,7 @@ from dgfrac.model.derivatives import Derivative
 from dgfrac.time import legendre
 from dgfrac.time.history import History
 from dgfrac.time.kernel import Kernel
+from dgfrac.time.opening import Opening
 from dgfrac.time.states import State
 from dgfrac.time.step import inside_steps
 
@@ -53,6 +54,7 @@ class Stepper:
     Attributes:
         amount: S at the last level.
         ends_on_stage: Whether the last stage is the step's end.
+        opening: Makes the next step a polynomial in a power of t. Only the first may have one.
     """
 
     ends_on_stage = True
@@ -61,7 +63,13 @@ class Stepper:
         self.kernel, self.amount, self.stages = kernel, initial, len(nodes)
         self.history = History(kernel, len(initial), compress=compress)
         self.nodes, self._to_slopes = nodes, _increments_to_slopes(tuple(nodes.tolist()))
+        self.opening: Opening | None = None
         self.watch(np.empty(0))
+
+    @property
+    def power(self) -> float:
+        """The variable of the next step's polynomial is its fraction of the step, to this power."""
+        return 1.0 if self.opening is None else self.opening.power
 
     def watch(self, fractions: Array) -> None:
         """Make `watched_derivative` give D S at these fractions of each step."""
@@ -70,15 +78,18 @@ class Stepper:
 
     def stage_offsets(self, widths: Array) -> Array:
         """[step, stage]: how far into each step this term would have its stages."""
-        return widths[:, None] * self.nodes
+        return widths[:, None] * self.nodes ** (1 / self.power)
 
     def plan(self, levels: Array, stage_offsets: Array) -> None:
         """Prepare the steps between `levels`, which begin at the present time."""
         self._widths = levels[1:] - levels[:-1]
-        offsets = self._widths[:, None] * self._fractions
+        offsets = self._widths[:, None] * self._fractions ** (1 / self.power)
         offsets[:, : self.stages] = stage_offsets
         times = inside_steps(levels, offsets)
-        self._moments = self.kernel.moments(offsets, times)
+        if self.opening is None:
+            self._moments = self.kernel.moments(offsets, times)
+        else:
+            self._moments = self.opening.moments(offsets)
         self._own_weights = (self._restrictions @ self._moments[..., None])[..., 0]
         self._couplings = self._couple(stage_offsets)
         self.history.plan(levels, offsets, times)
@@ -103,7 +114,11 @@ class Stepper:
         return own + self._memory[self.stages :]
 
     def accept(self, end: float, slopes: Array) -> None:
-        self.history.push(end, slopes)
+        if self.opening is None:
+            self.history.push(end, slopes)
+        else:
+            self.opening.enter(self.history, end, slopes)
+            self.opening = None
         self.amount = self.amount + slopes[0]
         self._index += 1
 
@@ -114,6 +129,8 @@ class Stepper:
     def restore(self, state: State) -> None:
         self.amount = np.array(state["field_amount"][0])
         self.history.restore(state)
+        if self.history.time > 0:
+            self.opening = None
 
     def _couple(self, stage_offsets: Array) -> Array:
         """The coupling of each planned step."""

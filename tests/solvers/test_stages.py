@@ -92,6 +92,6 @@ def test_ilu_gives_way_at_once_where_diffusion_rules_the_first_step(monkeypatch)
 @pytest.mark.parametrize(("cells", "stages"), [(4, 10), (600, 6)])
 def test_a_small_mesh_takes_more_stages_by_default(cells, stages):
     rod, times = dgfrac.interval(0, 1, cells), Adaptive(1, 1e-6)
-    default = dgfrac.solve(PROBLEMS["one term"], rod, times)
-    named = dgfrac.solve(PROBLEMS["one term"], rod, times, scheme=Radau(stages))
+    default = dgfrac.solve(PROBLEMS["one term"], rod, times, save_at="all")
+    named = dgfrac.solve(PROBLEMS["one term"], rod, times, save_at="all", scheme=Radau(stages))
     np.testing.assert_array_equal(default.final.x.array, named.final.x.array)

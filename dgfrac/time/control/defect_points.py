@@ -1,6 +1,6 @@
 """Where the defect of a step is sampled, and the linear maps that act on the samples."""
 
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +15,9 @@ class Sampling(NamedTuple):
     """The tables for one scheme. A defect has a row for the start, then one for each point."""
 
     points: Array
-    """The fractions of a step at which the defect is known."""
+    """The x at which the defect is known."""
     fractions: Array
-    """The start, and the points."""
+    """The start and the points, as fractions of the step's width."""
     interpolation: Array
     """From the slopes of a step to its increments at `fractions`."""
     to_start: Array
@@ -28,13 +28,15 @@ class Sampling(NamedTuple):
     """From a defect to its mean over the step."""
     stage_weights: Array
     """The quadrature rule of the stages."""
+    paces: Array
+    """How much time each stage stands for, relative to a polynomial in t, and at most 1."""
     jump: Array
     """The polynomial that is 1 at the start and 0 at every stage, at the points."""
 
 
-@cache
-def sampling(nodes: tuple[float, ...], degree: int) -> Sampling:
-    """For stages at these fractions of a step, and polynomials of this degree."""
+@lru_cache
+def sampling(nodes: tuple[float, ...], degree: int, power: float) -> Sampling:
+    """For polynomials of this degree in x = fraction^power, and stages at these x."""
     stages = np.array(nodes)
     if len(stages) > 1:
         # The defect is zero at the stages and peaks between them, midway in the Chebyshev angle.
@@ -47,7 +49,8 @@ def sampling(nodes: tuple[float, ...], degree: int) -> Sampling:
         points = known = legendre.gauss(3)[0]
         # One stage solves for a constant defect: the mean, and then the slope's share.
         rows = np.diag([1.0, 0.5])
-    fractions = np.append(_JUST_AFTER, points)
+    fractions = np.append(points[0] * (_JUST_AFTER / points[0]) ** power, points)
+    paces = stages ** (1 / power - 1)
     to_legendre = np.linalg.inv(legendre.values(known, len(known)))
     at_start = legendre.values(np.zeros(1), len(known))[0]
     # What shows only at the start acts for no longer than until the first point.
@@ -55,11 +58,18 @@ def sampling(nodes: tuple[float, ...], degree: int) -> Sampling:
     coefficients = np.column_stack([impulse, to_legendre[:, : len(points)]])
     return Sampling(
         points=points,
-        fractions=fractions,
+        fractions=fractions ** (1 / power),
         interpolation=legendre.integrals(fractions, degree),
         to_start=legendre.values(fractions[:1], len(known))[0] @ to_legendre,
         projection=rows @ coefficients[: len(rows)],
-        mean=coefficients[0],
-        stage_weights=np.linalg.inv(legendre.values(stages, len(stages)))[0],
+        mean=_means(len(known), power) @ coefficients,
+        stage_weights=np.linalg.inv(legendre.values(stages, len(stages)))[0] * paces / power,
+        paces=paces,
         jump=np.prod((stages - points[:, None]) / (stages - _JUST_AFTER), axis=1),
     )
+
+
+def _means(count: int, power: float) -> Array:
+    """The mean of P_m(t^power) over the times from 0 to 1."""
+    m = np.arange(1, count)
+    return np.append(1.0, np.cumprod((1 - m * power) / (1 + m * power)))

@@ -49,7 +49,8 @@ class StepEstimator:
 
     def __init__(self, integrator: Integrator) -> None:
         self._integrator, self._system = integrator, integrator.system
-        self._tables = sampling(tuple(integrator.lead.nodes.tolist()), integrator.kernel.degree)
+        self._nodes = tuple(integrator.lead.nodes.tolist())
+        self._tables = sampling(self._nodes, integrator.kernel.degree, 1.0)
         integrator.watch(self._tables.points)
         self._holders = None
         if integrator.any_algebraic or len(integrator.steppers) > 1:
@@ -57,6 +58,7 @@ class StepEstimator:
 
     def __call__(self, step: Step, outlook: Outlook) -> StepEstimate:
         inside = outlook.saved_inside
+        self._tables = sampling(self._nodes, self._integrator.kernel.degree, step.power)
         system, tables, stages = self._system, self._tables, self._integrator.stages
         times = step.begin + (step.end - step.begin) * tables.fractions
         times[0] = max(times[0], step.begin * (1 + NUDGE))
@@ -88,6 +90,8 @@ class StepEstimator:
         lasting = system.response(inherited)[stages // 2 :]
         norms = self._norms(outlook, errors, final, lasting, reached, step.slopes[0])
         peak, final, lasting, size, rise, counted_peak, counted_size = norms
+        if step.power < 1:  # Its first stages err the most, but stand for next to no time.
+            counted_peak = system.sizes(tables.paces[:, None] * errors)[0]
         lasting = np.maximum(lasting, _LEAST_LASTING * counted_peak)
         return StepEstimate(_PEAK * peak, final, lasting, size, rise, counted_size)
 

@@ -18,8 +18,8 @@ def guess_within(equations: Equations, longer: Step) -> Array:
 
 
 @cache
-def _slopes_to_nodes(degree: int) -> Array:
-    return legendre.integrals(_NODES, degree)
+def _slopes_to_nodes(degree: int, power: float) -> Array:
+    return legendre.integrals(_NODES**power, degree)
 
 
 class Predictor:
@@ -30,11 +30,12 @@ class Predictor:
 
     def __init__(self, system: System, power: float) -> None:
         self._system, self._power = system, min(power, 1.0)
-        self._begin = self._end = 0.0
+        self._begin, self._end, self._last_power = 0.0, 0.0, 1.0
         self._slopes = np.empty((0, len(system.constrained)))
 
     def remember(self, step: Step) -> None:
         self._begin, self._end, self._slopes = step.begin, step.end, step.slopes
+        self._last_power = step.power
 
     def guess(self, equations: Equations, origin: float) -> Array:
         """The increments of the next step, where `origin` is the last singularity."""
@@ -43,11 +44,15 @@ class Predictor:
         return self._extrapolated(equations, origin)
 
     def state(self) -> State:
-        return {"last_step": np.array([self._begin, self._end]), "field_slopes": self._slopes}
+        return {
+            "last_step": np.array([self._begin, self._end]),
+            "last_power": np.array(self._last_power),
+            "field_slopes": self._slopes,
+        }
 
     def restore(self, state: State) -> None:
         self._begin, self._end = state["last_step"].tolist()
-        self._slopes = np.array(state["field_slopes"])
+        self._last_power, self._slopes = float(state["last_power"]), np.array(state["field_slopes"])
 
     def _extrapolated(self, equations: Equations, origin: float) -> Array:
         age = self._end - origin
@@ -55,7 +60,7 @@ class Predictor:
         wanted = ((equations.times - origin) / age) ** self._power
         if not (known[1:] < known[:-1]).all():
             return equations.guess()
-        weights = _slopes_to_nodes(len(self._slopes)).copy()
+        weights = _slopes_to_nodes(len(self._slopes), self._last_power).copy()
         for level in range(1, len(known)):  # divided differences
             gaps = known[level:] - known[:-level]
             weights[level:] = (weights[level:] - weights[level - 1 : -1]) / gaps[:, None]

@@ -69,7 +69,8 @@ class TrialSteps:
             tolerance = max(tolerance / outlook.build_up, _ROUNDING)
         integrator.plan(np.array([begin, end]))
         equations = integrator.equations(accuracy, tolerance)
-        tentative = end - begin > _VENTURE * integrator.lead.history.last_width > 0 and not retries
+        is_venture = end - begin > _VENTURE * integrator.lead.history.last_width > 0
+        tentative = (is_venture or integrator.lead.opening is not None) and not retries
         step = integrator.attempt(
             equations._replace(guess=lambda: guess(equations), tentative=tentative)
         )
@@ -123,7 +124,8 @@ class TrialSteps:
                 excess = max(excess, growth.excess)
         errors = Errors(inside, final, self._amplification * lasting)
         excess = max(excess, errors.lasting / affordable)
-        return Attempt(step.begin, step.end, errors, excess, longest)
+        rise = float((estimate.rise / sizes).max()) if step.power < 1 else None
+        return Attempt(step.begin, step.end, errors, excess, longest, rise)
 
     def _without_noise(
         self, step: Step, estimate: StepEstimate, sizes: Array

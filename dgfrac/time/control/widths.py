@@ -16,7 +16,7 @@ from dgfrac.time.symbol import Symbol
 _AIM = 0.2  # of the allowed error, so that few steps are rejected
 # While steps are longer than their age, the singularity rules the error, and the forecast is close.
 _AIM_IN_LAYER, _LAYER_WIDTH = 0.4, 2.0
-_MOST_GROWTH, _MOST_SHRINKING = 100.0, 1e-4
+_MOST_GROWTH, _MOST_SHRINKING, _MOST_SHRINKING_OF_OPENING = 100.0, 1e-4, 1e-6
 _FAILURE_SHRINKING = 0.25  # where a solver fails, or an attempt says nothing of a shorter one
 _FIRST_ERROR = 0.3  # relative, of a first step that reaches the first saved time, times degree²
 _FIRST_LASTING = 0.6  # of a short first step's error, the part that lasts, times its degree
@@ -40,6 +40,8 @@ class Attempt(NamedTuple):
     """The largest ratio of an error to what is allowed."""
     longest: float = math.inf
     """The width beyond which a step would not follow an instability."""
+    opening_rise: float | None = None
+    """If it is an opening step, its rise relative to the size of the solution."""
 
     @property
     def width(self) -> float:
@@ -56,7 +58,7 @@ class Widths:
 
     def __init__(self, budget: Budget, symbols: Sequence[Symbol], integrator: Integrator) -> None:
         self._budget, self._order = budget, integrator.kernel.degree + 1
-        self._algebraic = integrator.any_algebraic
+        self._algebraic, self._stepper = integrator.any_algebraic, integrator.lead
         # The error starts like t^α, unless all orders are whole. That in a rate lasts like t.
         powers = [min(symbol.highest, 1.0) for symbol in symbols if not symbol.smooth]
         self.power = min(powers, default=self._order)
@@ -74,20 +76,26 @@ class Widths:
         if self._opening:
             self.proposed = self._opening
             return
-        due = self._budget.next_saved(time)
-        error = _FIRST_ERROR / self._order**2
-        guess = Attempt(time, due, Errors(error, error, error / self._order))
-        self.proposed = self._longest(guess, time, 1e-12 * guess.width, guess.width, _AIM)
+        guess = Attempt(time, self._budget.next_saved(time), self._first_errors(1.0))
+        if self._stepper.opening is not None:  # With smooth data, that step may go all the way.
+            self.proposed = guess.width
+        else:
+            self.proposed = self._longest(guess, time, 1e-12 * guess.width, guess.width, _AIM)
 
     def after_rejection(self, rejected: Sequence[Attempt]) -> None:
         last = rejected[-1]
-        if len(rejected) > 1:
+        # A failure says nothing of the order at which an opening step's error falls.
+        is_first = last.opening_rise is not None and all(a.errors is None for a in rejected[:-1])
+        if is_first:
+            least, most = _MOST_SHRINKING_OF_OPENING * last.width, _LEAST_SHRINKING * last.width
+            self.proposed = self._longest(last, last.begin, least, most, _AIM_IN_LAYER)
+        elif len(rejected) > 1:
             shrinking = self._shrinking_between(rejected[-2], last)
             if len(rejected) <= _CAUTIOUS_RETRIES:
                 shrinking = max(shrinking, _AIM / last.excess)
             self.proposed = last.width * shrinking
         elif last.errors is None:
-            self.proposed = last.width * _FAILURE_SHRINKING
+            self.proposed = last.width * _FAILURE_SHRINKING ** (1 / self._stepper.power)
         else:
             least = _MOST_SHRINKING if last.begin == self.origin else _FAILURE_SHRINKING / 2
             if last.begin == self.origin and self.power < 1:
@@ -101,14 +109,18 @@ class Widths:
             )
 
     def after_acceptance(self, step: Attempt, rejected: Sequence[Attempt]) -> None:
-        assert step.errors is not None
+        errors = step.errors
+        assert errors is not None
+        if step.opening_rise is not None:  # The next step is a polynomial in t, and will err more.
+            errors = Errors(*map(max, errors, self._first_errors(step.opening_rise)))
+            step = step._replace(errors=errors)
         if rejected and step.width < _FOUND_KINK * (step.begin - self.origin):
             self._forecast.start_at(step.begin)
         # A step that was cut short by a stop says little against the width that was proposed.
         most = max(_MOST_GROWTH * step.width, self.proposed if self.proposed < math.inf else 0.0)
         if step.begin == self.origin > 0:
             self._opening = self._longest(step, step.begin, step.width / 2, most, _AIM / 2)
-        self._forecast.learn(step.begin, step.end, step.errors.final + step.errors.lasting)
+        self._forecast.learn(step.begin, step.end, errors.final + errors.lasting)
         in_layer = self.power < 1 and step.width > _LAYER_WIDTH * (step.begin - self.origin)
         aim = _AIM_IN_LAYER if in_layer else _AIM
         self.proposed = self._longest(step, step.end, _FAILURE_SHRINKING * step.width, most, aim)
@@ -122,6 +134,11 @@ class Widths:
     def restore(self, state: State) -> None:
         self.proposed, self._opening = state["widths"].tolist()
         self._forecast.restore(state)
+
+    def _first_errors(self, rise: float) -> Errors:
+        """Those of a polynomial in t that starts on a singularity, and rises so much."""
+        error = rise * _FIRST_ERROR / self._order**2
+        return Errors(error, error, error / self._order)
 
     def _longest(
         self, known: Attempt, begin: float, least: float, most: float, aim: float = _AIM

@@ -1,4 +1,4 @@
-"""The default number of stages, where Python's overhead rules the cost of a step."""
+"""What the default scheme adds where Python's overhead rules the cost of a step."""
 
 from dataclasses import replace
 
@@ -20,10 +20,19 @@ def is_small(system: SemiDiscrete) -> bool:
 
 def with_more_stages(timetable: Timetable, system: SemiDiscrete) -> Timetable:
     """Fewer and longer adaptive steps, if the stages can be solved apart and u is smooth in t."""
-    stops = sum(map(len, timetable.events)) + len(timetable.pauses)
     one_term = len(system.storages) == len(system.formulation.whole.leaves()) == 1
-    is_smooth = stops <= _FEW_STOPS and not system.sharp
-    if not (isinstance(timetable.times, Adaptive) and one_term and is_smooth):
+    if not (one_term and _gains_by_long_steps(timetable, system)):
         return timetable
     stages = min(timetable.scheme.stages + _MORE_STAGES, MOST_STAGES)
     return replace(timetable, scheme=Radau(stages))
+
+
+def with_opening(timetable: Timetable, system: SemiDiscrete) -> Timetable:
+    """A first step in powers of t, unless all levels are saved: they should show the layer."""
+    is_wanted = timetable.saved is not None and _gains_by_long_steps(timetable, system)
+    return replace(timetable, opening=is_wanted)
+
+
+def _gains_by_long_steps(timetable: Timetable, system: SemiDiscrete) -> bool:
+    stops = sum(map(len, timetable.events)) + len(timetable.pauses)
+    return isinstance(timetable.times, Adaptive) and stops <= _FEW_STOPS and not system.sharp
