@@ -30,6 +30,8 @@ class ReducedSystem:
         by_schur: Whether the stages can be solved by Schur forms, and so cheaply.
     """
 
+    linear = True
+
     def __init__(self, basis: Basis, coarse: int, data: Data) -> None:
         self.size = size = len(basis)
         self._fine, self._coarse = slice(size), slice(size, size + coarse)

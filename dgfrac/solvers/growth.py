@@ -17,6 +17,7 @@ class GrowthProbe:
 
     def __init__(self, system: SemiDiscrete) -> None:
         self._system, self._work = system, system.work
+        self.linear = system.nonlinear is None
         self._fields = Fields(system).masks() * (1 - system.constrained)
 
     def along(self, t: float, value: Array, direction: Array, shifts: Sequence[float]) -> float:
@@ -40,7 +41,7 @@ class GrowthProbe:
     def in_cells(self, t: float, value: Array, size: float, shifts: Sequence[float]) -> float:
         system = self._system
         # In a linear problem errors grow no faster than the solution.
-        if system.nonlinear is None or not size or not system.formulation.discontinuous:
+        if self.linear or not size or not system.formulation.discontinuous:
             return 0.0
         change = np.full((1, len(value)), _PROBE * size)
         nodes = system.formulation.space.dofmap.dof_layout.num_dofs * self._work.block_size

@@ -109,6 +109,9 @@ class GrowthRates(Protocol):
     and Sⱼ. If `shifts` are the symbols of the Dⱼ at 1/τ, then 1 means growth like exp(t/τ).
     """
 
+    linear: bool
+    """Whether the equations are, so that growth never levels off."""
+
     def along(self, t: float, value: Array, direction: Array, shifts: Sequence[float]) -> float:
         """The ratio for a change of `value` in this direction."""
 

@@ -18,6 +18,8 @@ class DenseSystem:
     The functions must take complex u, since they are differentiated by complex steps.
     """
 
+    linear = False
+
     def __init__(self, storages, residual, initial, *, fields=None, reacts=False):
         self.initial = np.array(initial, dtype=float, ndmin=1)
         self.proportional = not any(map(callable, storages))

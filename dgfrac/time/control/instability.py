@@ -47,8 +47,8 @@ class Instability:
         self._longest = min(integrator.stages / 4, 1.0)
         self._suspected = self._confirmed = self._warned_at = 0.0
 
-    def along(self, step: Step, estimate: StepEstimate, sizes: Array) -> Growth:
-        """The growth of the step's own increment."""
+    def along(self, step: Step, estimate: StepEstimate, sizes: Array, due: float) -> Growth:
+        """The growth of the step's own increment, for errors that are due at this time."""
         if self._growth is None:
             return Growth()
         rise = float((estimate.rise / sizes).max())
@@ -63,6 +63,8 @@ class Instability:
         # Errors grow with the unstable part of u, until that is all of u or the run ends.
         to_come = min(foldings * (self._end - step.end) / width, math.log(_MOST_AMPLIFICATION))
         amplification = min(math.exp(to_come), max(ratio / rise, 1.0))
+        if self._growth.linear:  # Otherwise growth may level off, and `watch` warns if it lasts.
+            amplification *= self._lost_fading(width, foldings, due - step.begin)
         return Growth(foldings / self._longest, amplification)
 
     def drives(self, trial: Step) -> bool:
@@ -117,6 +119,14 @@ class Instability:
                 return 0.0
             change *= size / largest
         return self._growth.along(t, step.final, change, self._shifts(step.end - step.begin))
+
+    def _lost_fading(self, width: float, foldings: float, age: float) -> float:
+        """The budget lets an error fade until it is due, but growth ends that after one folding."""
+        if foldings * age <= width:
+            return 1.0
+        folding_time = width / min(foldings, 1.0)
+        left = max(symbol.persistence(folding_time, age) for symbol in self._symbols)
+        return 1 / min(left, 1.0)
 
     def _shifts(self, width: float) -> list[float]:
         return [symbol(width) for symbol in self._symbols]

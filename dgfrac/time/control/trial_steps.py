@@ -117,7 +117,8 @@ class TrialSteps:
         longest, affordable = math.inf, allowed.lasting * (1 + self._budget.spare)
         # The direction of a step that is far off says nothing of growth.
         if max(excess, lasting / affordable) <= 1:
-            growth = self._instability.along(step, estimate, sizes)
+            due = self._budget.due(step.begin, step.end)
+            growth = self._instability.along(step, estimate, sizes, due)
             self._amplification = min(growth.amplification, max(allowed.lasting / _ROUNDING, 1.0))
             if growth.excess:
                 longest = _GROWTH_MARGIN * (step.end - step.begin) / growth.excess

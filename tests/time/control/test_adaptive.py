@@ -124,6 +124,15 @@ def test_growth_does_not_amplify_early_errors_past_the_tolerance(order, toleranc
     assert_within(tolerance, values, exact, exact.max())
 
 
+@pytest.mark.serial
+@pytest.mark.parametrize("scheme", [None, dgfrac.Radau(6)])
+@pytest.mark.parametrize(("order", "tolerance"), [(0.27, 1e-8), (0.28, 1.5e-7), (0.34, 1.4e-9)])
+def test_early_errors_do_not_fade_under_lasting_growth(order, tolerance, scheme):
+    rate, times = -(145.0**order), Adaptive(1, tolerance)
+    _, values = solve_scalar(Caputo(order), times, save_at=[1], scheme=scheme, **decay(rate))
+    assert values == pytest.approx(relaxation(order, rate, [1]), rel=tolerance)
+
+
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-6, 1e-9])
 def test_a_kink_that_it_was_not_told_of(tolerance):
     def source(x, t):
