@@ -9,12 +9,14 @@ import threading
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, redirect_stderr, redirect_stdout
+from importlib import import_module
 from pathlib import Path
 from typing import NoReturn
 
+import lazy_loader
+
 from dgfrac import __version__
 from dgfrac._startup import prepare_dolfinx
-from dgfrac.cli.example import example
 from dgfrac.cli.messages import EXPECTED, complain, is_launched, launcher_rank
 from dgfrac.cli.painter import Painter
 from dgfrac.driver.checkpoints.signals import exit_status
@@ -28,6 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _ending_on_sigterm():
             arguments = _parsed(argv)
             if arguments.command == "example":
+                from dgfrac.cli.example import example
+
                 return 0 if launcher_rank() else example(arguments.name)
             return _solving(arguments)
     except SystemExit as stop:
@@ -94,10 +98,16 @@ def _solving(arguments: Namespace) -> int:
         if not is_launched():
             # MPI's UCX would take 45 ms to hook into mmap, which only serves transfers by network.
             os.environ.setdefault("UCX_MEM_EVENTS", "no")
+        _defer_f2py()
         dispatch = _loaded_dispatch()
         gc.freeze()
         gc.enable()
         return dispatch(arguments)
+
+
+def _defer_f2py() -> None:
+    """SciPy's `from numpy import *` would take 30 ms to load it, and no run uses it."""
+    vars(import_module("numpy"))["f2py"] = lazy_loader.load("numpy.f2py", suppress_warning=True)
 
 
 def _loaded_dispatch() -> Callable[[Namespace], int]:

@@ -106,11 +106,14 @@ def _serve(orders: BinaryIO, other_end: BinaryIO) -> list[bytes]:
 def _warm_easel() -> Easel:
     """Load what the first figure would have to wait for: Matplotlib, its fonts and its writer."""
     import numpy as np
+    from matplotlib.artist import Artist
 
     from dgfrac.files.drawing import plot_history
 
+    # Writing help texts is a fifth of Matplotlib's loading, and this process shows none.
+    setattr(Artist, "_update_set_signature_and_docstring", staticmethod(lambda: None))  # noqa: B010
     easel, times = Easel(), np.array([1.0, 10.0])
-    easel.png(plot_history(times, {"u": times}, scales={"t": "log"}))
+    easel.png(plot_history(times, {"u": times}))
     return easel
 
 
