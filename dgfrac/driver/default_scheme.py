@@ -28,9 +28,13 @@ def with_more_stages(timetable: Timetable, system: SemiDiscrete) -> Timetable:
 
 
 def with_opening(timetable: Timetable, system: SemiDiscrete) -> Timetable:
-    """A first step in powers of t, unless all levels are saved: they should show the layer."""
-    is_wanted = timetable.saved is not None and _gains_by_long_steps(timetable, system)
-    return replace(timetable, opening=is_wanted)
+    """A first step in powers of t, which may cross the whole run."""
+    shows_the_layer = timetable.saved is None
+    # So long a step would damp an unstable mode that hides under a larger one, and leave no defect.
+    may_grow = system.formulation.reacts and not system.formulation.absorbs
+    if shows_the_layer or may_grow or not _gains_by_long_steps(timetable, system):
+        return timetable
+    return replace(timetable, opening=True)
 
 
 def _gains_by_long_steps(timetable: Timetable, system: SemiDiscrete) -> bool:

@@ -1,7 +1,7 @@
 """The first step of a run, as a polynomial in t^α.
 
 The solution leaves t = 0 like a series in t^α, which polynomials in t follow only over many graded
-steps. On an opening step from 0 to τ, the variable is x = (t/τ)^power instead, and
+steps. On an opening step from 0 to τ, the variable is x = (t/τ)^α instead, and
 dS/dx = Σ_m slope_m P_m(x).
 """
 
@@ -17,7 +17,7 @@ from dgfrac.time import legendre
 from dgfrac.time.history import History
 from dgfrac.time.kernel import Kernel
 
-_LOWEST_POWER = 0.1  # With less, the first stages could underflow.
+_LOWEST_ORDER = 0.2  # With less, data would be read so early that its powers of t may underflow.
 _TAIL = 0.01  # of the step: so short a piece is a polynomial in t too
 _SPACING, _REACH = 0.05, 3.2  # of the tanh-sinh rule, for full precision
 
@@ -26,7 +26,7 @@ def is_one_power(derivatives: Sequence[Derivative]) -> bool:
     """Whether all terms have one order below 1. Other kernels give no series in a single power."""
     terms = [term for derivative in derivatives for term in derivative.all_terms]
     orders = {term.order if isinstance(term, Term) and not term.tempering else 1 for term in terms}
-    return len(orders) == 1 and 0 < orders.pop() < 1
+    return len(orders) == 1 and _LOWEST_ORDER <= orders.pop() < 1
 
 
 class Opening:
@@ -34,14 +34,13 @@ class Opening:
 
     def __init__(self, derivative: Derivative, kernel: Kernel) -> None:
         self._degree, self._exponentials = kernel.degree, kernel.exponentials
-        self._order = derivative.highest_order
-        self.power = max(self._order, _LOWEST_POWER)
+        self.power = derivative.highest_order
         weight = sum(term.weight for term in derivative.terms_at(0.0))
         self._unit_moments = weight * self._integrals()
 
     def moments(self, widths: Array) -> Array:
         """As those of a `Kernel`."""
-        return widths[..., None] ** -self._order * self._unit_moments
+        return widths[..., None] ** -self.power * self._unit_moments
 
     def enter(self, history: History, end: float, slopes: Array) -> None:
         """A history keeps its last step whole. It gets the tail as that, and absorbs the rest."""
@@ -51,11 +50,11 @@ class Opening:
 
     def _integrals(self) -> Array:
         """The integrals of (1 − t)^(−α)/Γ(1 − α) · P_m(x) over x, on a step of width 1."""
-        first = math.gamma(1 + self.power) / math.gamma(1 + self.power - self._order)
-        logs, weights = _tanh_sinh()
-        kernel = (-np.expm1(logs / self.power)) ** -self._order / math.gamma(1 - self._order)
+        order, (logs, weights) = self.power, _tanh_sinh()
+        kernel = (-np.expm1(logs / order)) ** -order / math.gamma(1 - order)
         # Taking out the value 1 at lag 0 leaves a rule that stays sound as the order nears 1.
-        return first + (weights * kernel) @ (legendre.values(np.exp(logs), self._degree) - 1)
+        rest = (weights * kernel) @ (legendre.values(np.exp(logs), self._degree) - 1)
+        return math.gamma(1 + order) + rest
 
     def _uptake_before(self, begin: float, end: float) -> Array:
         """[l, m]: what exponential l holds at `end` of the times before `begin`, for slope m."""

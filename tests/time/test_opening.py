@@ -39,7 +39,7 @@ def derivative_on(stepper, begin, end, amount):
 
 
 @serial
-@pytest.mark.parametrize("order", [0.1, 0.35, 0.6, 0.9, 0.9999])
+@pytest.mark.parametrize("order", [0.2, 0.35, 0.6, 0.9, 0.9999])
 @pytest.mark.parametrize("multiple", [1, 2, 5])
 def test_powers_are_differentiated_exactly_in_the_opening_and_after_it(order, multiple):
     derivative, power = 3 * Caputo(order), multiple * order
@@ -68,10 +68,10 @@ def test_a_nonlinear_problem_with_a_moving_source_takes_one_step():
 
     def source(x, t):
         rate = math.gamma(1.7) + math.gamma(3.1) / math.gamma(2.4) * t**1.4
-        return rate * x[0] * (1 - x[0]) + 2 * (1 + t**0.7 + t**2.1) + ufl.sin(exact(t, x[0]))
+        return rate * x[0] * (1 - x[0]) + 2 * (1 + t**0.7 + t**2.1) + ufl.exp(exact(t, x[0]))
 
     problem = Problem(
-        Caputo(0.7), reaction=lambda u: ufl.sin(u), source=source, initial=lambda x: exact(0, x[0])
+        Caputo(0.7), reaction=lambda u: ufl.exp(u), source=source, initial=lambda x: exact(0, x[0])
     )
     solution = dgfrac.solve(problem, dgfrac.interval(0, 1, 4), Adaptive(1, 1e-8), space=SIPG(2))
     x = np.linspace(0, 1, 9)
@@ -98,24 +98,48 @@ def test_rough_data_stay_within_the_tolerance(seed):
 
 
 def test_fields_of_one_order_share_the_opening():
-    def field(**terms):
-        return Problem(Caputo(0.6), boundary=CLOSED, **terms)
+    def field(weight):
+        return Problem(weight * Caputo(0.6), source=1, boundary=CLOSED)
 
-    chain = Coupled(a=field(**decay(0.5)), b=field(source=lambda a: 0.5 * a))
-    solution = dgfrac.solve(chain, dgfrac.interval(0, 1, 4), Adaptive(1, 1e-7))
-    assert solution.field("b").total() == pytest.approx(1 - relaxation(0.6, 0.5, [1]), abs=1e-7)
+    fields = Coupled(a=field(1), b=field(4))
+    solution = dgfrac.solve(fields, dgfrac.interval(0, 1, 4), Adaptive(1, 1e-7))
+    assert solution.field("b").total() == pytest.approx(1 / 4 / math.gamma(1.6), rel=1e-7)
     assert attempts(solution) == 1
 
 
 @serial
 @pytest.mark.parametrize(
-    "derivative", [Caputo(1), Caputo(1.5), Caputo(0.8) + Caputo(0.3), Caputo(0.5, tempering=2)]
+    "derivative",
+    [Caputo(0.1), Caputo(1), Caputo(1.5), Caputo(0.8) + Caputo(0.3), Caputo(0.5, tempering=2)],
 )
 def test_other_kernels_begin_as_a_named_scheme_does(derivative):
     times = Adaptive(1, 1e-8)
     default, _ = solve_scalar(derivative, times, save_at=[1], **decay(1))
     named, _ = solve_scalar(derivative, times, save_at=[1], scheme=Radau(12), **decay(1))
     np.testing.assert_array_equal(default.grid, named.grid)
+
+
+def test_an_unstable_mode_is_not_stepped_over():
+    problem = Problem(
+        Caputo(0.5),
+        diffusion=0.55,
+        reaction=lambda u: -5 * u,
+        initial=lambda x: ufl.cos(math.pi * x[0]) + 1e-8,
+        boundary=CLOSED,
+    )
+    solution = dgfrac.solve(problem, dgfrac.interval(0, 1, 6), Adaptive(1, 1e-4))
+    assert solution.total() == pytest.approx(1e-8 * relaxation(0.5, -5, [1]), rel=2e-4)
+
+
+@pytest.mark.parametrize("scheme", [None, Radau(4)])
+@pytest.mark.parametrize(("end", "save_at"), [(1e-4, None), (1, None), (1, "all")])
+def test_the_flux_is_right_at_the_first_level_after_a_jump_in_a_strong_value(end, save_at, scheme):
+    problem = Problem(Caputo(0.95), diffusion=1e-3, boundary={"left": Dirichlet(1)})
+    rod = dgfrac.interval(0, 1, 10)
+    found = dgfrac.solve(problem, rod, Adaptive(end, 1e-3), save_at=save_at, scheme=scheme)
+    levels = np.union1d(np.append(0, np.geomspace(1e-12, end, 60)), found.times)
+    exact = dgfrac.solve(problem, rod, levels, save_at=found.times, scheme=Radau(6))
+    np.testing.assert_allclose(found.flux("left"), exact.flux("left"), rtol=2e-2)
 
 
 @serial

@@ -21,13 +21,14 @@ from dgfrac.time.control.widths import Attempt, Widths
 from dgfrac.time.integrator import Integrator
 from dgfrac.time.levels import Adaptive, shortest_step
 from dgfrac.time.states import State, Stateful
-from dgfrac.time.step import SAME_TIME, Step
+from dgfrac.time.step import NUDGE, SAME_TIME, Step
 from dgfrac.time.symbol import Symbol
 
 _SHORTEST_STEP = 1e-13  # of t, from double precision: the stages must still be distinct numbers
 _PROMISE = 2.0  # the multiple of the tolerance beyond which a run gives up
 # Tuned.
 _STRETCH = 1.1  # a step grows by up to this factor to reach a stop
+_AT_ONCE = 1e-20  # of the first saved time: what stands for t = 0⁺
 _CLOSE = 1e-2  # a rejected attempt within this relative error is the next one's first guess
 # The part of the run that a trial spans, to size a field that starts from zero. A long trial is
 # costly, but schemes of low order pay more for a size that is too small.
@@ -60,7 +61,8 @@ class AdaptiveControl:
         self._widths = Widths(self._budget, symbols, integrator)
         self._instability = Instability(integrator, symbols, end, stable=dissipation.decay > 0)
         self._stalls = Stalls(end)
-        self._scales, self._predictor = Scales(integrator), Predictor(system, self._widths.power)
+        self._scales = Scales(integrator)
+        self._predictor = Predictor(system, self._widths.power, integrator.lead.power)
         self._trials = TrialSteps(integrator, self._budget, self._scales, self._instability)
         self._rounding = RoundingFloor(len(self._scales.seen), times.tolerance, _PROMISE)
         self._shortest_first = 1e3 * shortest_step(max(symbol.highest for symbol in symbols))
@@ -68,6 +70,9 @@ class AdaptiveControl:
             _FIRST_LOOK if integrator.stages > 2 else _FIRST_LOOK_AT_LOW_ORDER
         )
         self._look_ahead = 0.0  # the width of a step to scout with, before the next attempt
+        # A polynomial through a jump in a strong boundary value has a false slope at its end, and
+        # the flux rests on that. So such a step ends well before the next level that is reported.
+        self._over_jump = False
         self.accurate, self.rejected = True, 0
         self._widths.start_at(0.0)
         if integrator.any_algebraic:
@@ -122,6 +127,7 @@ class AdaptiveControl:
         begin, widths = self._integrator.time, self._widths
         shortest = max(_SHORTEST_STEP * begin, self._shortest_first)
         rejected: list[Attempt] = []
+        self._over_jump = begin == widths.origin and self._boundary_jumps(begin)
         guess = partial(self._predictor.guess, origin=widths.origin)
         while True:
             if self._look_ahead:
@@ -175,11 +181,24 @@ class AdaptiveControl:
             if self._integrator.any_algebraic and begin in self._integrator.jumps:
                 # Its last stage holds the impulse that a jump in a constraint causes.
                 width = min(width, (self._budget.due(begin, begin) - begin) / 2)
+            if self._over_jump:
+                width = min(width, (stop - begin) / 2)
         if begin + stretch * width >= stop:
             return stop
         if abs(begin + width - saved) <= 4 * math.ulp(saved):
             return saved
         return begin + min(width, (stop - begin) / 2)
+
+    def _boundary_jumps(self, begin: float) -> bool:
+        """Whether a strong boundary value leaves that of u at once, by enough to matter."""
+        integrator, system = self._integrator, self._integrator.system
+        if integrator.free_rows is None or begin not in integrator.jumps:
+            return False
+        t = max(begin * (1 + NUDGE), _AT_ONCE * self._budget.next_saved(begin))
+        misfit = system.residual(np.array([t]), integrator.value[None]) * system.constrained
+        # At its end, the polynomial is about as many times steeper as it has stages.
+        steepest = integrator.stages * system.sizes(misfit)[0]
+        return bool((steepest > self._times.tolerance * self._scales.known).any())
 
     def _account_for(self, trial: TrialStep, rejected: list[Attempt]) -> None:
         """Record a step that is kept, or give up if it cannot be."""
@@ -197,9 +216,11 @@ class AdaptiveControl:
         # The guess at a size that early steps relied on may have been too high.
         if step.end == self._times.end and scales.worst_error > _PROMISE * tolerance:
             raise self._missed(step.end, scales.worst_error)
-        if step.end >= budget.unwatched_until or step.end == self._times.end:
+        is_unwatched = step.end < budget.unwatched_until
+        is_rough = self._over_jump or self._integrator.any_algebraic
+        if step.end == self._times.end or not (self._over_jump or is_unwatched):
             self.accurate = True
-        elif self._integrator.any_algebraic or max(errors.final, errors.lasting) > tolerance:
+        elif is_rough or max(errors.final, errors.lasting) > tolerance:
             self.accurate = False
         if cause := self._stalls.cause(attempt, rejected, self._widths.origin):
             raise self._gave_up(cause)

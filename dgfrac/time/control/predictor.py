@@ -1,6 +1,6 @@
 """A first guess at the stages of a step, for Newton's method."""
 
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,7 +17,7 @@ def guess_within(equations: Equations, longer: Step) -> Array:
     return longer.values(equations.times) - equations.start
 
 
-@cache
+@lru_cache
 def _slopes_to_nodes(degree: int, power: float) -> Array:
     return legendre.integrals(_NODES**power, degree)
 
@@ -28,14 +28,14 @@ class Predictor:
     The terms of Newton's interpolation formula are added for as long as they shrink.
     """
 
-    def __init__(self, system: System, power: float) -> None:
-        self._system, self._power = system, min(power, 1.0)
-        self._begin, self._end, self._last_power = 0.0, 0.0, 1.0
+    def __init__(self, system: System, power: float, first_power: float) -> None:
+        """`first_power` is the `Step.power` of the run's first step."""
+        self._system, self._power, self._first_power = system, min(power, 1.0), first_power
+        self._begin = self._end = 0.0
         self._slopes = np.empty((0, len(system.constrained)))
 
     def remember(self, step: Step) -> None:
         self._begin, self._end, self._slopes = step.begin, step.end, step.slopes
-        self._last_power = step.power
 
     def guess(self, equations: Equations, origin: float) -> Array:
         """The increments of the next step, where `origin` is the last singularity."""
@@ -44,15 +44,11 @@ class Predictor:
         return self._extrapolated(equations, origin)
 
     def state(self) -> State:
-        return {
-            "last_step": np.array([self._begin, self._end]),
-            "last_power": np.array(self._last_power),
-            "field_slopes": self._slopes,
-        }
+        return {"last_step": np.array([self._begin, self._end]), "field_slopes": self._slopes}
 
     def restore(self, state: State) -> None:
         self._begin, self._end = state["last_step"].tolist()
-        self._last_power, self._slopes = float(state["last_power"]), np.array(state["field_slopes"])
+        self._slopes = np.array(state["field_slopes"])
 
     def _extrapolated(self, equations: Equations, origin: float) -> Array:
         age = self._end - origin
@@ -60,7 +56,8 @@ class Predictor:
         wanted = ((equations.times - origin) / age) ** self._power
         if not (known[1:] < known[:-1]).all():
             return equations.guess()
-        weights = _slopes_to_nodes(len(self._slopes), self._last_power).copy()
+        last_power = 1.0 if self._begin else self._first_power
+        weights = _slopes_to_nodes(len(self._slopes), last_power).copy()
         for level in range(1, len(known)):  # divided differences
             gaps = known[level:] - known[:-level]
             weights[level:] = (weights[level:] - weights[level - 1 : -1]) / gaps[:, None]

@@ -63,7 +63,7 @@ class Widths:
         powers = [min(symbol.highest, 1.0) for symbol in symbols if not symbol.smooth]
         self.power = min(powers, default=self._order)
         self._forecast = Forecast(self._order, self.power)
-        self._opening = 0.0  # the first width that would have suited the last break
+        self._after_break = 0.0  # the first width that would have suited the last break
         self.proposed = math.inf
 
     @property
@@ -73,8 +73,8 @@ class Widths:
     def start_at(self, time: float, *, kink: bool = False) -> None:
         """Begin at a singularity, as the last one suggests or with a guess from the tolerance."""
         self._forecast.start_at(time, kink=kink)
-        if self._opening:
-            self.proposed = self._opening
+        if self._after_break:
+            self.proposed = self._after_break
             return
         guess = Attempt(time, self._budget.next_saved(time), self._first_errors(1.0))
         if self._stepper.opening is not None:  # With smooth data, that step may go all the way.
@@ -119,7 +119,7 @@ class Widths:
         # A step that was cut short by a stop says little against the width that was proposed.
         most = max(_MOST_GROWTH * step.width, self.proposed if self.proposed < math.inf else 0.0)
         if step.begin == self.origin > 0:
-            self._opening = self._longest(step, step.begin, step.width / 2, most, _AIM / 2)
+            self._after_break = self._longest(step, step.begin, step.width / 2, most, _AIM / 2)
         self._forecast.learn(step.begin, step.end, errors.final + errors.lasting)
         in_layer = self.power < 1 and step.width > _LAYER_WIDTH * (step.begin - self.origin)
         aim = _AIM_IN_LAYER if in_layer else _AIM
@@ -129,10 +129,10 @@ class Widths:
             self.proposed = min(self.proposed, rejected[-1].end - step.end)
 
     def state(self) -> State:
-        return {"widths": np.array([self.proposed, self._opening]), **self._forecast.state()}
+        return {"widths": np.array([self.proposed, self._after_break]), **self._forecast.state()}
 
     def restore(self, state: State) -> None:
-        self.proposed, self._opening = state["widths"].tolist()
+        self.proposed, self._after_break = state["widths"].tolist()
         self._forecast.restore(state)
 
     def _first_errors(self, rise: float) -> Errors:
