@@ -23,7 +23,7 @@ _SPACING, _REACH = 0.05, 3.2  # of the tanh-sinh rule, for full precision
 
 
 def is_one_power(derivatives: Sequence[Derivative]) -> bool:
-    """Whether all terms have one order below 1. Other kernels give no series in a single power."""
+    """Whether all terms share an order that suits. Sums give no series in a single power of t."""
     terms = [term for derivative in derivatives for term in derivative.all_terms]
     orders = {term.order if isinstance(term, Term) and not term.tempering else 1 for term in terms}
     return len(orders) == 1 and _LOWEST_ORDER <= orders.pop() < 1

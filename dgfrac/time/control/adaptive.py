@@ -195,7 +195,8 @@ class AdaptiveControl:
         if integrator.free_rows is None or begin not in integrator.jumps:
             return False
         t = max(begin * (1 + NUDGE), _AT_ONCE * self._budget.next_saved(begin))
-        misfit = system.residual(np.array([t]), integrator.value[None]) * system.constrained
+        residual = system.residual(np.array([t]), integrator.value[None])
+        misfit = np.where(system.constrained, residual, 0.0)
         # At its end, the polynomial is about as many times steeper as it has stages.
         steepest = integrator.stages * system.sizes(misfit)[0]
         return bool((steepest > self._times.tolerance * self._scales.known).any())
