@@ -18,6 +18,17 @@ def generic_weights(count: int) -> Array:
     return 1.5 + np.sin(np.arange(1.0, count + 1) ** 2) / 2
 
 
+def determinants(matrices: Array) -> Array:
+    """Those of many matrices of up to 3 rows, for which LAPACK's calls cost ten times the work."""
+    m = np.moveaxis(matrices, (-2, -1), (0, 1))
+    if len(m) == 1:
+        return m[0, 0]
+    if len(m) == 2:
+        return m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]
+    minors = [m[1, j - 2] * m[2, j - 1] - m[1, j - 1] * m[2, j - 2] for j in range(3)]
+    return m[0, 0] * minors[0] + m[0, 1] * minors[1] + m[0, 2] * minors[2]
+
+
 def row_products(rows: Array, others: Array) -> Array:
     """rows @ others.T for a few long rows. BLAS is twice as fast on pieces that fit its cache."""
     if len(rows) == 1:

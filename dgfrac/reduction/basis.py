@@ -78,8 +78,7 @@ class Basis:
         while (known := self._projected.shape[1]) < len(self):
             new = self.vectors[known : known + _PROJECTED_AT_ONCE]
             count, matrices = known + len(new), [form.matrix for form in self.system.forms]
-            actions = [action for each in matrices for action in (each.mult, each.multTranspose)]
-            images = np.vstack([self._work.apply(action, new) for action in actions])
+            images = self._work.two_sided_images(matrices, new)
             products = self._work.reduce(images @ self.vectors[:count].T, MPI.SUM)
             products = products.reshape(len(matrices), 2, len(new), count)
             self._projected = np.pad(self._projected, ((0, 0), (0, len(new)), (0, len(new))))

@@ -94,11 +94,7 @@ class RecycledSpace:
 
     def _project(self, new: slice) -> None:
         count, rows = self._count, self._basis[new]
-        actions = [a for matrix in self._matrices for a in (matrix.mult, matrix.multTranspose)]
-        images = np.empty((len(actions), *rows.shape))
-        for action, image in zip(actions, images, strict=True):
-            self._work.apply(action, rows, image)
-        products = self._products(images.reshape(len(actions) * len(rows), self._work.size))
+        products = self._products(self._work.two_sided_images(self._matrices, rows))
         products = products.reshape(len(self._matrices), 2, len(rows), count)
         self._projected[:, :count, new] = products[:, 0].swapaxes(1, 2)
         self._projected[:, new, :count] = products[:, 1]

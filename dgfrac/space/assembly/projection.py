@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dgfrac.arrays import Array
+from dgfrac.arrays import Array, determinants
 from dgfrac.mesh.ordering import cell_nodes
 from dgfrac.parallel import on_all_ranks
 from dgfrac.space.assembly.compiling import compiled
@@ -28,7 +28,7 @@ def projected(expression: Expr, w: ufl.Argument, dx: WeightedMeasure) -> Array:
     if isinstance(dx.weight, int) and dx.ufl_domain().is_piecewise_linear_simplex_domain():
         # Under an affine map all cells have one mass matrix, times their size. Basix gives its
         # root, since it states the basis in orthonormal polynomials.
-        root, sizes = element.coefficient_matrix, abs(np.linalg.det(nodes[:, 1:] - nodes[:, :1]))
+        root, sizes = element.coefficient_matrix, abs(determinants(nodes[:, 1:] - nodes[:, :1]))
         return (loads @ np.linalg.inv(root @ root.T) / (dx.weight * sizes[:, None])).ravel()
     return np.einsum("cij,cj->ci", _inverse_masses(w, dx), loads).ravel()
 

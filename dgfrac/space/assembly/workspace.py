@@ -1,7 +1,7 @@
 """NumPy arrays of owned unknowns, to and from DOLFINx and PETSc."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -49,6 +49,14 @@ class Workspace(ExitStack):
         for i in range(len(rows)):
             call_on_arrays(action, self._in, rows[i], self._out, results[i])
         return results
+
+    def two_sided_images(self, matrices: Sequence[PETSc.Mat], rows: Array) -> Array:
+        """A block of rows for each matrix, each followed by one for its transpose."""
+        actions = [action for each in matrices for action in (each.mult, each.multTranspose)]
+        images = np.empty((len(actions), *rows.shape))
+        for action, image in zip(actions, images, strict=True):
+            self.apply(action, rows, image)
+        return images.reshape(len(actions) * len(rows), self.size)
 
     def assemble_vector(self, form: fem.Form) -> Array:
         """The owned entries."""
