@@ -16,7 +16,7 @@ from benchmarks.measuring import Row, against, race
 from benchmarks.processes import ROOT
 from benchmarks.released import released_folder, side_by_side
 
-_TINY_REPEATS = 100
+_TINY_REPEATS, _TINY_TURNS = 100, 4
 
 
 def rows() -> Iterator[Row]:
@@ -34,7 +34,9 @@ def rows() -> Iterator[Row]:
         (new, _), (old, _) = race(partial(_run_starter, present), partial(_run_starter, released))
         what = "the same with the check, once the forms are compiled"
         yield Row(what, against(new, old), new / old, at_most=0.5)
-    old, new = (figures["seconds"] for figures in side_by_side(tiny_solve))
+    # A turn lasts under a second, and a shared machine may be slow for all of one.
+    turns = [side_by_side(tiny_solve) for _ in range(_TINY_TURNS)]
+    old, new = (min(figures["seconds"] for figures in side) for side in zip(*turns, strict=True))
     what = "a solve of 10 cells and 10 steps, against the release"
     yield Row(what, against(new, old), new / old, at_most=0.5)
 
