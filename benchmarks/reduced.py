@@ -85,6 +85,16 @@ def single_solves() -> Iterator[Row]:
     )
 
 
+def order_one() -> Iterator[Row]:
+    """The hardest order for a basis: it needs a second pole, and three times the vectors."""
+    case, domain = replace(cases.A, problem=cases.spreading(1)), cases.A.domain()
+    compile_forms(case)
+    (ours, solution), (one, _) = race(afresh(case.solve, domain), afresh(case.one_step, domain))
+    size, error = solution.stats.basis_size, true_error(case, domain, solution)
+    measured = f"{against(ours, one)}, {size} vectors, error {error:.0e}"
+    yield Row("Adaptive to 1e-6 ÷ one L1 step: A at order 1", measured, ours / one)
+
+
 def sweep() -> Iterator[Row]:
     def solve_all(orders: np.ndarray) -> tuple[Case, dgfrac.Solution]:
         for order in orders:
@@ -114,5 +124,5 @@ def giving_up() -> Iterator[Row]:
 
 
 def rows() -> Iterator[Row]:
-    for group in (single_solves, sweep, giving_up):
+    for group in (single_solves, order_one, sweep, giving_up):
         yield from group()

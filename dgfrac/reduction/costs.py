@@ -10,9 +10,10 @@ FEWEST_UNKNOWNS = 2000
 """On a smaller mesh a full step costs little more than the Python that controls it."""
 
 _MOST_VECTORS = 300
-# Shares of what full steps would cost:
-_AT_RISK = 0.18  # for a basis that may well be given up
-_NEAR_THE_GOAL = 0.7  # for one whose convergence shows that it will be finished within this
+# Shares of what full steps would cost. That is estimated from a trial's steps, and a sharp front
+# takes two or more times as many on the mesh, so a basis that fails has used far less.
+_AT_RISK = 0.3  # for a basis that may well be given up
+_NEAR_THE_GOAL = 0.8  # for one whose convergence shows that it will be finished within this
 
 _FULL_STAGE = 8.5  # for each stage of a full step, with its share of the set-ups
 _FULL_STAGE_IN_A_FIT = 40.0  # On given levels each step is solved to ten digits.
@@ -60,7 +61,7 @@ class Costs:
             cost = self._of_vectors(count, size) + self._of_steps(self._steps, size + count)
             return size + count <= _MOST_VECTORS and spent + cost <= share * full
 
-        assured = needed if needed <= size and fits(needed, _NEAR_THE_GOAL) else 0
+        assured = needed if fits(needed, _NEAR_THE_GOAL) else 0
         more = range(_MOST_VECTORS, assured, -1)
         return next((count for count in more if fits(count, _AT_RISK)), assured)
 

@@ -32,6 +32,21 @@ def test_it_is_chosen_by_itself_only_with_a_tolerance_on_a_mesh_that_is_not_smal
     assert not dgfrac.solve(problem, square(), Adaptive(1, 1e-4)).stats.reduced
 
 
+@serial
+@pytest.mark.parametrize(
+    ("order", "tolerance", "first_saved"), [(1, 1e-6, 1e-3), (0.9, 1e-4, 1e-3), (0.9, 1e-6, 1e-6)]
+)
+def test_diffusion_keeps_a_basis_that_needs_a_second_pole(order, tolerance, first_saved):
+    problem, domain = Problem(Caputo(order), initial=disc), square(32)
+    reduced, full = (
+        dgfrac.solve(problem, domain, Adaptive(1, tolerance, reduced=r), save_at=[first_saved, 1])
+        for r in (True, False)
+    )
+    assert reduced.stats.reduced
+    assert 1 < reduced.stats.factorizations < full.stats.factorizations / 3
+    assert worst_error(reduced, full) < 2 * tolerance
+
+
 def test_the_switch_has_to_be_true_or_false():
     with pytest.raises(dgfrac.InputError, match="reduced must be True or False"):
         Adaptive(1, 1e-4, reduced="no")
