@@ -26,13 +26,16 @@ class Row(NamedTuple):
         return f"| {self.what} | {self.measured} | {figure} | {target} |"
 
 
-def race(*works: Callable[[], Any]) -> list[tuple[float, Any]]:
-    """The best wall time of each work, and its result. They take turns, and short ones repeat."""
+def race(*works: Callable[[], Any], least_runs: int = 1) -> list[tuple[float, Any]]:
+    """The best wall time of each work, and its result. They take turns, and short ones repeat.
+
+    Raise `least_runs` where a target lies within the noise of one run.
+    """
     times: list[list[float]] = [[] for _ in works]
     results = [None] * len(works)
     for _ in range(_MOST_RUNS):
         for i, work in enumerate(works):
-            if sum(times[i]) < _ENOUGH_SECONDS:
+            if len(times[i]) < least_runs or sum(times[i]) < _ENOUGH_SECONDS:
                 began = time.perf_counter()
                 results[i] = work()
                 times[i].append(time.perf_counter() - began)

@@ -104,7 +104,7 @@ def sweep() -> Iterator[Row]:
 
     domain = cases.A.domain()
     sweeps = [afresh(solve_all, np.linspace(low, high, 20)) for low, high in ORDERS]
-    (one, _), *results = race(afresh(cases.A.solve, domain), *sweeps)
+    (one, _), *results = race(afresh(cases.A.solve, domain), *sweeps, least_runs=6)
     for (low, high), (many, (last, solution)) in zip(ORDERS, results, strict=True):
         measured = f"{against(many, one)}, last error {true_error(last, domain, solution):.0e}"
         what = f"20 orders from {low} to {high} ÷ one order: A"
@@ -115,7 +115,7 @@ def giving_up() -> Iterator[Row]:
     compile_forms(SPINNING)
     solve = partial(afresh, SPINNING.solve, SPINNING.domain())
     (tried, solution), (full, _) = race(
-        *(solve(Adaptive(1, 1e-6, reduced=r)) for r in (True, False))
+        *(solve(Adaptive(1, 1e-6, reduced=r)) for r in (True, False)), least_runs=4
     )
     if solution.stats.reduced:
         raise RuntimeError("The basis was kept, so this does not time giving it up.")

@@ -31,7 +31,9 @@ def rows() -> Iterator[Row]:
         shutil.rmtree(present / "cache")
         new = _run_starter(present)
         yield Row("the same with its default check in space", against(new, old), new / old)
-        (new, _), (old, _) = race(partial(_run_starter, present), partial(_run_starter, released))
+        (new, _), (old, _) = race(
+            *(partial(_run_starter, each) for each in (present, released)), least_runs=5
+        )
         what = "the same with the check, once the forms are compiled"
         yield Row(what, against(new, old), new / old, at_most=0.5)
     # A turn lasts under a second, and a shared machine may be slow for all of one.
