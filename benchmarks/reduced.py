@@ -59,6 +59,10 @@ def true_error(case: Case, domain: dgfrac.Domain, solution: dgfrac.Solution) -> 
     return error
 
 
+def basis_and_error(case: Case, domain: dgfrac.Domain, solution: dgfrac.Solution) -> str:
+    return f"{solution.stats.basis_size} vectors, error {true_error(case, domain, solution):.0e}"
+
+
 def single_solves() -> Iterator[Row]:
     steps = rejected = 0
     for name, description, most in TARGETS:
@@ -70,12 +74,11 @@ def single_solves() -> Iterator[Row]:
             afresh(case.one_step, domain),
             afresh(case.solve, domain, full),
         )
-        stats, error = solution.stats, true_error(case, domain, solution)
-        measured = f"{against(ours, one)}, {stats.basis_size} vectors, error {error:.0e}"
+        measured = f"{against(ours, one)}, {basis_and_error(case, domain, solution)}"
         what = f"Adaptive to 1e-6 ÷ one L1 step: {name}, {description}"
         yield Row(what, measured, ours / one, at_most=most)
         yield Row(f"full steps ÷ reduced route: {name}", against(whole, ours), whole / ours)
-        steps, rejected = steps + stats.steps, rejected + stats.rejected_steps
+        steps, rejected = steps + solution.stats.steps, rejected + solution.stats.rejected_steps
     tried = steps + rejected
     yield Row(
         "rejected attempts in A to C, %",
@@ -86,12 +89,11 @@ def single_solves() -> Iterator[Row]:
 
 
 def order_one() -> Iterator[Row]:
-    """The hardest order for a basis: it needs a second pole, and three times the vectors."""
+    """The heat equation needs a second pole, and three times the vectors of A."""
     case, domain = replace(cases.A, problem=cases.spreading(1)), cases.A.domain()
     compile_forms(case)
     (ours, solution), (one, _) = race(afresh(case.solve, domain), afresh(case.one_step, domain))
-    size, error = solution.stats.basis_size, true_error(case, domain, solution)
-    measured = f"{against(ours, one)}, {size} vectors, error {error:.0e}"
+    measured = f"{against(ours, one)}, {basis_and_error(case, domain, solution)}"
     yield Row("Adaptive to 1e-6 ÷ one L1 step: A at order 1", measured, ours / one)
 
 
