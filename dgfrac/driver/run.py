@@ -18,6 +18,7 @@ from dgfrac.driver.stepping import Stepping
 from dgfrac.errors import SolveError
 from dgfrac.reduction.reuse import Reuse
 from dgfrac.solvers.dissipation import dissipation_of
+from dgfrac.solvers.local_growth import LocalGrowth, may_grow_unseen
 from dgfrac.solvers.options import Options
 from dgfrac.solvers.singularity import hides_algebraic_equations
 from dgfrac.solvers.stats import Stats
@@ -191,6 +192,8 @@ class Run:
         pauses = self.saved.tolist() if lands and self.saved is not None else []
         events = formulation.events(self.end)
         timetable = Timetable(self.scheme, derivatives, times, self.saved, events, pauses, singular)
+        if may_grow_unseen(self._system):
+            timetable = replace(timetable, local_growth=LocalGrowth(self._system, self.end))
         if self._basis_tolerance is not None:
             return timetable  # A fit replays the levels with other coefficients, which damp less.
         return replace(timetable, dissipation=dissipation_of(self._system, self.end, self._options))

@@ -10,7 +10,7 @@ from dgfrac.driver.default_scheme import with_more_stages
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
 from dgfrac.driver.reduced_steps import ReducedSteps, basis_tolerance, can_reduce
-from dgfrac.errors import InputError
+from dgfrac.errors import InputError, warn
 from dgfrac.reduction.data import Data
 from dgfrac.reduction.enrichment import Unprofitable
 from dgfrac.reduction.reuse import Reuse
@@ -61,7 +61,7 @@ class Stepping:
         self._may_add_stages = default_scheme and fit_tolerance is None
         self._inputs = origin.present_inputs()
         self._step: Step | None = None
-        self.time = 0.0
+        self.time, self._has_warned = 0.0, False
 
     @cached_property
     def march(self) -> March:
@@ -73,6 +73,7 @@ class Stepping:
         self.follow_inputs()
         stride = (self._reduced_stride() if self._is_reduced else None) or self.march.advance()
         self._step, self.time = stride.step, stride.step.end
+        self._warn_once(stride.warning)
         return stride
 
     def follow_inputs(self) -> None:
@@ -124,6 +125,7 @@ class Stepping:
             self._is_reduced = False
             self.march.restore(state)
             self.time = self.march.time
+            self._warn_once(self.march.control.warning)
             return
         self.time = float(reduced["time"])
         if self._is_reduced:
@@ -138,12 +140,21 @@ class Stepping:
     @cached_property
     def _reduced(self) -> ReducedSteps:
         system, tolerance = self._system, self._fit_tolerance
-        data = Data(system.initial, self._initial_rate, [form.load for form in system.forms])
+        timetable, growth = self._timetable, 0.0
+        if timetable.local_growth is not None:  # Rank 0 takes the steps alone, without the mesh.
+            growth = timetable.local_growth(0.0)
+            timetable = replace(timetable, local_growth=lambda t: growth)
+        loads = [form.load for form in system.forms]
+        data = Data(system.initial, self._initial_rate, loads, may_grow=growth > 0)
         subspace = self._reuse.subspace(data)
-        timetable = self._timetable
         if self._may_add_stages:
             timetable = with_more_stages(timetable, system)
         return ReducedSteps(subspace, data, timetable, tolerance, needs_rate=self._needs_rate)
+
+    def _warn_once(self, warning: str) -> None:
+        if warning and not self._has_warned:
+            self._has_warned = True
+            warn(warning)
 
     def _reduced_stride(self) -> Stride | None:
         try:

@@ -24,11 +24,13 @@ class Data(NamedTuple):
         initial: u(0).
         initial_rate: u′(0), or None.
         loads: b, and then each sⱼ. Each is a sum of fixed vectors times functions of t.
+        may_grow: Whether an unstable mode has to be found, however little of it the data holds.
     """
 
     initial: Array
     initial_rate: Array | None
     loads: Sequence[Load]
+    may_grow: bool
 
     def drives(self, system: SemiDiscrete) -> list[Drive]:
         """u(0) with the steady loads, and each other vector alone. None is zero. Collective."""
@@ -41,4 +43,6 @@ class Data(NamedTuple):
         others = [*load.vectors[~steady], *(each * (1 - system.constrained) for each in stored)]
         drives = [Drive(self.initial, load.factors(0.0)[steady] @ load.vectors[steady])]
         drives += [Drive(np.zeros(work.size), vector) for vector in others]
+        if self.may_grow:
+            drives.append(Drive(np.ones(work.size), np.zeros(work.size)))
         return [drive for drive in drives if any(work.norm(each) != 0 for each in drive)]

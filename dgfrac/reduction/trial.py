@@ -81,8 +81,8 @@ class TrialRun:
                 # The guess is a method of the integrator, and cannot be sent.
                 step = step._replace(equations=step.equations._replace(guess=_no_guess))
                 strides.append(stride.after(reached)._replace(step=step))
-        *earlier, (last, due, _) = strides
-        watches = [self._watch(step, times) for step, times, _ in earlier if times]
+        *earlier, (last, due, *_) = strides
+        watches = [self._watch(step, times) for step, times, *_ in earlier if times]
         # Watching the end of a leg finds a poor basis long before a far saved time would.
         if due or last.end >= _WELL_BEGUN * self._next_saved(last.end):
             watches.append(self._watch(last, [*due, last.end]))

@@ -40,7 +40,6 @@ class GrowthProbe:
 
     def in_cells(self, t: float, value: Array, size: float, shifts: Sequence[float]) -> float:
         system = self._system
-        # In a linear problem errors grow no faster than the solution.
         if self.linear or not size or not system.formulation.discontinuous:
             return 0.0
         change = np.full((1, len(value)), _PROBE * size)

@@ -1,7 +1,7 @@
 """Stepping any `System` from t = 0 to the end, and saying which times fall due on the way."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -32,6 +32,8 @@ class Timetable:
         pauses: Further times that adaptive steps have to land on.
         singular_storage: Whether algebraic equations hide in storage terms with no empty row.
         dissipation: What is known of how the equation damps errors.
+        local_growth: For a linear equation that may be unstable: the most e-foldings per unit of
+            time that any one place would make at a time, or 0 if they are too few to matter.
         opening: Whether the first adaptive step may be a polynomial in t^α.
     """
 
@@ -43,6 +45,7 @@ class Timetable:
     pauses: Sequence[float] = ()
     singular_storage: bool = False
     dissipation: Dissipation = field(default_factory=Dissipation)
+    local_growth: Callable[[float], float] | None = None
     opening: bool = False
 
     @property
@@ -62,11 +65,12 @@ class Timetable:
 
 
 class Stride(NamedTuple):
-    """An accepted step, the times in it to report, and the count of rejected steps so far."""
+    """An accepted step and the times in it to report, with the rejections and warning so far."""
 
     step: Step
     due: list[float]
     rejected: int
+    warning: str
 
     def after(self, time: float) -> "Stride":
         """The same, less what was due by a time."""
@@ -95,9 +99,8 @@ class March:
             if timetable.opening:
                 self.integrator.open_in_powers()
             stops = Stops(times, events, timetable.pauses)
-            self.control = AdaptiveControl(
-                self.integrator, times, stops, timetable.saved, timetable.dissipation
-            )
+            known = timetable.dissipation, timetable.local_growth
+            self.control = AdaptiveControl(self.integrator, times, stops, timetable.saved, *known)
         else:
             self.control = FixedControl(self.integrator, times, events.switches)
 
@@ -110,7 +113,7 @@ class March:
         """Take a step, or raise `SolveError`."""
         step = self.control.advance()
         self.steps += 1
-        return Stride(step, self._due_in(step), self.control.rejected)
+        return Stride(step, self._due_in(step), self.control.rejected, self.control.warning)
 
     def restart(self) -> None:
         """The data has been changed at the present time, so the solution may jump."""

@@ -99,7 +99,7 @@ def integrate(system, derivatives, times, save_at=None, *, scheme=None, rate=Non
     timetable = Timetable(scheme, derivatives, times, saved, events or Events((), ()))
     march, found = March(timetable, system, system.initial, rate), {}
     while march.time < timetable.end:
-        step, due, rejected = march.advance()
+        step, due, rejected, _ = march.advance()
         found |= {t: step.value(min(t, step.end)) for t in due}
     return Result(np.array(list(found)), np.array(list(found.values())), march.steps, rejected)
 

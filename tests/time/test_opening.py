@@ -127,7 +127,8 @@ def test_an_unstable_mode_is_not_stepped_over():
         initial=lambda x: ufl.cos(math.pi * x[0]) + 1e-8,
         boundary=CLOSED,
     )
-    solution = dgfrac.solve(problem, dgfrac.interval(0, 1, 6), Adaptive(1, 1e-4))
+    with pytest.warns(dgfrac.AccuracyWarning, match="unstable mode"):
+        solution = dgfrac.solve(problem, dgfrac.interval(0, 1, 6), Adaptive(1, 1e-4))
     assert solution.total() == pytest.approx(1e-8 * relaxation(0.5, -5, [1]), rel=2e-4)
 
 

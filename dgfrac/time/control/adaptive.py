@@ -1,6 +1,7 @@
 """Choosing steps that meet a tolerance."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -50,6 +51,7 @@ class AdaptiveControl:
         stops: Stops,
         saved: Array | None,
         dissipation: Dissipation,
+        local_growth: Callable[[float], float] | None,
     ) -> None:
         self._integrator, self._times, self._stops = integrator, times, stops
         system, end = integrator.system, float(times.end)
@@ -59,7 +61,8 @@ class AdaptiveControl:
         damping = Damping(dissipation, symbols[0], end)
         self._budget = Budget(symbols, end, times.tolerance, saved, damping, reacts=reacts)
         self._widths = Widths(self._budget, symbols, integrator)
-        self._instability = Instability(integrator, symbols, end, stable=dissipation.decay > 0)
+        stable = dissipation.decay > 0
+        self._instability = Instability(integrator, symbols, end, local_growth, stable=stable)
         self._stalls = Stalls(end)
         self._scales = Scales(integrator)
         self._predictor = Predictor(system, self._widths.power, integrator.lead.power)
@@ -80,8 +83,14 @@ class AdaptiveControl:
         if not self._scales.seen.all():
             self._widths.proposed = max(self._widths.proposed, self._first_look)
 
+    @property
+    def warning(self) -> str:
+        """What the user has to be told of the steps so far, if anything."""
+        return self._instability.warning
+
     def advance(self) -> Step:
         """Take one step, or raise `SolveError`."""
+        self._instability.prepare(self._scales.known)
         trial, rejected = self._find_step()
         self._account_for(trial, rejected)
         self._integrator.accept(trial.step)
@@ -93,6 +102,7 @@ class AdaptiveControl:
     def restart(self) -> None:
         """The data has been changed at the present time."""
         self._integrator.note_jump()
+        self._instability.restart()
         self._widths.start_at(self._integrator.time)
         self._budget.look_away(self._integrator.time)
 
@@ -213,6 +223,7 @@ class AdaptiveControl:
         if forced and errors.lasting * fading > _PROMISE * tolerance:
             due = budget.due(step.begin, step.end)
             raise self._missed(due, errors.lasting * fading)
+        seen_before = scales.seen
         scales.note(step, estimate, fading)
         # The guess at a size that early steps relied on may have been too high.
         if step.end == self._times.end and scales.worst_error > _PROMISE * tolerance:
@@ -225,7 +236,7 @@ class AdaptiveControl:
             self.accurate = False
         if cause := self._stalls.cause(attempt, rejected, self._widths.origin):
             raise self._gave_up(cause)
-        self._instability.watch(step, float(scales.seen.max()))
+        self._instability.watch(step, seen_before, scales.seen)
         if rounding is not None:
             self._rounding.add(fading * rounding)
             self._rounding.check(step.end, scales.known)

@@ -16,6 +16,7 @@ class FixedControl:
 
     accurate = True
     rejected = 0
+    warning = ""
 
     def __init__(
         self, integrator: Integrator, levels: Array, switches: Sequence[float] = ()
