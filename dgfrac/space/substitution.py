@@ -17,7 +17,7 @@ def holds(expression: Expr, u: fem.Function) -> bool:
     return id(u) in map(id, nodes_of(expression))
 
 
-def slope(expression: Expr, u: fem.Function) -> Expr:
+def slope(expression: Expr, u: fem.Function | classes.Variable) -> Expr:
     """The derivative with respect to the value of u, at a fixed gradient."""
     return expand_derivatives(ufl.diff(expression, u))
 

@@ -1,6 +1,7 @@
 """Materials, advection, and the balance of totals and fluxes."""
 
 import math
+from unittest import mock
 
 import mpmath
 import numpy as np
@@ -244,3 +245,16 @@ def test_an_inlet_warns_once_the_flow_has_turned():
     with pytest.warns(UserWarning, match="At t = 1, the flow leaves through 'left'") as caught:
         column(2.0, {"left": Inflow(1)}, velocity=lambda t: 0.7 - t)
     assert len(caught) == 1
+
+
+def test_a_feed_that_changes_is_held_against_the_flow_only_once():
+    def looks(steps):
+        feed = {"left": Inflow(lambda t: 1 + t)}
+        problem = dgfrac.Problem(dgfrac.Caputo(0.8), velocity=(1, 0), boundary=feed)
+        with mock.patch.object(fem, "assemble_scalar", wraps=fem.assemble_scalar) as spy:
+            dgfrac.solve(
+                problem, dgfrac.rectangle((0, 0), (1, 1), (4, 4)), np.linspace(0, 1, steps)
+            )
+        return spy.call_count
+
+    assert 0 < looks(3) == looks(12)

@@ -9,7 +9,7 @@ from dgfrac.model.boundary import FluxCondition, Inflow
 from dgfrac.space.boundary_parts import BoundaryPart
 from dgfrac.space.checks.doubt import Doubt
 from dgfrac.space.data.patches import facet_sides
-from dgfrac.space.substitution import at_value
+from dgfrac.space.substitution import at_value, slope
 from dgfrac.space.terms.advection import GeneralFlux, GivenFlow
 from dgfrac.space.terms.diffusion import normal_diffusivity
 from dgfrac.space.terms.facets import normal_width
@@ -45,10 +45,9 @@ def against_the_flow(weak: WeakForm) -> Iterator[Doubt]:
             continue
         if isinstance(part.condition, FluxCondition):
             # The energy that crosses the boundary, for each u², if diffusion is left out.
-            at_one, at_zero = (
-                part.condition.outflux(u, speed, *part.data.values()) for u in (1, 0)
-            )
-            gain = speed / 2 - (at_one - at_zero)
+            # A slope holds no feed, so a feed that changes with t calls for no further looks.
+            u = ufl.variable(Number(weak.mesh, 0.5))
+            gain = speed / 2 - slope(part.condition.outflux(u, speed, *part.data.values()), u)
         elif weak.is_strong(part):
             gain = speed / 2
         else:
