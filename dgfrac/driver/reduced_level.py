@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from dgfrac.arrays import Array, Indices
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
-from dgfrac.symbolic.time_functions import TimeFunctions
 from dgfrac.time.step import NUDGE
 
 _MOST_TABLES, _MOST_REQUESTS = 64, 256  # A loop may ask for new points at every level.
@@ -39,7 +38,7 @@ class Span:
         vectors: Array,
         strong_rows: Indices | None,
         rates: Array,
-        factors: Sequence[TimeFunctions],
+        factors: Sequence[Callable[[float], Array]],
     ) -> None:
         self.vectors, self.strong_rows, self.rates = vectors, strong_rows, rates
         self.factors = factors

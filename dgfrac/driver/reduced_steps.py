@@ -10,6 +10,7 @@ from dgfrac.driver.origin import Origin
 from dgfrac.driver.reduced_level import ReducedLevel, Span
 from dgfrac.reduction import costs
 from dgfrac.reduction.data import Data
+from dgfrac.reduction.moving_load import MovingLoad
 from dgfrac.reduction.route import ReducedRoute
 from dgfrac.reduction.subspace import Subspace
 from dgfrac.reduction.system import ReducedSystem
@@ -34,8 +35,8 @@ def basis_tolerance(timetable: Timetable, given: float | None) -> float | None:
 
 
 def can_reduce(system: SemiDiscrete) -> bool:
-    """Whether the matrices are fixed, the loads separate in x and t, and the mesh is not small."""
-    separable = not any(form.load.mixed for form in system.forms)
+    """Whether the matrices are fixed, the loads can be separated, and the mesh is not small."""
+    separable = system.residual.load.foreseeable and not any(s.load.mixed for s in system.storages)
     return system.steady and separable and system.work.global_size >= costs.FEWEST_UNKNOWNS
 
 
@@ -60,6 +61,8 @@ class ReducedSteps:
         assert tolerance is not None
         unknowns, stages = subspace.basis.system.work.global_size, timetable.scheme.stages
         allowance = costs.Costs(unknowns, stages, in_a_fit=fit_tolerance is not None)
+        if isinstance(load := data.loads[0], MovingLoad):
+            allowance.note_moving_load(load.samples)
         if isinstance(times := timetable.times, Adaptive):
             rest = replace(times, tolerance=(1 - _BASIS_SHARE) * times.tolerance)
             timetable = replace(timetable, times=rest)

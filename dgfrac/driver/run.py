@@ -27,6 +27,7 @@ from dgfrac.space.formulations.formulate import formulate
 from dgfrac.space.methods import InteriorPenalty
 from dgfrac.time.alikhanov import Alikhanov
 from dgfrac.time.choice import chosen_scheme
+from dgfrac.time.control.foreknown import Foreknown
 from dgfrac.time.control.stops import Events, warn_of_missed
 from dgfrac.time.integrator import Integrator
 from dgfrac.time.levels import Adaptive, Times, check_reach, fixed_levels
@@ -192,11 +193,15 @@ class Run:
         pauses = self.saved.tolist() if lands and self.saved is not None else []
         events = formulation.events(self.end)
         timetable = Timetable(self.scheme, derivatives, times, self.saved, events, pauses, singular)
-        if may_grow_unseen(self._system):
-            timetable = replace(timetable, local_growth=LocalGrowth(self._system, self.end))
+        return replace(timetable, foreknown=self._foreknown())
+
+    def _foreknown(self) -> Foreknown:
+        system = self._system
+        growth = LocalGrowth(system, self.end) if may_grow_unseen(system) else None
         if self._basis_tolerance is not None:
-            return timetable  # A fit replays the levels with other coefficients, which damp less.
-        return replace(timetable, dissipation=dissipation_of(self._system, self.end, self._options))
+            # A fit replays the levels with other coefficients, which damp less.
+            return Foreknown(local_growth=growth)
+        return Foreknown(dissipation_of(system, self.end, self._options), growth)
 
     def _blame_a_singular_storage(self, error: SolveError) -> None:
         at_start = self.fixed is None and error.time < _AT_THE_START * self.end

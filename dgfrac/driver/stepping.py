@@ -11,8 +11,8 @@ from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
 from dgfrac.driver.reduced_steps import ReducedSteps, basis_tolerance, can_reduce
 from dgfrac.errors import InputError, warn
-from dgfrac.reduction.data import Data
-from dgfrac.reduction.enrichment import Unprofitable
+from dgfrac.reduction.costs import Unprofitable
+from dgfrac.reduction.off_mesh import off_the_mesh
 from dgfrac.reduction.reuse import Reuse
 from dgfrac.solvers.stats import Stats
 from dgfrac.solvers.step_solver import StepSolver
@@ -56,8 +56,8 @@ class Stepping:
         formulation = system.formulation
         self._initial_rate = formulation.initial_rate(system.work)
         self._needs_rate = any(each.quantities.needs_rate for each in formulation.whole.leaves())
-        is_wanted = basis_tolerance(timetable, fit_tolerance) is not None
-        self._is_reduced = is_wanted and can_reduce(system)
+        self._basis_tolerance = basis_tolerance(timetable, fit_tolerance)
+        self._is_reduced = self._basis_tolerance is not None and can_reduce(system)
         self._may_add_stages = default_scheme and fit_tolerance is None
         self._inputs = origin.present_inputs()
         self._step: Step | None = None
@@ -118,7 +118,8 @@ class Stepping:
         self.follow_inputs()
         if not self._is_reduced:
             return self.march.state()
-        return nested("reduced", self._reduced.state() | {"time": np.array(self.time)})
+        basis = self._reduced.state() if self.time else {}  # The data may yet be changed.
+        return nested("reduced", basis | {"time": np.array(self.time)})
 
     def restore(self, state: State) -> None:
         if not (reduced := within("reduced", state)):
@@ -128,6 +129,8 @@ class Stepping:
             self._warn_once(self.march.control.warning)
             return
         self.time = float(reduced["time"])
+        if not self.time:
+            return
         if self._is_reduced:
             try:
                 self._step = self._reduced.restore(reduced, self.time)
@@ -140,12 +143,10 @@ class Stepping:
     @cached_property
     def _reduced(self) -> ReducedSteps:
         system, tolerance = self._system, self._fit_tolerance
-        timetable, growth = self._timetable, 0.0
-        if timetable.local_growth is not None:  # Rank 0 takes the steps alone, without the mesh.
-            growth = timetable.local_growth(0.0)
-            timetable = replace(timetable, local_growth=lambda t: growth)
-        loads = [form.load for form in system.forms]
-        data = Data(system.initial, self._initial_rate, loads, may_grow=growth > 0)
+        assert self._basis_tolerance is not None
+        data, timetable = off_the_mesh(
+            system, self._initial_rate, self._timetable, self._basis_tolerance
+        )
         subspace = self._reuse.subspace(data)
         if self._may_add_stages:
             timetable = with_more_stages(timetable, system)

@@ -27,28 +27,38 @@ class Chains:
 
     def start(self, response: Array, pole: Pole, *, constrained: bool) -> None:
         """Begin one more chain, from a vector that the pole's solver has given."""
-        coordinates = self._basis.take_in(response, constrained=constrained)
-        self._add(np.zeros((self.form.rows, 0)), coordinates, pole)
+        self._first_link(response, pole, constrained=constrained)
 
     def lengthen(self, pole: Pole, reduction: float) -> None:
         """Add a link to each chain."""
-        tips, self._tips = self._tips, []
-        for tip in tips:
-            link = self._links[tip]
-            stored = self.form.stored(link, pole) @ self._basis.vectors[: link.shape[1]]
-            solved = pole.solve(pole.masses_times(stored), reduction)
-            self._add(link, self._basis.take_in(solved, constrained=False), pole)
+        for tip in list(self._tips):
+            self._link_after(tip, pole, reduction)
 
-    def _add(self, previous: Array, solved: Array, pole: Pole) -> None:
+    def _first_link(self, response: Array, pole: Pole, *, constrained: bool) -> Array:
+        coordinates = self._basis.take_in(response, constrained=constrained)
+        return self._add(np.zeros((self.form.rows, 0)), coordinates, pole)
+
+    def _link_after(self, tip: int, pole: Pole, reduction: float) -> Array:
+        self._tips.remove(tip)
+        link = self._links[tip]
+        stored = self.form.stored(link, pole) @ self._basis.vectors[: link.shape[1]]
+        solved = pole.solve(pole.masses_times(stored), reduction)
+        return self._add(link, self._basis.take_in(solved, constrained=False), pole)
+
+    def _add(self, previous: Array, solved: Array, pole: Pole) -> Array:
+        """Return how much of each link, the new one too, is in what follows `previous`."""
         previous = np.pad(previous, ((0, 0), (0, len(solved) - previous.shape[1])))
         link = self.form.following(previous, solved, pole).ravel()
         count, rows, known = self._links.shape
         links = np.zeros((count + 1, rows, len(solved)))
         links[:count, :, :known] = self._links
         earlier, length = links[:count].reshape(count, len(link)), np.linalg.norm(link)
-        for _ in range(2):  # Gram–Schmidt needs a second pass.
-            link -= (earlier @ link) @ earlier
-        if (left := np.linalg.norm(link)) > _EXHAUSTED * length:
-            links[count] = link.reshape(rows, -1) / left
-            self._links = links
-            self._tips.append(count)
+        shares = earlier @ link
+        link -= shares @ earlier
+        link -= (earlier @ link) @ earlier  # Gram–Schmidt needs a second pass.
+        if (left := np.linalg.norm(link)) <= _EXHAUSTED * length:
+            return shares
+        links[count] = link.reshape(rows, -1) / left
+        self._links = links
+        self._tips.append(count)
+        return np.append(shares, left)

@@ -17,12 +17,18 @@ _NEAR_THE_GOAL = 0.8  # for one whose convergence shows that it will be finished
 
 _FULL_STAGE = 8.5  # for each stage of a full step, with its share of the set-ups
 _FULL_STAGE_IN_A_FIT = 40.0  # On given levels each step is solved to ten digits.
+_MOVING_STAGE = 3.0  # more for a load that moves, which also keeps the increments from repeating
+_SAMPLE = 1.2  # of such a load
 _SET_UP, _DEAREST_SET_UP = 0.3, 90.0  # of a pole: times the root of the unknowns, and at most
 _ITERATION = 1.3
 _PROJECTION, _VECTORS_PER_UNIT = 0.6, 25  # for a new vector, and for meeting the older ones
 # These do not grow with the mesh, so they are in the cost of one unknown:
 _CONTROL = 14_000  # the Python of a step
 _LU_CUBES, _SCHUR_SQUARES = 1500, 3  # what divides the cube or square of the dense system's size
+
+
+class Unprofitable(Exception):
+    """The basis cannot be trusted, or would cost too much. Full steps have to take over."""
 
 
 class Costs:
@@ -38,6 +44,10 @@ class Costs:
         self._set_up = min(_SET_UP * math.sqrt(unknowns), _DEAREST_SET_UP)
         self._iterations_per_vector, self._steps, self._by_schur = 1.0, 0, True
         self.spent = 0.0
+
+    def note_moving_load(self, samples: int) -> None:
+        self.spent += _SAMPLE * samples
+        self._full_stage += _MOVING_STAGE
 
     def note_pole(self) -> None:
         self.spent += self._set_up

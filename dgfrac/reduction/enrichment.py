@@ -6,12 +6,12 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from dgfrac.reduction.costs import Costs
+from dgfrac.reduction.costs import Costs, Unprofitable
 from dgfrac.reduction.data import Data
 from dgfrac.reduction.first_order import FirstOrderForm
 from dgfrac.reduction.poles import REACH
 from dgfrac.reduction.residuals import Miss
-from dgfrac.reduction.subspace import Subspace
+from dgfrac.reduction.subspace import LOOSEST_SOLVE, Subspace
 from dgfrac.reduction.trial import Watch
 from dgfrac.time.march import Timetable
 
@@ -19,7 +19,8 @@ from dgfrac.time.march import Timetable
 _SLOWEST_RATE = 5.0  # over the length of the run
 _FASTEST_RATE = 10.0  # over the time from a break to the next saved level
 _SOLVE_MARGIN = 0.03  # of the allowed error, for what an inexact solve leaves in a vector
-_TIGHTEST_SOLVE, _LOOSEST_SOLVE = 1e-11, 1e-2
+_TIGHTEST_SOLVE = 1e-11
+_NEGLIGIBLE = 0.1  # of the allowed error, for the weight of a chain
 _FIRST_GAIN = 0.3  # the factor by which a generation lessens the error, until that is measured
 _FIRST_VECTORS = 30  # about the most that are made before a trial has shown what is affordable
 _POOREST_GAIN = 0.95
@@ -27,10 +28,6 @@ _NOT_YET_CONVERGING = 0.02  # a gap at which the basis is doubled, and not enlar
 _WORTH_A_POLE = 10  # generations still needed, if a level lies out of the poles' reach
 _RISING = 1.5  # a factor between the gaps of two runs that shows a trend
 _LEAST_ROUND = 3  # generations that one round may add, however young the basis is
-
-
-class Unprofitable(Exception):
-    """The basis cannot be trusted, or would cost too much. Full steps have to take over."""
 
 
 class Enrichment:
@@ -66,6 +63,9 @@ class Enrichment:
             self._start_anew()
             return
         gain, needed = self._forecast("gap", subspace.coarse_generations, worst.gap)
+        if subspace.shape_chains.unfinished:
+            self._finish_shapes(worst.gap)
+            return
         # Convergence speeds up, so a slow rate is not trusted far.
         growth = 1.0 if worst.gap > _NOT_YET_CONVERGING else 0.5
         most = max(int(growth * subspace.generations), _LEAST_ROUND)
@@ -96,6 +96,17 @@ class Enrichment:
             self._lengthen(_LEAST_ROUND, 1.0, 1.0)
         else:
             self._start_anew()
+
+    def _finish_shapes(self, gap: float) -> None:
+        """The weights of a moving load's chains foretell their cost far better than a gap does."""
+        chains, error = self._subspace.shape_chains, min(gap, 1.0)
+        while chains.unfinished:
+            needed = chains.links_to_come
+            if self._costs.affordable(len(self._basis), needed, poles=0) < needed:
+                raise Unprofitable
+            error *= _FIRST_GAIN
+            self._lengthen(1, error, _FIRST_GAIN)
+        self._lengthen(1, error, _FIRST_GAIN)  # so that the coarse basis is nearly finished too
 
     def _keep_ahead(self) -> None:
         """Spare a sweep the trial that would fail, if its gaps go on rising as they did."""
@@ -128,11 +139,16 @@ class Enrichment:
             self._poles.clear()  # Their shifts belong to other derivatives.
             self._add_pole(self._end, self._first_rate)
         self._subspace.clear()
+        negligible = _NEGLIGIBLE * self._tolerance
         with self._counted():
-            self._subspace.seed(self._data, self.form, self._reduction(1.0))
-        digits = math.ceil(-math.log10(self._tolerance))
-        most = _FIRST_VECTORS // max(self._subspace.last_generation, 1)
-        self._lengthen(max(min(digits, most), 1), 1.0, _FIRST_GAIN)
+            self._subspace.seed(self._data, self.form, self._reduction(1.0), negligible)
+        most = len(self._basis) + _FIRST_VECTORS
+        for digit in range(max(math.ceil(-math.log10(self._tolerance)), 1)):
+            self._lengthen(1, _FIRST_GAIN**digit, _FIRST_GAIN)
+            if len(self._basis) + self._subspace.last_generation > most:
+                break
+        if self._subspace.shape_chains.would_stall:
+            raise Unprofitable
 
     def _forecast(self, estimate: str, generations: int, error: float) -> tuple[float, int]:
         """The factor that each generation has gained of late, and how many more are needed."""
@@ -174,4 +190,4 @@ class Enrichment:
 
     def _reduction(self, error: float) -> float:
         """How well to solve for a vector that has so large a relative error to remove."""
-        return min(max(_SOLVE_MARGIN * self._tolerance / error, _TIGHTEST_SOLVE), _LOOSEST_SOLVE)
+        return min(max(_SOLVE_MARGIN * self._tolerance / error, _TIGHTEST_SOLVE), LOOSEST_SOLVE)

@@ -92,6 +92,10 @@ class FirstOrderForm:
             new[rows] = (link[rows] + np.outer(rates, new[source])) / (z + rates[:, None])
         return new
 
+    def shrinking(self, pole: Pole) -> float:
+        """The factor by which `following` shortens a link even of the slowest mode."""
+        return 1 / pole.rate if self._memories else 1.0
+
     def _shifts(self, t: float, rate: float) -> Array:
         return np.array([symbol_of(each.terms_at(t), 1 / rate) for each in self._derivatives])
 

@@ -5,9 +5,9 @@ from collections import deque
 import numpy as np
 
 from dgfrac.errors import SolveError, StepFailure
-from dgfrac.reduction.costs import Costs
+from dgfrac.reduction.costs import Costs, Unprofitable
 from dgfrac.reduction.data import Data
-from dgfrac.reduction.enrichment import Enrichment, Unprofitable
+from dgfrac.reduction.enrichment import Enrichment
 from dgfrac.reduction.residuals import misses
 from dgfrac.reduction.subspace import Subspace
 from dgfrac.reduction.system import ReducedSystem

@@ -11,9 +11,13 @@ from dgfrac.reduction.chains import Chains
 from dgfrac.reduction.data import Data
 from dgfrac.reduction.first_order import FirstOrderForm
 from dgfrac.reduction.poles import Pole, Poles
+from dgfrac.reduction.shape_chains import ShapeChains
 from dgfrac.solvers.options import Options
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.time.states import State, nested, within
+
+LOOSEST_SOLVE = 1e-2
+"""The least by which an iterative solver reduces the residual of a link."""
 
 _HELD_BACK = 0.15  # of the generations, which the coarse basis lacks
 _LEAST_HELD_BACK = 2  # links of each chain, since one may gain nothing by symmetry
@@ -24,6 +28,7 @@ class Subspace:
 
     Attributes:
         chains: None until `seed` is called.
+        shape_chains: Those of a moving load, whenever there are `chains`.
         form: That for which the poles were chosen, if it is known.
         gaps: The largest gap in each of the last two trials, if the basis has not grown since.
     """
@@ -31,6 +36,7 @@ class Subspace:
     def __init__(self, system: SemiDiscrete, options: Options) -> None:
         self.basis, self.poles = Basis(system), Poles(system, options)
         self.chains: Chains | None = None
+        self.shape_chains: ShapeChains
         self.options, self._drives = options, np.empty(0)
         self.form: FirstOrderForm | None = None
         self._sizes: list[int] = []  # of the basis, before each generation
@@ -64,12 +70,17 @@ class Subspace:
     def turn_to(self, data: Data) -> None:
         """Keep the basis only if it was built for the same initial data and load vectors."""
         system, known = self.basis.system, self._drives
-        self._drives = np.array(data.drives(system))
+        self._drives = np.array([(drive.start, drive.load) for drive in data.drives(system)])
         if on_any_rank(system.work.comm, not np.array_equal(self._drives, known)):
             self.clear()
 
-    def seed(self, data: Data, form: FirstOrderForm, reduction: float) -> None:
-        """Begin an empty basis: the constants, the initial data, and a chain for each drive."""
+    def seed(self, data: Data, form: FirstOrderForm, reduction: float, negligible: float) -> None:
+        """Begin an empty basis: the constants, the initial data, and a chain for each drive.
+
+        Args:
+            reduction: That of the solves.
+            negligible: The share of u below which a shape of a moving load needs no chain.
+        """
         basis, pole = self.basis, self.poles[0]
         # With 1 among the test functions, the projected equations keep each field's balance.
         constant = basis.kind_of != CONSTRAINED
@@ -80,9 +91,18 @@ class Subspace:
                 basis.take_in(vector)
         self._sizes.append(len(basis))
         self.chains = Chains(basis, form)
-        for start, load in data.drives(basis.system):
+        longest, of_shapes = basis.system.work.norm(data.initial), []
+        for start, load, share in data.drives(basis.system):
             rhs = pole.masses_times(np.outer(pole.shifts, start)) - load
-            self.chains.start(pole.solve(rhs, reduction) - start, pole, constrained=True)
+            response = pole.solve(rhs, min(reduction / (share or 1.0), LOOSEST_SOLVE)) - start
+            longest = max(longest, basis.system.work.norm(response))
+            if share is None:
+                self.chains.start(response, pole, constrained=True)
+            else:
+                of_shapes.append(response)
+        self.shape_chains = ShapeChains(basis, form, negligible * longest)
+        for response in of_shapes:
+            self.shape_chains.start(response, pole, constrained=True)
 
     def follow_error(self, error: Array, pole: Pole) -> None:
         """Begin a chain from K⁻¹ times a residual, which solves the equation of the error."""
@@ -90,12 +110,13 @@ class Subspace:
         self.chains.start(error, pole, constrained=False)
 
     def lengthen(self, reduction: float) -> None:
-        """Add a generation: one link to each chain for each pole."""
+        """Add a generation: one link to each chain that matters, for each pole."""
         assert self.chains is not None
         self._sizes.append(len(self.basis))
         self.gaps = []
         for pole in self.poles:
             self.chains.lengthen(pole, reduction)
+            self.shape_chains.lengthen(pole, reduction)
         least = math.ceil(_LEAST_HELD_BACK / len(self.poles))
         self._held_back = max(least, round(_HELD_BACK * self.generations))
 

@@ -43,9 +43,25 @@ def _drive(system: SemiDiscrete) -> Callable[[Array], float]:
 
     Where some of the load varies, all of it counts, since the rest may be cancelled later on.
     """
-    load, work = system.residual.load, system.work
-    if not load.mixed and all(load.factors.steady):
+    load = system.residual.load
+    if load.mixed:
+        peaks = _peaks_over_storage(system)
+        return lambda times: float(peaks(load.at(times)).max())
+    if all(load.steady):
         return lambda times: 0.0
+    return drive_of_products(system, load.vectors, load.factors)
+
+
+def drive_of_products(
+    system: SemiDiscrete, vectors: Array, factors: Callable[[Array], Array]
+) -> Callable[[Array], float]:
+    """The same for a load of these vectors and factors. Only making it is collective."""
+    heights = np.minimum(_peaks_over_storage(system)(vectors), 1 / _TINY)
+    return lambda times: float((heights @ abs(factors(times))).max())
+
+
+def _peaks_over_storage(system: SemiDiscrete) -> Callable[[Array], Array]:
+    work = system.work
     # A strong boundary value drives its row without bound.
     masses = np.maximum(work.diagonal(system.storages[0].matrix) * (1 - system.constrained), _TINY)
 
@@ -53,10 +69,7 @@ def _drive(system: SemiDiscrete) -> Callable[[Array], float]:
         with np.errstate(over="ignore"):
             return work.reduce((abs(rows) / masses).max(axis=1, initial=0.0), MPI.MAX)
 
-    if load.mixed:
-        return lambda times: float(peaks(load.at(times)).max())
-    heights = np.minimum(peaks(load.vectors), 1 / _TINY)
-    return lambda times: float((heights @ abs(load.factors(times))).max())
+    return peaks
 
 
 def _slowest_decay(system: SemiDiscrete, end: float, options: Options) -> float:

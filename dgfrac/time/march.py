@@ -1,7 +1,7 @@
 """Stepping any `System` from t = 0 to the end, and saying which times fall due on the way."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,9 +10,9 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.model.derivatives import Derivative
 from dgfrac.time.control.adaptive import AdaptiveControl
-from dgfrac.time.control.damping import Dissipation
 from dgfrac.time.control.fixed import FixedControl
-from dgfrac.time.control.stops import Events, Stops, order_jumps
+from dgfrac.time.control.foreknown import Foreknown
+from dgfrac.time.control.stops import Events, Stops, joined, order_jumps
 from dgfrac.time.integrator import Integrator
 from dgfrac.time.levels import Adaptive
 from dgfrac.time.states import State, nested, within
@@ -31,9 +31,7 @@ class Timetable:
         events: What is known beforehand of the data's course.
         pauses: Further times that adaptive steps have to land on.
         singular_storage: Whether algebraic equations hide in storage terms with no empty row.
-        dissipation: What is known of how the equation damps errors.
-        local_growth: For a linear equation that may be unstable: the most e-foldings per unit of
-            time that any one place would make at a time, or 0 if they are too few to matter.
+        foreknown: What is known of the solution and its errors before the first step.
         opening: Whether the first adaptive step may be a polynomial in t^α.
     """
 
@@ -44,8 +42,7 @@ class Timetable:
     events: Events
     pauses: Sequence[float] = ()
     singular_storage: bool = False
-    dissipation: Dissipation = field(default_factory=Dissipation)
-    local_growth: Callable[[float], float] | None = None
+    foreknown: Foreknown = field(default_factory=Foreknown)
     opening: bool = False
 
     @property
@@ -53,13 +50,18 @@ class Timetable:
         return float(self.times.end if isinstance(self.times, Adaptive) else self.times[-1])
 
     @property
+    def origins(self) -> Array:
+        """The start, and the later times before the end at which the data may jump."""
+        breaks = self.times.breaks if isinstance(self.times, Adaptive) else ()
+        jumps = joined(joined(np.array([0.0, self.end]), self.events.switches), breaks)
+        return jumps[jumps < self.end]
+
+    @property
     def shortest_lag(self) -> float:
         """The least time from the start, or from a switch of the data, to a reported level."""
         if self.saved is None:
             return 0.0
-        breaks = self.times.breaks if isinstance(self.times, Adaptive) else ()
-        origins = np.unique([0.0, *breaks, *self.events.switches])
-        reported = np.append(self.saved[self.saved > 0], self.end)
+        origins, reported = self.origins, np.append(self.saved[self.saved > 0], self.end)
         before = origins.searchsorted(reported * (1 - SAME_TIME)) - 1
         return float((reported - origins[before]).min())
 
@@ -99,8 +101,9 @@ class March:
             if timetable.opening:
                 self.integrator.open_in_powers()
             stops = Stops(times, events, timetable.pauses)
-            known = timetable.dissipation, timetable.local_growth
-            self.control = AdaptiveControl(self.integrator, times, stops, timetable.saved, *known)
+            self.control = AdaptiveControl(
+                self.integrator, times, stops, timetable.saved, timetable.foreknown
+            )
         else:
             self.control = FixedControl(self.integrator, times, events.switches)
 

@@ -9,7 +9,7 @@ import ufl
 from mpi4py import MPI
 
 import dgfrac
-from dgfrac.reduction import costs, reuse
+from dgfrac.reduction import costs, reuse, shape_chains
 
 SAVED = (1e-3, 0.03, 0.3, 1.0)
 
@@ -17,7 +17,10 @@ SAVED = (1e-3, 0.03, 0.3, 1.0)
 @contextmanager
 def at_any_cost():
     """Take the reduced route on meshes that are too small for it to pay."""
-    with mock.patch.multiple(costs, FEWEST_UNKNOWNS=0, _AT_RISK=30.0):
+    with (
+        mock.patch.multiple(costs, FEWEST_UNKNOWNS=0, _AT_RISK=30.0),
+        mock.patch.object(shape_chains, "_LINGERING", np.inf),
+    ):
         try:
             yield
         finally:

@@ -127,6 +127,16 @@ class Load:
     def empty(self) -> bool:
         return not self.mixed and not len(self.vectors)
 
+    @property
+    def steady(self) -> list[bool]:
+        """For each vector, whether its factor is free of t."""
+        return self.factors.steady
+
+    @property
+    def foreseeable(self) -> bool:
+        """Whether formulas give it at all times, with no call to code that the user may steer."""
+        return all(isinstance(each, VaryingVector) and each.is_formula for each, _ in self.mixed)
+
     def assemble(self) -> None:
         self._times, self._values = np.empty(0), np.empty((0, self._work.size))
         vectors = [
@@ -138,7 +148,7 @@ class Load:
         self.vectors = np.array(vectors).reshape(len(vectors), self._work.size)
         factors = [factor for form, _ in self._forms for factor in form.factors]
         self.factors = TimeFunctions(map(ufl.as_ufl, factors + [1] * len(self._steady)))
-        self._varies = bool(self.mixed) or not all(self.factors.steady)
+        self._varies = bool(self.mixed) or not all(self.steady)
 
     def at(self, times: Array) -> Array:
         """One row for each time. Newton's iterations ask again with the same array, for free."""
@@ -148,9 +158,16 @@ class Load:
             self._times, self._values = times, self._evaluate(times)
         return self._values
 
+    @np.errstate(all="ignore")
+    def mixed_at(self, times: Array) -> Array:
+        """The same for the mixed parts alone."""
+        return self._with_mixed(np.zeros((len(times), self._work.size)), times)
+
     @np.errstate(all="ignore")  # What is not finite is reported by its name later.
     def _evaluate(self, times: Array) -> Array:
-        values = np.dot(self.factors(times).T, self.vectors)
+        return self._with_mixed(np.dot(self.factors(times).T, self.vectors), times)
+
+    def _with_mixed(self, values: Array, times: Array) -> Array:
         for source, rows in self.mixed:
             values += source(times) if rows is None else rows * source(times)
         return values

@@ -33,6 +33,9 @@ class VaryingVector:
     """From one stage of a step to the next, only what follows t or u is read again.
 
     On a small mesh, packing constants and functions for the assembler costs more than assembling.
+
+    Attributes:
+        is_formula: Whether t alone moves it, and no function or constant is set anew for each time.
     """
 
     def __init__(
@@ -41,12 +44,15 @@ class VaryingVector:
         self.form, self._variables, self._work = kernels.bound(outline), variables, work
         uses, start = variables.separator.uses, 0
         self._timed: list[tuple[slice, Array]] = []
+        is_updated = False
         for constant, values in kernels.constants(outline):
             if constant is not None and Uses.TIME in uses(constant):
                 self._timed.append((slice(start, start + values.size), values.reshape(-1)))
+                is_updated |= Uses.SPACE in uses(constant)
             start += values.size
         functions = kernels.functions(outline)
         self._functions_vary = any(uses(f) is not Uses.SPACE for f in functions)
+        self.is_formula = not (self._functions_vary or is_updated)
         is_plain = work.comm.size == 1 and not work.space.element.needs_dof_transformations
         self._only_copies_u = is_plain and len(functions) == 1 and functions[0] is variables.u
 

@@ -1,7 +1,6 @@
 """Choosing steps that meet a tolerance."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -10,7 +9,8 @@ import numpy as np
 from dgfrac.arrays import Array
 from dgfrac.errors import SolveError, StepFailure
 from dgfrac.time.control.budget import Budget
-from dgfrac.time.control.damping import Damping, Dissipation
+from dgfrac.time.control.damping import Damping
+from dgfrac.time.control.foreknown import Foreknown
 from dgfrac.time.control.instability import Instability
 from dgfrac.time.control.predictor import Predictor, guess_within
 from dgfrac.time.control.rounding import RoundingFloor
@@ -50,9 +50,9 @@ class AdaptiveControl:
         times: Adaptive,
         stops: Stops,
         saved: Array | None,
-        dissipation: Dissipation,
-        local_growth: Callable[[float], float] | None,
+        foreknown: Foreknown,
     ) -> None:
+        dissipation, local_growth, least_sizes = foreknown
         self._integrator, self._times, self._stops = integrator, times, stops
         system, end = integrator.system, float(times.end)
         integrator.jumps = stops.jumps
@@ -64,7 +64,7 @@ class AdaptiveControl:
         stable = dissipation.decay > 0
         self._instability = Instability(integrator, symbols, end, local_growth, stable=stable)
         self._stalls = Stalls(end)
-        self._scales = Scales(integrator)
+        self._scales = Scales(integrator, least_sizes)
         self._predictor = Predictor(system, self._widths.power, integrator.lead.power)
         self._trials = TrialSteps(integrator, self._budget, self._scales, self._instability)
         self._rounding = RoundingFloor(len(self._scales.seen), times.tolerance, _PROMISE)

@@ -35,7 +35,7 @@ class Instability:
     """Measures growth along each step, and looks out for growth that the steps do not allow for.
 
     Args:
-        local_growth: That of the `Timetable`.
+        local_growth: See `Foreknown`.
     """
 
     def __init__(

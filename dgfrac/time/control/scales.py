@@ -25,12 +25,15 @@ class Scales:
     A field that starts from zero has no size of its own at first. It takes one from trial steps
     that reach further than the accepted ones.
 
+    Args:
+        least: Sizes that the fields are known to reach, or 0.
+
     Attributes:
         seen: The largest value on accepted steps.
     """
 
-    def __init__(self, integrator: Integrator) -> None:
-        value = integrator.value
+    def __init__(self, integrator: Integrator, least: Array | float) -> None:
+        value, self._least = integrator.value, least
         if integrator.any_algebraic:  # Their initial values mean nothing.
             value = value * (1 - integrator.system.algebraic)
         initial, stages = integrator.system.sizes(value)[0], integrator.stages
@@ -41,7 +44,7 @@ class Scales:
 
     @property
     def known(self) -> Array:
-        return np.maximum(self.seen, self._foreseen)
+        return np.maximum(np.maximum(self.seen, self._least), self._foreseen)
 
     @property
     def worst_error(self) -> float:

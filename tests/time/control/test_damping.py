@@ -22,7 +22,7 @@ POINTS = np.linspace(0.01, 0.99, 50)
 def dissipation(problem, end=1.0):
     rod = dgfrac.interval(0, 1, 8)
     with run.Run(problem, rod, Adaptive(end, 1e-4), SIPG(3), None, None, None) as started:
-        return started._followed.dissipation
+        return started._followed.foreknown.dissipation
 
 
 @serial

@@ -1,0 +1,160 @@
+"""Writing a load that moves as a short sum of products f(t) g(x), by interpolation in t."""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+from mpi4py import MPI
+from numpy.polynomial import chebyshev
+
+from dgfrac.arrays import Array
+from dgfrac.reduction.costs import Unprofitable
+from dgfrac.solvers.fields import Fields
+from dgfrac.space.assembly.semidiscrete import SemiDiscrete
+from dgfrac.time.levels import Adaptive
+from dgfrac.time.march import Timetable
+from dgfrac.time.step import NUDGE
+from dgfrac.time.symbol import symbol_of
+
+_FIRST_DEGREE = 32  # With fewer samples, a brief event could pass between them.
+_TAIL = 3  # Chebyshev coefficients that have to be negligible, since some may vanish by symmetry
+_FAINT = 1e-4  # of a field's largest entry: a row that stays below this counts as that large
+# A smooth load that is all but resolved squares its tail when the degree doubles. A kink does not.
+_ALL_BUT_RESOLVED, _LEAST_POWER = 1e-3, 1.4
+_TRUSTED_SQUARE = 1e-12  # of the largest eigenvalue of a Gram matrix
+_BRIEFEST, _CAUTION = 1e-3, 1e-2  # of a span, and of a size that is inferred from the load
+_MOST_SAMPLES, _MOST_ENTRIES = 300, 4e7  # the latter on each rank, in 0.3 GB for each of a few copies
+_MOST_SHAPES = 80  # With more, the basis would cost as much as full steps.
+
+
+class MovingLoad:
+    """The `Load` of R, whose mixed part is replaced by its value at t = 0 and its principal shapes.
+
+    Making it is collective. It raises `Unprofitable` if the load is too rough in time for that.
+
+    Args:
+        accuracy: The error allowed in each row, relative to that row's largest value.
+
+    Attributes:
+        vectors: Those of the load, then that value, and then the shapes.
+        shares: The length of each shape, over that of the first.
+        least_sizes: Sizes that the load makes the fields reach. Far below these, steps would only
+            chase the rounding of the shapes.
+        samples: How many times the load was assembled.
+    """
+
+    def __init__(self, system: SemiDiscrete, timetable: Timetable, accuracy: float) -> None:
+        load, work = system.residual.load, system.work
+        self._load, self._work, self._fields = load, work, Fields(system)
+        self._accuracy, self.samples = accuracy, 0
+        self._edges = np.union1d(timetable.origins, [timetable.end])
+        # Given levels come with no peaks, but have been chosen to meet them.
+        times = timetable.times
+        peaks = np.array(timetable.events.peaks) if isinstance(times, Adaptive) else times
+        pieces = [self._resolved(*ends, peaks) for ends in pairwise(self._edges.tolist())]
+        values = np.vstack(pieces)
+        scales, at_start = self._row_scales(values), values[0].copy()
+        self.least_sizes = self._least_sizes(system, timetable, abs(values).max(axis=0))
+        values -= at_start
+        shapes, weights = self._principal_shapes(values, scales)
+        if len(shapes) > _MOST_SHAPES:
+            raise Unprofitable
+        spans = np.vsplit(weights, np.cumsum([len(piece) for piece in pieces[:-1]], dtype=int))
+        self._series = [_coefficients(len(span)) @ span for span in spans]
+        lengths = np.array([work.norm(shape) for shape in shapes])
+        self.vectors = np.vstack([load.vectors, at_start, shapes])
+        self.shares = lengths / lengths.max(initial=0.0)
+        self.steady = [*load.steady, True] + [False] * len(shapes)
+
+    def factors(self, times: Array | float) -> Array:
+        """That of each vector, along a new first axis."""
+        flat, edges = np.ravel(times), self._edges
+        pieces = edges[1:-1].searchsorted(flat, side="right")
+        points = 2 * (flat - edges[pieces]) / np.diff(edges)[pieces] - 1
+        angles, moving = np.arccos(points.clip(-1, 1)), np.empty((len(flat), len(self.shares)))
+        for piece in set(pieces.tolist()):
+            series, chosen = self._series[piece], pieces == piece
+            moving[chosen] = np.cos(np.outer(angles[chosen], np.arange(len(series)))) @ series
+        factors = np.vstack([self._load.factors(flat), np.ones(len(flat)), moving.T])
+        return factors.reshape(len(factors), *np.shape(times))
+
+    def _resolved(self, begin: float, end: float, peaks: Array) -> Array:
+        """The samples at enough Chebyshev points of a span, in which the data do not jump."""
+
+        def at(points: Array) -> Array:
+            times = begin + (end - begin) * (points + 1) / 2
+            return self._sampled(times.clip(begin * (1 + NUDGE), end * (1 - NUDGE)))
+
+        # A pulse could be too brief for any of the points to meet it.
+        probes = 2 * (peaks[(begin < peaks) & (peaks < end)] - begin) / (end - begin) - 1
+        probed, values, last = at(probes), at(chebyshev.chebpts2(_FIRST_DEGREE + 1)), 1.0
+        while True:
+            coefficients = _coefficients(len(values))
+            missed = chebyshev.chebvander(probes, len(values) - 1) @ coefficients @ values - probed
+            errors = np.vstack([coefficients[-_TAIL:] @ values, missed])
+            error = self._largest(errors / self._row_scales(values)).max()
+            if error <= self._accuracy:
+                return values
+            if last < _ALL_BUT_RESOLVED and error > last**_LEAST_POWER:
+                raise Unprofitable
+            values, last = _doubled(values, at), error
+
+    def _sampled(self, times: Array) -> Array:
+        work, count = self._work, self.samples + len(times)
+        if count > _MOST_SAMPLES or count * work.global_size > _MOST_ENTRIES * work.comm.size:
+            raise Unprofitable
+        self.samples, values = count, self._load.mixed_at(times)
+        if self._largest(values).max(initial=0.0) == np.inf:  # Full steps will name the cause.
+            raise Unprofitable
+        return values
+
+    def _principal_shapes(self, values: Array, scales: Array) -> tuple[Array, Array]:
+        """Shapes, and weights of at most 1, such that values ≈ weights @ shapes."""
+        weights, squares = self._principal_axes(values)
+        shapes = weights.T @ values
+        # Squaring has left only half of the digits, so the small shapes are turned once more.
+        if (small := squares < _TRUSTED_SQUARE * squares[0]).any():
+            turn, _ = self._principal_axes(shapes[small])
+            weights[:, small], shapes[small] = weights[:, small] @ turn, turn.T @ shapes[small]
+        heights = abs(weights).max(axis=0)
+        kept = heights * self._largest(shapes / scales) > self._accuracy
+        return shapes[kept] * heights[kept, None], (weights / heights)[:, kept]
+
+    def _principal_axes(self, rows: Array) -> tuple[Array, Array]:
+        """The left singular vectors as columns, and the squared singular values, largest first."""
+        squares, axes = np.linalg.eigh(self._work.reduce(rows @ rows.T, MPI.SUM))
+        # Rounding must not lead the ranks to different ones.
+        return self._work.comm.bcast((axes[:, ::-1].copy(), squares[::-1]))
+
+    def _least_sizes(self, system: SemiDiscrete, timetable: Timetable, heights: Array) -> Array:
+        """Each row's equation bounds its load by about its diagonal, times the size of u."""
+        briefest = _BRIEFEST * float(np.diff(self._edges).min())
+        shifts = [symbol_of(each.terms_at(0.0), briefest) for each in timetable.derivatives]
+        diagonals = abs(np.array([self._work.diagonal(form.matrix) for form in system.forms]))
+        diagonal = np.append(1.0, shifts) @ diagonals
+        return _CAUTION * self._fields.sizes(heights / np.where(diagonal, diagonal, np.inf))[0]
+
+    def _row_scales(self, values: Array) -> Array:
+        """Each row has its own, since boundary data can weigh far more than a source."""
+        scales = np.maximum(values.max(axis=0), -values.min(axis=0))
+        least = np.maximum(_FAINT * self._fields.sizes(scales)[0], np.finfo(float).tiny)
+        return np.maximum(scales, self._fields.spread(least))
+
+    def _largest(self, rows: Array) -> Array:
+        """The largest absolute entry of each row over all ranks; infinity for a NaN."""
+        largest = np.maximum(rows.max(axis=1, initial=0.0), -rows.min(axis=1, initial=0.0))
+        return self._work.reduce(np.where(np.isnan(largest), np.inf, largest), MPI.MAX)
+
+
+def _coefficients(count: int) -> Array:
+    """What turns the values at so many Chebyshev points into the coefficients of their series."""
+    values: Array = chebyshev.chebvander(chebyshev.chebpts2(count), count - 1).astype(float)
+    return np.linalg.inv(values)
+
+
+def _doubled(values: Array, at: Callable[[Array], Array]) -> Array:
+    """The samples for twice the degree, of which every other one is known."""
+    count = 2 * len(values) - 1
+    between, doubled = at(chebyshev.chebpts2(count)[1::2]), np.empty((count, values.shape[1]))
+    doubled[::2], doubled[1::2] = values, between
+    return doubled
