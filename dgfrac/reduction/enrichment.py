@@ -26,6 +26,7 @@ _FIRST_VECTORS = 30  # about the most that are made before a trial has shown wha
 _POOREST_GAIN = 0.95
 _NOT_YET_CONVERGING = 0.02  # a gap at which the basis is doubled, and not enlarged by half
 _WORTH_A_POLE = 10  # generations still needed, if a level lies out of the poles' reach
+_MORE_LINKS = 1.3  # than a moving load's weights foretell, since chains pass weight to each other
 _RISING = 1.5  # a factor between the gaps of two runs that shows a trend
 _LEAST_ROUND = 3  # generations that one round may add, however young the basis is
 
@@ -100,9 +101,11 @@ class Enrichment:
     def _finish_shapes(self, gap: float) -> None:
         """The weights of a moving load's chains foretell their cost far better than a gap does."""
         chains, error = self._subspace.shape_chains, min(gap, 1.0)
+        size, needed = len(self._basis), math.ceil(_MORE_LINKS * chains.links_to_come)
+        if self._costs.affordable(size, needed, poles=0) < needed:
+            raise Unprofitable
         while chains.unfinished:
-            needed = chains.links_to_come
-            if self._costs.affordable(len(self._basis), needed, poles=0) < needed:
+            if len(self._basis) > size + 2 * needed + _FIRST_VECTORS:
                 raise Unprofitable
             error *= _FIRST_GAIN
             self._lengthen(1, error, _FIRST_GAIN)
