@@ -1,11 +1,14 @@
 """A sweep shares matrices, solvers and the basis, and never meets stale ones."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from dolfinx import fem
 
 import dgfrac
 from dgfrac import NIPG, Adaptive, Caputo, Dirichlet, Problem
+from dgfrac.driver import stepping
 from dgfrac.driver.run import Run
 from dgfrac.reduction import reuse
 from tests.support.reducible import SAVED, disc, error_over_tolerance, plume, square, worst_error
@@ -99,3 +102,19 @@ def test_a_sweep_whose_basis_grows_meets_the_tolerance_at_every_order(small_mesh
     for problem, solution in zip(problems, solutions, strict=True):
         exact = dgfrac.solve(problem, small_mesh, Adaptive(1, 1e-7, reduced=False), save_at=SAVED)
         assert worst_error(solution, exact) < 2e-5
+
+
+@serial
+@pytest.mark.parametrize("reduced", [True, False])
+def test_the_trials_of_a_fit_follow_the_switch(reduced, small_mesh):
+    def model(order):
+        return Problem(Caputo(order), initial=disc)
+
+    made = dgfrac.solve(model(0.6), small_mesh, TIMES, save_at=SAVED)
+    data = dgfrac.Measurements(t=made.times, value=made.total())
+    options = {"quantity": "total", "check_accuracy": False, "progress": False}
+    options["times"] = Adaptive(1, 1e-5, reduced=reduced)
+    with mock.patch.object(stepping, "ReducedSteps", wraps=stepping.ReducedSteps) as route:
+        result = dgfrac.fit(model, small_mesh, data, {"order": (0.5, 0, 1)}, **options)
+    assert result.values["order"] == pytest.approx(0.6, abs=1e-3)
+    assert route.call_count == (result.solves if reduced else 0)

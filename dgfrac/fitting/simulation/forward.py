@@ -92,7 +92,7 @@ class Forward:
             # Inside a step a switch could move with no effect at all.
             modelled, replay = None, replace(replay, levels=joined(replay.levels, switches))
         if modelled is None:
-            modelled = self._solve(problem, replay.levels, replay.scheme)
+            modelled = self._solve(problem, replay.levels, replay)
         return modelled, replace(replay, switches=switches)
 
     def replay(self, values: Values, replay: Replay) -> Array:
@@ -101,7 +101,7 @@ class Forward:
             problem, levels = self.problem(values), replay.levels
             if replay.switches is not None:
                 levels = replay.stretched(self._switches(problem))
-            return self._solve(problem, levels, replay.scheme)
+            return self._solve(problem, levels, replay)
 
     def unresolved(self, values: Values) -> list[str]:
         """Describe the data that is finer than the mesh, for which no trial looks."""
@@ -119,17 +119,36 @@ class Forward:
                     pass
             switches = inner_times(run.formulation.switches(run.end), run.end)
         levels = np.array(run.grid) if run.fixed is None else run.fixed
-        return modelled, Replay(levels, run.scheme, switches, getattr(self.times, "breaks", ()))
+        breaks, reduced = (
+            getattr(self.times, "breaks", ()),
+            run.stats.reduced or not run.stats.steps,
+        )
+        return modelled, Replay(levels, run.scheme, switches, breaks, reduced)
 
-    def _solve(self, problem: Model, levels: Array, scheme: Scheme) -> Array:
-        stations = self.observer.stations(levels, scheme.stages)
-        with self._run(problem, levels, scheme, np.array([each.t for each in stations])) as run:
+    def _solve(self, problem: Model, levels: Array, replay: Replay) -> Array:
+        stations = self.observer.stations(levels, replay.scheme.stages)
+        save_at = np.array([each.t for each in stations])
+        with self._run(problem, levels, replay.scheme, save_at, reduced=replay.reduced) as run:
             return self.observer.read(run.origin, self._levels(run), stations)
 
-    def _run(self, problem: Model, times: Times, scheme: Scheme | None, save_at: Array) -> Run:
+    def _run(
+        self,
+        problem: Model,
+        times: Times,
+        scheme: Scheme | None,
+        save_at: Array,
+        *,
+        reduced: bool = True,
+    ) -> Run:
         self.progress.solves += 1
         choices = self.space, scheme, save_at, self.petsc_options
-        return Run(problem, self.domain, times, *choices, basis_tolerance=self.basis_tolerance)
+        return Run(
+            problem,
+            self.domain,
+            times,
+            *choices,
+            basis_tolerance=self.basis_tolerance if reduced else None,
+        )
 
     def _levels(self, run: Run) -> Iterator[Level]:
         for batch in run.batches(progress=False):

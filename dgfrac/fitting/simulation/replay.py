@@ -23,12 +23,14 @@ class Replay:
         switches: The times at which that run's data switched, if they follow a parameter, as the
             end of a pulse may. Otherwise None.
         breaks: The times that have to stay levels.
+        reduced: Whether to try a reduced basis. If that run did without one, so do the others.
     """
 
     levels: Array
     scheme: Scheme
     switches: Array | None = None
     breaks: Sequence[float] = ()
+    reduced: bool = True
 
     def stretched(self, switches: Array) -> Array:
         """The levels for data that switch at other times: each switch takes its levels along."""
