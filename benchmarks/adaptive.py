@@ -1,4 +1,4 @@
-"""`Adaptive` on problems that no reduced basis serves, against the released code."""
+"""`Adaptive` on nonlinear problems and a moving source, against the released code."""
 
 import math
 import warnings
@@ -65,7 +65,9 @@ def rows() -> Iterator[Row]:
     for name, description, repeats, gain in TARGETS:
         case = CASES[name]
         released, present = side_by_side(timed, name, None, repeats)
-        exact = unknowns(case, case.domain(), Adaptive(case.end, case.tolerance / 100))
+        exact = unknowns(
+            case, case.domain(), Adaptive(case.end, case.tolerance / 100, reduced=False)
+        )
         error = abs(unknowns(case, case.domain(), None) - exact).max()
         if error > 2 * case.tolerance:  # Each solution is of size 1 at its largest.
             raise RuntimeError(f"{name} has an error of {error:.1e}, so no ratio means anything.")

@@ -1,4 +1,4 @@
-"""The reduced route: against one L1 step, against full steps, in a sweep, and where it gives up."""
+"""The reduced route: against one L1 step, against full steps, in a sweep or fit, and given up."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -97,6 +97,17 @@ def order_one() -> Iterator[Row]:
     yield Row("Adaptive to 1e-6 ÷ one L1 step: A at order 1", measured, ours / one)
 
 
+def moving_source() -> Iterator[Row]:
+    case, domain = cases.MOVING, cases.MOVING.domain()
+    compile_forms(case)
+    full = Adaptive(case.end, case.tolerance, reduced=False)
+    (whole, _), (ours, solution) = race(
+        afresh(case.solve, domain, full), afresh(case.solve, domain)
+    )
+    measured = f"{against(whole, ours)}, {basis_and_error(case, domain, solution)}"
+    yield Row("full steps ÷ reduced route: A with a moving source", measured, whole / ours)
+
+
 def sweep() -> Iterator[Row]:
     def solve_all(orders: np.ndarray) -> tuple[Case, dgfrac.Solution]:
         for order in orders:
@@ -113,6 +124,23 @@ def sweep() -> Iterator[Row]:
         yield Row(what, measured, many / one, at_most=3)
 
 
+def fit() -> Iterator[Row]:
+    """Two starts take about 20 solves. Their differences need a basis good to nine digits."""
+    domain, point = cases.A.domain(), (0.4, 0.4)
+    made = cases.A.solve(domain)
+    values = made.sample([point])[:, 0] + 1e-4 * np.random.default_rng(0).normal(size=len(made))
+    data = dgfrac.Measurements(t=made.times, x=point[0], y=point[1], value=values)
+    options = {"space": cases.A.space, "starts": 2, "check_accuracy": False, "progress": False}
+    search = partial(
+        dgfrac.fit, cases.spreading, domain, data, {"order": (0.5, 0.3, 0.9)}, **options
+    )
+    (one, _), (many, result) = race(afresh(cases.A.solve, domain), afresh(search), least_runs=3)
+    if abs(result.values["order"] - 0.6) > 1e-3:
+        raise RuntimeError(f"The fit is wrong, so its cost means nothing.\n{result}")
+    what = f"a fit of the order in {result.solves} solves ÷ one order: A"
+    yield Row(what, against(many, one), many / one, at_most=3)
+
+
 def giving_up() -> Iterator[Row]:
     compile_forms(SPINNING)
     solve = partial(afresh, SPINNING.solve, SPINNING.domain())
@@ -126,5 +154,5 @@ def giving_up() -> Iterator[Row]:
 
 
 def rows() -> Iterator[Row]:
-    for group in (single_solves, order_one, sweep, giving_up):
+    for group in (single_solves, order_one, moving_source, sweep, fit, giving_up):
         yield from group()

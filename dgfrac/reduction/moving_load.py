@@ -23,10 +23,8 @@ _FAINT = 1e-4  # of a field's largest entry: a row that stays below this counts 
 _ALL_BUT_RESOLVED, _LEAST_POWER = 1e-3, 1.4
 _TRUSTED_SQUARE = 1e-12  # of the largest eigenvalue of a Gram matrix
 _BRIEFEST, _CAUTION = 1e-3, 1e-2  # of a span, and of a size that is inferred from the load
-_MOST_SAMPLES, _MOST_ENTRIES = (
-    300,
-    4e7,
-)  # the latter on each rank, in 0.3 GB for each of a few copies
+_MOST_SAMPLES = 300
+_MOST_ENTRIES = 4e7  # in the samples of one rank: 0.3 GB, of which a few copies are made
 _MOST_SHAPES = 80  # With more, the basis would cost as much as full steps.
 
 

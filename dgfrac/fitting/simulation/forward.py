@@ -119,10 +119,8 @@ class Forward:
                     pass
             switches = inner_times(run.formulation.switches(run.end), run.end)
         levels = np.array(run.grid) if run.fixed is None else run.fixed
-        breaks, reduced = (
-            getattr(self.times, "breaks", ()),
-            run.stats.reduced or not run.stats.steps,
-        )
+        breaks = getattr(self.times, "breaks", ())
+        reduced = run.stats.reduced or not run.stats.steps
         return modelled, Replay(levels, run.scheme, switches, breaks, reduced)
 
     def _solve(self, problem: Model, levels: Array, replay: Replay) -> Array:
@@ -142,13 +140,8 @@ class Forward:
     ) -> Run:
         self.progress.solves += 1
         choices = self.space, scheme, save_at, self.petsc_options
-        return Run(
-            problem,
-            self.domain,
-            times,
-            *choices,
-            basis_tolerance=self.basis_tolerance if reduced else None,
-        )
+        tolerance = self.basis_tolerance if reduced else None
+        return Run(problem, self.domain, times, *choices, basis_tolerance=tolerance)
 
     def _levels(self, run: Run) -> Iterator[Level]:
         for batch in run.batches(progress=False):
