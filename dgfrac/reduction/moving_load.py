@@ -1,5 +1,6 @@
 """Writing a load that moves as a short sum of products f(t) g(x), by interpolation in t."""
 
+import math
 from collections.abc import Callable
 from itertools import pairwise
 
@@ -11,12 +12,16 @@ from dgfrac.arrays import Array
 from dgfrac.reduction.costs import Unprofitable
 from dgfrac.solvers.fields import Fields
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
+from dgfrac.time.control.stops import joined
 from dgfrac.time.levels import Adaptive
 from dgfrac.time.march import Timetable
 from dgfrac.time.step import NUDGE
 from dgfrac.time.symbol import symbol_of
 
-_FIRST_DEGREE = 32  # With fewer samples, a brief event could pass between them.
+# With fewer samples, a brief event could pass between them that full steps would meet.
+_DEGREE_OF_THE_RUN, _LEAST_DEGREE = 64, 16
+_MOST_PROBES = 20  # saved times
+_SAME_PEAK = 1e-6  # as a fraction of t
 _TAIL = 3  # Chebyshev coefficients that have to be negligible, since some may vanish by symmetry
 _FAINT = 1e-4  # of a field's largest entry: a row that stays below this counts as that large
 # A smooth load that is all but resolved squares its tail when the degree doubles. A kink does not.
@@ -48,11 +53,11 @@ class MovingLoad:
         load, work = system.residual.load, system.work
         self._load, self._work, self._fields = load, work, Fields(system)
         self._accuracy, self.samples = accuracy, 0
-        self._edges = np.union1d(timetable.origins, [timetable.end])
-        # Given levels come with no peaks, but have been chosen to meet them.
-        times = timetable.times
-        peaks = np.array(timetable.events.peaks) if isinstance(times, Adaptive) else times
-        pieces = [self._resolved(*ends, peaks) for ends in pairwise(self._edges.tolist())]
+        # The points crowd at the ends of a span, as the stages of steps do around a peak.
+        jumps = np.append(timetable.origins, timetable.end)
+        self._edges = joined(jumps, timetable.events.peaks, _SAME_PEAK)
+        probes = _probes(timetable)
+        pieces = [self._resolved(*ends, probes) for ends in pairwise(self._edges.tolist())]
         values = np.vstack(pieces)
         scales, at_start = self._row_scales(values), values[0].copy()
         self.least_sizes = self._least_sizes(system, timetable, abs(values).max(axis=0))
@@ -64,7 +69,7 @@ class MovingLoad:
         self._series = [_coefficients(len(span)) @ span for span in spans]
         lengths = np.array([work.norm(shape) for shape in shapes])
         self.vectors = np.vstack([load.vectors, at_start, shapes])
-        self.shares = lengths / lengths.max(initial=0.0)
+        self.shares = lengths / lengths.max(initial=np.finfo(float).tiny)
         self.steady = [*load.steady, True] + [False] * len(shapes)
 
     def factors(self, times: Array | float) -> Array:
@@ -79,16 +84,16 @@ class MovingLoad:
         factors = np.vstack([self._load.factors(flat), np.ones(len(flat)), moving.T])
         return factors.reshape(len(factors), *np.shape(times))
 
-    def _resolved(self, begin: float, end: float, peaks: Array) -> Array:
+    def _resolved(self, begin: float, end: float, probes: Array) -> Array:
         """The samples at enough Chebyshev points of a span, in which the data do not jump."""
 
         def at(points: Array) -> Array:
             times = begin + (end - begin) * (points + 1) / 2
             return self._sampled(times.clip(begin * (1 + NUDGE), end * (1 - NUDGE)))
 
-        # A pulse could be too brief for any of the points to meet it.
-        probes = 2 * (peaks[(begin < peaks) & (peaks < end)] - begin) / (end - begin) - 1
-        probed, values, last = at(probes), at(chebyshev.chebpts2(_FIRST_DEGREE + 1)), 1.0
+        probes = 2 * (probes[(begin < probes) & (probes < end)] - begin) / (end - begin) - 1
+        degree = max(math.ceil(_DEGREE_OF_THE_RUN * (end - begin) / self._edges[-1]), _LEAST_DEGREE)
+        probed, values, last = at(probes), at(chebyshev.chebpts2(degree + 1)), 1.0
         while True:
             coefficients = _coefficients(len(values))
             missed = chebyshev.chebvander(probes, len(values) - 1) @ coefficients @ values - probed
@@ -145,6 +150,14 @@ class MovingLoad:
         """The largest absolute entry of each row over all ranks; infinity for a NaN."""
         largest = np.maximum(rows.max(axis=1, initial=0.0), -rows.min(axis=1, initial=0.0))
         return self._work.reduce(np.where(np.isnan(largest), np.inf, largest), MPI.MAX)
+
+
+def _probes(timetable: Timetable) -> Array:
+    """Further times at which the interpolant has to agree with the load."""
+    if not isinstance(timetable.times, Adaptive):
+        return timetable.times  # They come with no peaks, but have been chosen to meet them.
+    saved = np.empty(0) if timetable.saved is None else timetable.saved
+    return saved[:: len(saved) // _MOST_PROBES + 1]
 
 
 def _coefficients(count: int) -> Array:

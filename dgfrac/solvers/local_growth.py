@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from dgfrac.arrays import Array
 from dgfrac.solvers.fields import Fields
+from dgfrac.space.assembly.operators import Operator
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
 from dgfrac.time.control.foldings import HARMLESS_FOLDINGS
 from dgfrac.time.symbol import symbol_of
@@ -24,7 +25,9 @@ def may_grow_unseen(system: SemiDiscrete) -> bool:
 class LocalGrowth:
     """Gives the e-foldings per unit of time of a uniform change, where they are the most.
 
-    It gives 0 if they are too few to matter in the run. Collective.
+    It gives 0 if they are too few to matter in the run. The adjoint equation has the same modes,
+    so the smaller of the two figures counts. A flow that piles up at a wall then adds nothing.
+    Collective.
     """
 
     def __init__(self, system: SemiDiscrete, end: float) -> None:
@@ -34,13 +37,14 @@ class LocalGrowth:
     def __call__(self, t: float) -> float:
         key = self._system.revision, 0.0 if self._system.steady else t
         if self._known is None or self._known[0] != key:
-            self._known = key, self._rate(t)
+            rate = self._rate(t, adjoint=False)
+            self._known = key, rate and min(rate, self._rate(t, adjoint=True))
         return self._known[1]
 
-    def _rate(self, t: float) -> float:
+    def _rate(self, t: float, *, adjoint: bool) -> float:
         """The 1/τ at which the symbols, times the inertias, just balance the gain somewhere."""
         system = self._system
-        gains, inertias = self._gains_and_inertias(t)
+        gains, inertias = self._gains_and_inertias(t, adjoint=adjoint)
         terms = [each.derivative.terms_at(t) for each in system.formulation.storages]
 
         def ratio(width: float) -> float:
@@ -58,7 +62,7 @@ class LocalGrowth:
             width, above = width / 2, below
         return 1 / width
 
-    def _gains_and_inertias(self, t: float) -> tuple[Array, Array]:
+    def _gains_and_inertias(self, t: float, *, adjoint: bool) -> tuple[Array, Array]:
         """[change, place] and [change, term, place]: what a change adds to −R and to each Sⱼ.
 
         Each field changes alone, as an activator would, and in a DG space all change together too.
@@ -67,11 +71,19 @@ class LocalGrowth:
         if len(changes) > 1 and system.formulation.discontinuous:
             changes = np.vstack([changes, changes.sum(axis=0)])
         loss, *stored = (
-            self._by_place(changes * form.differences(t, system.initial, changes))
+            self._by_place(changes * self._images(form.operator, t, changes, adjoint=adjoint))
             for form in system.forms
         )
         is_free = self._by_place(changes * system.constrained) == 0
         return -loss * is_free, np.stack(stored, axis=1)
+
+    def _images(self, operator: Operator, t: float, changes: Array, *, adjoint: bool) -> Array:
+        if not operator.steady:
+            operator.fill(operator.matrix, t)
+        work, matrix = self._system.work, operator.matrix
+        if adjoint:
+            return work.apply(matrix.multTranspose, changes * (1 - self._system.constrained))
+        return work.apply(matrix.mult, changes)
 
     def _by_place(self, rows: Array) -> Array:
         """Add up the rows of each cell in a DG space. In any other, each row is a place."""

@@ -129,6 +129,20 @@ def test_a_small_field_gets_its_own_accuracy(small_mesh):
     assert worst_error(found, exact) < 2e-4
 
 
+@serial
+@pytest.mark.parametrize("time", [0.31, 0.52, 0.77])
+def test_a_brief_flash_at_one_side_is_not_lost(time, small_mesh):
+    def source(x, t):
+        flash = ufl.exp(-(((t - time - 0.05 * x[0]) / 0.003) ** 2))
+        return ufl.sin(x[0] - 3 * t) + ufl.conditional(x[0] < 0.125, 300, 0) * flash
+
+    problem = Problem(Caputo(1), source=source, boundary=dgfrac.Neumann(0))
+    wave = (np.sin(1 - 3) + np.sin(3) - np.sin(1)) / 3
+    exact = wave + 0.125 * 300 * 0.003 * np.sqrt(np.pi)
+    total = dgfrac.solve(problem, small_mesh, Adaptive(1, 1e-5)).total()
+    assert total == pytest.approx(exact, abs=1e-4)
+
+
 UNSUITED = {
     "a sharp edge": {"source": lambda x, t: ufl.conditional(x[0] < t, 1.0, 0.0)},
     "a root of t": {"source": lambda x, t: ufl.sin(x[0] + t**0.5)},

@@ -81,7 +81,7 @@ def test_one_sweep_of_ilu_for_all_stages_meets_the_tolerance(cell, monkeypatch):
 
 def test_ilu_gives_way_at_once_where_diffusion_rules_the_first_step(monkeypatch):
     problem = Problem(Caputo(0.5), source=lambda x, t: ufl.sin(3 * x[0] * (1 + t)))
-    square, times = dgfrac.rectangle((0, 0), (1, 1), (24, 24)), Adaptive(1, 1e-4)
+    square, times = dgfrac.rectangle((0, 0), (1, 1), (24, 24)), Adaptive(1, 1e-4, reduced=False)
     prompt = dgfrac.solve(problem, square, times)
     monkeypatch.setattr(candidates, "_MOST_MISSED", np.inf)
     patient = dgfrac.solve(problem, square, times)

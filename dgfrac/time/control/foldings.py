@@ -39,16 +39,19 @@ class Foldings:
         """The ratio goes as the power α of the e-foldings."""
         if not ratio > 0:
             return 0.0
+        return math.exp(min(math.log(ratio) / self.order(step), 20))
+
+    def order(self, step: Step) -> float:
+        """The α that the derivatives have on the scale of the step."""
         width = step.end - step.begin
-        order = max(math.log2(symbol(width / 2) / symbol(width)) for symbol in self._symbols)
-        return math.exp(min(math.log(ratio) / max(order, 0.01), 20))
+        return max(0.01, *(math.log2(each(width / 2) / each(width)) for each in self._symbols))
 
     def in_cells(self, step: Step, size: float) -> float:
         """Those of a uniform change, in the cell where they are the most."""
         t, shifts = step.equations.times[-1], self._shifts(step)
         return self.from_ratio(step, self._growth.in_cells(t, step.final, size, shifts))
 
-    def of_fastest_mode(self, step: Step, size: float, repeats: float) -> float:
+    def fastest_ratio(self, step: Step, size: float, repeats: float) -> float:
         """Take a uniform change through repeats of the step just solved, until that mode leads."""
         system, change = self._integrator.system, np.full(len(step.final), size)
         for _ in range(math.ceil(min(repeats, _MOST_REPEATS))):
@@ -56,7 +59,7 @@ class Foldings:
             if not 0 < (largest := system.sizes(change).max()) < math.inf:
                 return 0.0
             change *= size / largest
-        return self.from_ratio(step, self.ratio(step, step.final, change))
+        return self.ratio(step, step.final, change)
 
     def _shifts(self, step: Step) -> list[float]:
         return [symbol(step.end - step.begin) for symbol in self._symbols]

@@ -130,7 +130,8 @@ class Instability:
         if self._suspected < _FOLDINGS_TO_CHECK:
             return
         # Diffusion may hold down what would grow in one cell alone.
-        as_a_whole = self._foldings.of_fastest_mode(step, size, _FOLDINGS_TO_CHECK / in_cells)
+        ratio = self._foldings.fastest_ratio(step, size, _FOLDINGS_TO_CHECK / in_cells)
+        as_a_whole = self._foldings.from_ratio(step, ratio)
         self._confirmed += self._suspected * min(as_a_whole / in_cells, 1.0)
         self._suspected = 0.0
         if self._confirmed > _FOLDINGS_TO_CHECK / 2:

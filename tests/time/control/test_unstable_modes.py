@@ -133,3 +133,31 @@ def test_growth_that_diffusion_holds_down_takes_no_more_steps(order):
         return dgfrac.solve(problem, plate(), Adaptive(20, 1e-5), space=SIPG(2)).stats.steps
 
     assert steps(-15.0) <= steps(15.0) + 4
+
+
+def test_a_rate_that_drifts_past_what_diffusion_holds_down():
+    problem = Problem(
+        Caputo(1),
+        diffusion=200 / math.pi**2,
+        reaction=lambda u, t: -(200 + 20 * t) * u,
+        initial=lambda x: ufl.sin(2 * math.pi * x[0]) + 1e-4 * ufl.sin(math.pi * x[0]),
+    )
+    solution = dgfrac.solve(problem, dgfrac.interval(0, 1, 20), Adaptive(1, 1e-4), space=SIPG(4))
+    assert solution.sample([0.5])[0] == pytest.approx(1e-4 * math.exp(10), rel=2e-4)
+
+
+def test_a_flow_that_piles_up_at_a_wall_is_no_growth():
+    flow = {"diffusion": 0.1, "velocity": 1.0, "boundary": dgfrac.Inflow(0)}
+    chain = dgfrac.Coupled(
+        a=Problem(Caputo(1), reaction=lambda a: 0.01 * a, initial=1, **flow),
+        b=Problem(Caputo(1), source=lambda a: 0.01 * a, **flow),
+    )
+    solution = dgfrac.solve(chain, dgfrac.interval(0, 1, 200), Adaptive(100, 1e-5))
+    assert solution.field("a").total() == pytest.approx(math.exp(-1), abs=2e-5)
+    assert solution.stats.steps < 25
+
+
+def test_seasons_of_decay_make_up_for_those_of_growth():
+    problem = Problem(Caputo(1), reaction=lambda u, t: -ufl.sin(t) * u, initial=1, boundary=CLOSED)
+    solution = dgfrac.solve(problem, dgfrac.interval(0, 1, 2), Adaptive(60, 1e-5))
+    assert solution.total() == pytest.approx(math.exp(1 - math.cos(60)), abs=2e-5 * math.e**2)
