@@ -1,16 +1,18 @@
 """When things happen in a problem's data."""
 
+from collections.abc import Collection
 from itertools import pairwise
 
 import numpy as np
 import ufl
+from dolfinx.mesh import Mesh
 
 from dgfrac.mesh.selections import bounding_box
 from dgfrac.parallel import collectively
 from dgfrac.space.weak_form import WeakForm
 from dgfrac.symbolic.events import events
 from dgfrac.symbolic.literals import Expr, Number, Reading, Time
-from dgfrac.symbolic.separation import Uses
+from dgfrac.symbolic.separation import Separator, Uses
 from dgfrac.symbolic.walking import with_instead
 from dgfrac.time.control.stops import Events
 
@@ -36,14 +38,15 @@ def with_numeric_peaks(known: Events, weak: WeakForm, end: float) -> Events:
     return known._replace(peaks=[*known.peaks, *np.concatenate(comm.allgather(own)).tolist()])
 
 
-def events_of_formulas(weak: WeakForm, end: float) -> Events:
+def events_of_formulas(
+    formulas: Collection[Expr], separator: Separator, mesh: Mesh, end: float
+) -> Events:
     """The events in t alone, and as peaks the times when moving data passes the mesh's middle."""
-    coefficients = weak.binder.bound.values()
-    known = events(coefficients, end)
-    moving = [each for each in coefficients if _moves(weak, each)]
+    known = events(formulas, end)
+    moving = [each for each in formulas if _moves(separator, each)]
     if not moving:
         return known
-    middle = ufl.as_vector([Number(weak.mesh, x) for x in bounding_box(weak.mesh).mean(axis=0)])
+    middle = ufl.as_vector([Number(mesh, x) for x in bounding_box(mesh).mean(axis=0)])
     passages = events([with_instead(each, ufl.SpatialCoordinate, middle) for each in moving], end)
     corners = [time for time, size in passages.kinks if size > _CORNER]
     return known._replace(peaks=[*known.peaks, *passages.peaks, *passages.switches, *corners])
@@ -56,7 +59,7 @@ def pulses(known: Events, end: float) -> list[float]:
     return sorted({*middles, *known.peaks})[:_MOST_PULSES]
 
 
-def _moves(weak: WeakForm, expression: Expr) -> bool:
-    if _IN_X_AND_T not in weak.separator.uses(expression):
+def _moves(separator: Separator, expression: Expr) -> bool:
+    if _IN_X_AND_T not in separator.uses(expression):
         return False
-    return any(key.factor is None for key in weak.separator.split(expression))
+    return any(key.factor is None for key in separator.split(expression))

@@ -54,7 +54,10 @@ class SingleField(Formulation):
         data = [each for part in weak.parts for each in part.data.values()]
         self.reacts = any(map(weak.uses_u, [weak.reaction, weak.source, *data]))
         self._storage_guard = StorageGuard(weak) if "storage" in weak.coefficients else None
-        self._events = cache(partial(timing.events_of_formulas, weak))
+        formulas = weak.binder.bound.values()
+        self._events = cache(
+            partial(timing.events_of_formulas, formulas, weak.separator, weak.mesh)
+        )
 
     @property
     def coercive(self) -> bool:

@@ -16,6 +16,7 @@ from dgfrac.model.variational import Variational
 from dgfrac.space.assembly.constraints import Constraints
 from dgfrac.space.assembly.workspace import Workspace
 from dgfrac.space.formulations.base import Formulation
+from dgfrac.space.timing import events_of_formulas
 from dgfrac.space.variational.dirichlet import NodalConstraints, require_conditions
 from dgfrac.space.variational.forms import own_forms, require_unknown
 from dgfrac.space.variational.subspaces import field_of
@@ -77,7 +78,8 @@ class OwnForm(Formulation):
         return None if rate is None else np.array(rate.x.array[: work.size])
 
     def events(self, end: float) -> Events:
-        read, tried = events(self._integrands(), end), self._updates.events()
+        read = events_of_formulas(self._integrands(), self.separator, self.space.mesh, end)
+        tried = self._updates.events()
         return Events([*read.switches, *tried.switches], [*read.peaks, *tried.peaks], read.kinks)
 
     def switches(self, end: float) -> list[float]:

@@ -11,6 +11,7 @@ from scipy.special import i0e
 
 import dgfrac
 from dgfrac import Adaptive, Caputo, Graded, Problem
+from tests.support import own_forms
 from tests.support.checkpoint_fixtures import signal_after
 from tests.support.time_references import CLOSED, concealed, solve_scalar
 
@@ -57,6 +58,16 @@ def test_a_source_that_crosses_the_domain_quickly():
     problem = Problem(Caputo(1), initial=1.0, source=spot, boundary=CLOSED)
     solution = dgfrac.solve(problem, dgfrac.interval(0, 1, 8), Adaptive(100, 1e-6))
     assert solution.total()[0] == pytest.approx(1 + 0.2 * math.sqrt(math.pi), abs=3e-6)
+
+
+@pytest.mark.parametrize("time", [0.17, 0.61])
+def test_a_pulse_that_sweeps_through_a_form_of_ones_own(time):
+    s = own_forms.rod(cells=8)
+    pulse = ufl.exp(-(((s.t - time - 0.003 * s.x[0]) / 0.003) ** 2)) / 0.003
+    form = Caputo(1)(s.u * s.v * ufl.dx) + own_forms.stiffness(s.u, s.v)
+    problem = dgfrac.Variational(form - (1 + pulse) * s.v * ufl.dx, s.u, time=s.t)
+    total = dgfrac.solve(problem, s.domain, Adaptive(1, 1e-5)).total()
+    assert total == pytest.approx(1 + math.sqrt(math.pi), rel=2e-5)
 
 
 def test_data_with_too_many_peaks_to_follow_is_reported():
