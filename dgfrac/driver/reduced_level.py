@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from dgfrac.arrays import Array, Indices
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
+from dgfrac.mesh.probes import Probes
 from dgfrac.time.step import NUDGE
 
 _MOST_TABLES, _MOST_REQUESTS = 64, 256  # A loop may ask for new points at every level.
@@ -158,6 +159,18 @@ class _Table:
             self._known_factors.append(factors)
             self._known_offsets.append(offset)
         return offset
+
+
+def probe_levels(levels: Sequence[Level], probes: Probes) -> Array:
+    """[level, point]: a scalar field, which is not formed on the mesh if that can be spared."""
+    reduced = [level for level in levels if isinstance(level, ReducedLevel)]
+    if len(reduced) < len(levels) or any(level.span is not reduced[0].span for level in reduced):
+        return probes(np.array([level.values for level in levels]))
+    vectors, origin = reduced[0].span.vectors, reduced[0].origin
+    coordinates = np.array([level.coordinates[: len(vectors)] for level in reduced])
+    if origin.space is not origin.formulation.space:  # Each vector would have to be converted.
+        return probes(np.array([origin.nodal(state) for state in coordinates @ vectors]))
+    return coordinates @ probes(vectors)
 
 
 def sample_levels(levels: Sequence[Level], points: ArrayLike) -> Array:

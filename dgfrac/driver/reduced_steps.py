@@ -68,7 +68,9 @@ class ReducedSteps:
             timetable = replace(timetable, times=rest)
         self._subspace, self._data, self._needs_rate = subspace, data, needs_rate
         self._route = ReducedRoute(subspace, data, timetable, tolerance, allowance)
-        self._reported = np.inf if timetable.saved is None else len(timetable.saved)
+        # A fit keeps no level, so their room does not count.
+        saved = None if fit_tolerance is not None else timetable.saved
+        self._reported = np.inf if saved is None else len(saved)
         self._span: Span | None = None
         self._spanned: ReducedSystem | None = None
 

@@ -34,7 +34,7 @@ class Heights:
 def cell_nodes(mesh: Mesh) -> Array:
     """[cell, node, axis]: the points that give the owned cells their shape."""
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    return mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], : mesh.geometry.dim]
+    return mesh.geometry.x[:, : mesh.geometry.dim].take(mesh.geometry.dofmaps[0][:owned], axis=0)
 
 
 class CellOrder:

@@ -118,3 +118,18 @@ def test_the_trials_of_a_fit_follow_the_switch(reduced, small_mesh):
         result = dgfrac.fit(model, small_mesh, data, {"order": (0.5, 0, 1)}, **options)
     assert result.values["order"] == pytest.approx(0.6, abs=1e-3)
     assert route.call_count == (result.solves if reduced else 0)
+
+
+@pytest.mark.parametrize("field", [None, "daughter"])
+def test_a_fit_reads_its_points_from_the_coordinates(field, small_mesh):
+    def model(order):
+        parent = Problem(Caputo(order), initial=disc)
+        daughter = Problem(Caputo(order), source=lambda parent: parent)
+        return dgfrac.Coupled(parent=parent, daughter=daughter) if field else parent
+
+    made = dgfrac.solve(model(0.6), small_mesh, Adaptive(1, 1e-7, reduced=False), save_at=SAVED)
+    values = (made.field(field) if field else made).sample([(0.3, 0.6)])[:, 0]
+    data = dgfrac.Measurements(t=made.times, x=0.3, y=0.6, value=values)
+    options = {"field": field, "check_accuracy": False, "progress": False}
+    result = dgfrac.fit(model, small_mesh, data, {"order": (0.5, 0, 1)}, **options)
+    assert result.values["order"] == pytest.approx(0.6, abs=1e-4)

@@ -13,6 +13,7 @@ from dolfinx import fem
 from dgfrac.arrays import Array
 from dgfrac.driver.level import Level
 from dgfrac.driver.origin import Origin
+from dgfrac.driver.reduced_level import probe_levels
 from dgfrac.errors import InputError, about
 from dgfrac.fitting.simulation.stations import Station, at_each_time, by_step
 from dgfrac.mesh.probes import Probes
@@ -113,7 +114,7 @@ class Observer:
         # The trials share their space, so the points are found only once.
         if self._probes[0] is not origin.space:
             self._probes = origin.space, origin.probes(self._points)
-        return lambda levels: self._probes[1](np.array([level.values for level in levels]))
+        return lambda levels: probe_levels(levels, self._probes[1])
 
     def _chosen_field(self, origin: Origin) -> Origin:
         if self.observable.field is not None:
