@@ -163,14 +163,14 @@ class _Table:
 
 def probe_levels(levels: Sequence[Level], probes: Probes) -> Array:
     """[level, point]: a scalar field, which is not formed on the mesh if that can be spared."""
+    origin = levels[0].origin
     reduced = [level for level in levels if isinstance(level, ReducedLevel)]
-    if len(reduced) < len(levels) or any(level.span is not reduced[0].span for level in reduced):
+    in_one_basis = len(reduced) == len(levels) and len({level.span for level in reduced}) == 1
+    # In any other space, each vector would have to be converted.
+    if not in_one_basis or origin.space is not origin.formulation.space:
         return probes(np.array([level.values for level in levels]))
-    vectors, origin = reduced[0].span.vectors, reduced[0].origin
-    coordinates = np.array([level.coordinates[: len(vectors)] for level in reduced])
-    if origin.space is not origin.formulation.space:  # Each vector would have to be converted.
-        return probes(np.array([origin.nodal(state) for state in coordinates @ vectors]))
-    return coordinates @ probes(vectors)
+    vectors = reduced[0].span.vectors
+    return np.array([level.coordinates[: len(vectors)] for level in reduced]) @ probes(vectors)
 
 
 def sample_levels(levels: Sequence[Level], points: ArrayLike) -> Array:

@@ -12,7 +12,7 @@ from dgfrac.arrays import Array
 from dgfrac.reduction.costs import Unprofitable
 from dgfrac.solvers.fields import Fields
 from dgfrac.space.assembly.semidiscrete import SemiDiscrete
-from dgfrac.time.control.stops import joined
+from dgfrac.time.control.stops import SAME_PEAK, joined
 from dgfrac.time.levels import Adaptive
 from dgfrac.time.march import Timetable
 from dgfrac.time.step import NUDGE
@@ -21,7 +21,6 @@ from dgfrac.time.symbol import symbol_of
 # With fewer samples, a brief event could pass between them that full steps would meet.
 _DEGREE_OF_THE_RUN, _LEAST_DEGREE = 64, 16
 _MOST_PROBES = 20  # saved times
-_SAME_PEAK = 1e-6  # as a fraction of t
 _TAIL = 3  # Chebyshev coefficients that have to be negligible, since some may vanish by symmetry
 _FAINT = 1e-4  # of a field's largest entry: a row that stays below this counts as that large
 # A smooth load that is all but resolved squares its tail when the degree doubles. A kink does not.
@@ -55,14 +54,14 @@ class MovingLoad:
         self._accuracy, self.samples = accuracy, 0
         # The points crowd at the ends of a span, as the stages of steps do around a peak.
         jumps = np.append(timetable.origins, timetable.end)
-        self._edges = joined(jumps, timetable.events.peaks, _SAME_PEAK)
+        self._edges = joined(jumps, timetable.events.peaks, SAME_PEAK)
         probes = _probes(timetable)
         pieces = [self._resolved(*ends, probes) for ends in pairwise(self._edges.tolist())]
         values = np.vstack(pieces)
-        scales, at_start = self._row_scales(values), values[0].copy()
-        self.least_sizes = self._least_sizes(system, timetable, abs(values).max(axis=0))
+        heights, at_start = _heights(values), values[0].copy()
+        self.least_sizes = self._least_sizes(system, timetable, heights)
         values -= at_start
-        shapes, weights = self._principal_shapes(values, scales)
+        shapes, weights = self._principal_shapes(values, self._row_scales(heights))
         if len(shapes) > _MOST_SHAPES:
             raise Unprofitable
         spans = np.vsplit(weights, np.cumsum([len(piece) for piece in pieces[:-1]], dtype=int))
@@ -98,7 +97,7 @@ class MovingLoad:
             coefficients = _coefficients(len(values))
             missed = chebyshev.chebvander(probes, len(values) - 1) @ coefficients @ values - probed
             errors = np.vstack([coefficients[-_TAIL:] @ values, missed])
-            error = self._largest(errors / self._row_scales(values)).max()
+            error = self._largest(errors / self._row_scales(_heights(values))).max()
             if error <= self._accuracy:
                 return values
             if last < _ALL_BUT_RESOLVED and error > last**_LEAST_POWER:
@@ -140,16 +139,20 @@ class MovingLoad:
         diagonal = np.append(1.0, shifts) @ diagonals
         return _CAUTION * self._fields.sizes(heights / np.where(diagonal, diagonal, np.inf))[0]
 
-    def _row_scales(self, values: Array) -> Array:
+    def _row_scales(self, heights: Array) -> Array:
         """Each row has its own, since boundary data can weigh far more than a source."""
-        scales = np.maximum(values.max(axis=0), -values.min(axis=0))
-        least = np.maximum(_FAINT * self._fields.sizes(scales)[0], np.finfo(float).tiny)
-        return np.maximum(scales, self._fields.spread(least))
+        least = np.maximum(_FAINT * self._fields.sizes(heights)[0], np.finfo(float).tiny)
+        return np.maximum(heights, self._fields.spread(least))
 
     def _largest(self, rows: Array) -> Array:
         """The largest absolute entry of each row over all ranks; infinity for a NaN."""
         largest = np.maximum(rows.max(axis=1, initial=0.0), -rows.min(axis=1, initial=0.0))
         return self._work.reduce(np.where(np.isnan(largest), np.inf, largest), MPI.MAX)
+
+
+def _heights(values: Array) -> Array:
+    """The largest size of each row of the load among its samples, which are not copied."""
+    return np.maximum(values.max(axis=0), -values.min(axis=0))
 
 
 def _probes(timetable: Timetable) -> Array:

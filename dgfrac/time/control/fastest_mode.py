@@ -56,10 +56,8 @@ class FastestMode:
             step = integrator.attempt(integrator.equations(_ROUGHLY * sizes, _ROUGHLY))
         except StepFailure:  # The real step will say why.
             return
-        ratio, order = (
-            self._foldings.fastest_ratio(step, 1.0, left / width),
-            self._foldings.order(step),
-        )
+        ratio = self._foldings.fastest_ratio(step, 1.0, left / width)
+        order = self._foldings.order(step)
         self._known = _Measurement(local, min(ratio / (local * width) ** order, 1.0), order)
 
     def forget(self) -> None:

@@ -12,7 +12,9 @@ from dgfrac.model.derivatives import Derivative, VaryingTerm
 from dgfrac.time.levels import Adaptive
 from dgfrac.time.step import SAME_TIME
 
-_SAME_PEAK = 1e-6  # as a fraction of t
+SAME_PEAK = 1e-6
+"""A peak within this fraction of t from another stop counts as that stop."""
+
 _RESOLVED = 0.05  # a step of this share of a pulse's length may hold its end unremarked
 _SLIGHT_KINK = 0.02  # of the tolerance; by trial, error estimates do not notice such a kink
 _ORDER_SAMPLES, _LEAST_JUMP = 500, 1e-9
@@ -44,7 +46,7 @@ class Stops:
         least = _SLIGHT_KINK * times.tolerance
         stops = joined(stops, [time for time, size in events.kinks if size > least])
         self._jumps, self._singular = set(self.jumps.tolist()), set(stops.tolist())
-        self._stops = joined(joined(stops, pauses), events.peaks, _SAME_PEAK)
+        self._stops = joined(joined(stops, pauses), events.peaks, SAME_PEAK)
 
     def after(self, time: float) -> float:
         return float(self._stops[self._stops.searchsorted(time, side="right")])
